@@ -1,0 +1,6 @@
+"""Ready phantoms. Each is a function that returns a `twin.Phantom`."""
+
+from phantoms.bags import luggage
+from phantoms.classic import shepp_logan, water_cylinder
+
+__all__ = ["luggage", "shepp_logan", "water_cylinder"]

@@ -1,0 +1,1 @@
+"""Dual-energy CT of luggage, after Martin, Karl and Ishwar."""

@@ -1,0 +1,82 @@
+"""Digital twins of X-ray scanners. The names in `__all__` are the public interface."""
+
+# ruff: noqa: F401
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from twin.base.component import setting
+    from twin.base.errors import DataError, FileError, SettingError, TooLargeError, TwinError, TwinWarning
+    from twin.design.scores import score
+    from twin.engines.analytic import Analytic
+    from twin.hardware.collimators import ConeBeam, FanBeam, ParallelBeam, PencilBeam, RectangularBeam
+    from twin.hardware.counters import BinnedCounter, MeasuredResponse
+    from twin.hardware.detector_collimators import AntiScatterGrid, Slit
+    from twin.hardware.detectors import Detector, PixelFaults
+    from twin.hardware.layouts import Arc, FreePixels, Panel
+    from twin.hardware.motion import Belt, Poses, Rotation, Sweep, SwitchedSources, Together
+    from twin.hardware.responses import EnergyIntegrating, IdealCounter, Sandwich
+    from twin.hardware.sensors import Sensor
+    from twin.hardware.sources import BowTie, Source
+    from twin.loading import load
+    from twin.measurement import Measurement
+    from twin.physics.materials import Material
+    from twin.physics.spectra import Spectrum
+    from twin.reconstruct.algebraic import CGLS, MLEM, SIRT
+    from twin.reconstruct.base import Reconstructor, reconstructor
+    from twin.reconstruct.fbp import FBP
+    from twin.reconstruct.problem import Problem
+    from twin.reconstruct.result import Reconstruction
+    from twin.reconstruct.spde import SPDE
+    from twin.reconstruct.total_variation import TV
+    from twin.scanner import Scanner
+    from twin.scene.grid import Grid
+    from twin.scene.phantom import Phantom
+    from twin.scene.shapes import Box, Cylinder, Ellipsoid, Sphere, Voxels
+
+# The same names again, loaded at first use, so that `twin --help` does not wait for numba.
+_PUBLIC = {
+    "base.component": "setting",
+    "base.errors": "DataError FileError SettingError TooLargeError TwinError TwinWarning",
+    "design.scores": "score",
+    "engines.analytic": "Analytic",
+    "hardware.collimators": "ConeBeam FanBeam ParallelBeam PencilBeam RectangularBeam",
+    "hardware.counters": "BinnedCounter MeasuredResponse",
+    "hardware.detector_collimators": "AntiScatterGrid Slit",
+    "hardware.detectors": "Detector PixelFaults",
+    "hardware.layouts": "Arc FreePixels Panel",
+    "hardware.motion": "Belt Poses Rotation Sweep SwitchedSources Together",
+    "hardware.responses": "EnergyIntegrating IdealCounter Sandwich",
+    "hardware.sensors": "Sensor",
+    "hardware.sources": "BowTie Source",
+    "loading": "load",
+    "measurement": "Measurement",
+    "physics.materials": "Material",
+    "physics.spectra": "Spectrum",
+    "reconstruct.algebraic": "CGLS MLEM SIRT",
+    "reconstruct.base": "Reconstructor reconstructor",
+    "reconstruct.fbp": "FBP",
+    "reconstruct.problem": "Problem",
+    "reconstruct.result": "Reconstruction",
+    "reconstruct.spde": "SPDE",
+    "reconstruct.total_variation": "TV",
+    "scanner": "Scanner",
+    "scene.grid": "Grid",
+    "scene.phantom": "Phantom",
+    "scene.shapes": "Box Cylinder Ellipsoid Sphere Voxels",
+}
+_MODULE_OF = {name: module for module, names in _PUBLIC.items() for name in names.split()}
+__all__ = sorted(_MODULE_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module 'twin' has no attribute {name!r}")
+    # All at once: a file may name any component, and only an imported class can be found.
+    for public, module in _MODULE_OF.items():
+        globals()[public] = getattr(import_module(f"twin.{module}"), public)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,34 @@
+"""Names for array types, and the one way that users' arrays enter."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from twin.base.errors import DataError
+
+Array = NDArray[Any]
+Vector = tuple[float, float, float]
+
+
+def real_array(values: Any, name: str) -> Array:
+    """Values as native, C-ordered float32 if they are float32, else as float64."""
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise DataError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise DataError(f"{name} must hold real numbers, not values of type {array.dtype}.")
+    single = array.dtype.kind == "f" and array.dtype.itemsize == 4
+    return np.asarray(array, dtype=np.float32 if single else np.float64, order="C")
+
+
+def unit(vectors: Any) -> Array:
+    """Vectors along the last axis, scaled to length one."""
+    array = np.asarray(vectors, dtype=float)
+    return array / np.linalg.norm(array, axis=-1, keepdims=True)
+
+
+def ragged_range(first: Array, count: Array) -> Array:
+    """The ranges first[i] … first[i] + count[i], end to end."""
+    return np.arange(count.sum()) + np.repeat(first - (np.cumsum(count) - count), count)

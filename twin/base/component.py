@@ -1,0 +1,285 @@
+"""Components: frozen descriptions in which one declaration gives a setting its checks, docs and file form."""
+
+import hashlib
+import inspect
+import json
+import math
+import numbers
+import types
+import typing
+from abc import ABC
+from collections.abc import Iterator, Mapping
+from functools import cache, cached_property
+from typing import Any, Literal, NoReturn, Self, dataclass_transform
+
+import attrs
+import cattrs
+import numpy as np
+
+from twin.base import paths
+from twin.base.errors import SettingError, unknown
+
+
+def setting(
+    default: Any = attrs.NOTHING,
+    *,
+    doc: str,
+    unit: str = "",
+    above: float | None = None,
+    least: float | None = None,
+    most: float | None = None,
+    kw_only: bool = True,
+    fixed: str = "",
+) -> Any:
+    """Declare a setting. The limits hold for every number in it; `fixed` says why a path may not change it."""
+    metadata = {"doc": doc, "unit": unit, "above": above, "least": least, "most": most, "fixed": fixed}
+    return attrs.field(default=default, kw_only=kw_only, metadata=metadata)
+
+
+@dataclass_transform(kw_only_default=True, frozen_default=True, field_specifiers=(setting,))
+class Component(ABC):  # noqa: B024 - its families add the abstract methods
+    """Base of all descriptions. A subclass declares settings, and may add rules that span them in `_check`."""
+
+    def __init_subclass__(cls) -> None:
+        attrs.frozen(cls, slots=False, init=False, eq=False, repr=False)
+        signature = inspect.signature(cls.__attrs_init__)  # type: ignore[attr-defined]
+        cls.__signature__ = signature.replace(parameters=list(signature.parameters.values())[1:])  # type: ignore[attr-defined]
+
+    def __init__(self, *positional: Any, **settings: Any) -> None:
+        cls: Any = type(self)
+        fields = attrs.fields_dict(cls)
+        by_position = [name for name, field in fields.items() if not field.kw_only]
+        if len(positional) > len(by_position) or settings.keys() & by_position[: len(positional)]:
+            raise SettingError(f"{cls.__name__} takes its settings once each, by keyword: {', '.join(fields)}.")
+        settings.update(zip(by_position, positional, strict=False))
+        for name in settings.keys() - fields.keys():
+            raise unknown(f"{cls.__name__} setting", name, fields)
+        for name, field in fields.items():
+            if name in settings:
+                settings[name] = _validated(cls, field, settings[name])
+            elif field.default is attrs.NOTHING:
+                raise SettingError(f"{cls.__name__} needs the setting {name!r}: {field.metadata.get('doc', '')}")
+        cls.__attrs_init__(self, **settings)
+        self._check()
+
+    def _check(self) -> None:  # noqa: B027 - optional
+        """Raise SettingError if the settings contradict each other."""
+
+    def _refuse(self, cause: str) -> NoReturn:
+        raise SettingError(f"{type(self).__name__}: {cause}")
+
+    @classmethod
+    def _from_shorthand(cls, value: Any) -> "Component":
+        """Build from something briefer than a table of settings, such as a material's name."""
+        kinds = ", ".join(sorted(_kinds(cls)))
+        raise SettingError(f"expected a {cls.__name__} ({kinds}), not {value!r}")
+
+    def with_changes(self, changes: Mapping[str, Any]) -> Self:
+        """A copy with settings replaced, each named by its path, such as "detectors.panel.layout.pitch"."""
+        return paths.change(self, changes)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of all settings: equal components have equal fingerprints, in any process."""
+        return hashlib.sha256(json.dumps(to_plain(self), default=_array_digest, sort_keys=True).encode()).hexdigest()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Component) and self.fingerprint == other.fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __repr__(self) -> str:
+        shown = []
+        for field in attrs.fields(type(self)):  # type: ignore[misc]
+            value = getattr(self, field.name)
+            if isinstance(value, np.ndarray):
+                shown.append(f"{field.name}=<array {value.shape}>")
+            elif value != field.default:
+                shown.append(f"{field.name}={value!r}")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class FrozenMapping(Mapping[str, Any]):
+    """A read-only table that, unlike MappingProxyType, can be sent to another process."""
+
+    def __init__(self, items: Mapping[str, Any] | None = None) -> None:
+        self._items = dict(items or {})
+
+    def __getitem__(self, key: str) -> Any:
+        return self._items[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __repr__(self) -> str:
+        return repr(self._items)
+
+
+def to_plain(value: Any) -> Any:
+    """Components as tables tagged with their `type`, all the way down. Arrays stay arrays."""
+    if isinstance(value, Component):
+        table = {"type": type(value).__name__}
+        for field in attrs.fields(type(value)):  # type: ignore[misc]
+            held = getattr(value, field.name)
+            if held is not None or field.default is not None:
+                table[field.name] = to_plain(held)
+        return table
+    if isinstance(value, Mapping):
+        return {key: to_plain(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [to_plain(item) for item in value]
+    return value
+
+
+def convert(value: Any, annotation: Any) -> Any:
+    """`value` as the annotated type. Constructors, files and the command line all come through here."""
+    return _converter.structure(value, annotation)
+
+
+def _array_digest(array: np.ndarray) -> str:
+    values = array.astype(np.float64 if array.dtype.kind == "f" else np.int64, order="C")
+    return f"{array.shape}{hashlib.sha256(values).hexdigest()}"
+
+
+@cache
+def _annotations(cls: type) -> dict[str, Any]:
+    return typing.get_type_hints(cls)
+
+
+def _validated(cls: type, field: "attrs.Attribute[Any]", value: Any) -> Any:
+    try:
+        value = convert(value, _annotations(cls)[field.name])
+        _check_limits(value, field.metadata)
+    except SettingError as error:
+        raise SettingError(f"{cls.__name__}.{field.name}: {error}") from None
+    return value
+
+
+def _check_limits(value: Any, metadata: Mapping[str, Any]) -> None:
+    above, least, most = (metadata.get(key) for key in ("above", "least", "most"))
+    if value is None or (above is None and least is None and most is None):
+        return
+    values = np.asarray(list(value.values()) if isinstance(value, Mapping) else value)
+    for bound, holds, words in (
+        (above, np.greater, "more than"),
+        (least, np.greater_equal, "at least"),
+        (most, np.less_equal, "at most"),
+    ):
+        if bound is not None and not (within := holds(values, bound)).all():
+            limit = f"{bound:g} {metadata['unit']}".strip()
+            raise SettingError(f"must be {words} {limit}, not {values[~within].flat[0]:g}.")
+
+
+def _kinds(base: type) -> dict[str, type]:
+    """The concrete classes that may stand where `base` is asked for."""
+    found = {} if inspect.isabstract(base) or base.__name__.startswith("_") else {base.__name__: base}
+    for child in base.__subclasses__():
+        found |= _kinds(child)
+    return found
+
+
+def _component(value: Any, base: Any) -> Component:
+    if isinstance(value, base):
+        return value
+    if not isinstance(value, Mapping):
+        return base._from_shorthand(value)
+    kinds = _kinds(base)
+    name = value.get("type", base.__name__)
+    if "type" not in value and name not in kinds:
+        raise SettingError(f"needs a 'type', one of {', '.join(sorted(kinds))}.")
+    for known, kind in kinds.items():
+        if known.casefold() == str(name).casefold():
+            return kind(**{str(key): item for key, item in value.items() if key != "type"})
+    raise unknown(f"{base.__name__} type", name, kinds, hint="A type from another package must be imported first.")
+
+
+def _scalar(value: Any) -> Any:
+    return value.item() if isinstance(value, np.ndarray | np.generic) and value.ndim == 0 else value
+
+
+def _float(value: Any, _: Any = None) -> float:
+    value = _scalar(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise SettingError(f"expected a finite number, not {value!r}.")
+    return float(value) + 0.0  # −0 and 0 must give one fingerprint
+
+
+def _int(value: Any, _: Any) -> int:
+    if not _float(value).is_integer():
+        raise SettingError(f"expected a whole number, not {value!r}.")
+    return int(value)
+
+
+def _exactly(value: Any, kind: type) -> Any:
+    if not isinstance(value := _scalar(value), kind):
+        raise SettingError(f"expected {'true or false' if kind is bool else 'text'}, not {value!r}.")
+    return value
+
+
+def _choice(value: Any, annotation: Any) -> str:
+    choices = typing.get_args(annotation)
+    for choice in choices:
+        if str(value).casefold() == choice.casefold():
+            return choice
+    raise unknown("choice", value, choices)
+
+
+def _is_sequence(value: Any) -> bool:
+    return isinstance(value, tuple | list | range) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def _tuple(value: Any, annotation: Any) -> tuple[Any, ...]:
+    kinds = typing.get_args(annotation)
+    if kinds[-1] is Ellipsis:
+        if not _is_sequence(value):
+            raise SettingError(f"expected a list, not {value!r}.")
+        kinds = kinds[:1] * len(value)
+    elif not _is_sequence(value) or len(value) != len(kinds):
+        raise SettingError(f"expected {len(kinds)} values, not {value!r}.")
+    return tuple(convert(item, kind) for item, kind in zip(value, kinds, strict=True))
+
+
+def _union(value: Any, annotation: Any) -> Any:
+    """None, or one item, or a list of items: the value's own form picks the arm."""
+    arms = [arm for arm in typing.get_args(annotation) if arm is not type(None)]
+    if value is None and len(arms) < len(typing.get_args(annotation)):
+        return None
+    fitting = [arm for arm in arms if (typing.get_origin(arm) is tuple) == _is_sequence(value)]
+    return convert(value, (fitting or arms)[0])
+
+
+def _mapping(value: Any, annotation: Any) -> FrozenMapping:
+    if not isinstance(value, Mapping):
+        raise SettingError(f"expected a table of names and values, not {value!r}.")
+    kind = typing.get_args(annotation)[1]
+    return FrozenMapping({_exactly(key, str): convert(item, kind) for key, item in value.items()})
+
+
+def _array(value: Any, _: Any) -> np.ndarray:
+    try:
+        array = np.array(value, order="C")  # a copy, so that the caller cannot change a frozen component
+    except ValueError:
+        raise SettingError("expected a rectangular array of numbers, but its rows differ in length.") from None
+    if array.dtype.kind not in "biuf" or not np.isfinite(array).all():
+        raise SettingError("expected an array of finite real numbers.")
+    array = array.astype(np.float64 if array.dtype.kind == "f" else array.dtype.newbyteorder("="), copy=False)
+    array.flags.writeable = False
+    return array
+
+
+# The hooks are stricter than cattrs' own, which would turn 2.5 into 2 and "no" into True.
+_converter = cattrs.BaseConverter()
+_converter.register_structure_hook(float, _float)
+_converter.register_structure_hook(int, _int)
+_converter.register_structure_hook(bool, _exactly)
+_converter.register_structure_hook(str, _exactly)
+_converter.register_structure_hook(np.ndarray, _array)
+_converter.register_structure_hook(Component, _component)
+_converter.register_structure_hook_func(lambda kind: typing.get_origin(kind) is Literal, _choice)
+_converter.register_structure_hook_func(lambda kind: typing.get_origin(kind) is tuple, _tuple)
+_converter.register_structure_hook_func(lambda kind: typing.get_origin(kind) is Mapping, _mapping)
+_converter.register_structure_hook_func(lambda kind: typing.get_origin(kind) in (types.UnionType, typing.Union), _union)

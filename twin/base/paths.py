@@ -1,0 +1,107 @@
+"""Settings named by dotted paths, as `with_changes`, `--set` and sweeps use them.
+
+A list's item is named by its index, its name (or label, or type), or `*` for all. A list may also be skipped, which
+reaches every item that has the next setting: `motion.views` finds the rotation among several motions.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import attrs
+
+from twin.base.errors import SettingError, unknown
+
+T = TypeVar("T")
+_Changes = list[tuple[list[str], Any]]
+
+
+class Setting(NamedTuple):
+    """One leaf of a description."""
+
+    path: str
+    value: Any
+    unit: str
+    doc: str
+
+
+def change(component: T, changes: Mapping[str, Any]) -> T:
+    """Apply all changes at once, so that settings which depend on each other can change together."""
+    if not isinstance(changes, Mapping):
+        raise SettingError(f"Changes must be a dict from paths to values, not {changes!r}.")
+    return _changed(component, [(str(path).split("."), value) for path, value in changes.items()], "")
+
+
+def settings(node: Any, path: str = "", unit: str = "", doc: str = "") -> Iterator[Setting]:
+    """Every setting under `node`, with a path that `change` accepts."""
+    prefix = f"{path}." if path else ""
+    if attrs.has(type(node)):
+        if path:
+            yield Setting(path, type(node).__name__, "", doc)
+        for field in attrs.fields(type(node)):
+            about = field.metadata.get("unit", ""), field.metadata.get("doc", "")
+            yield from settings(getattr(node, field.name), prefix + field.name, *about)
+    elif isinstance(node, Mapping) and node:
+        for key, item in node.items():
+            yield from settings(item, prefix + key, unit, doc)
+    elif isinstance(node, tuple) and node and attrs.has(type(node[0])):
+        names = [_name(item) for item in node]
+        for index, (name, item) in enumerate(zip(names, node, strict=True)):
+            usable = names.count(name) == 1 and "." not in name and not name.isdigit()
+            yield from settings(item, prefix + (name if usable else str(index)), unit, doc)
+    else:
+        yield Setting(path, node, unit, doc)
+
+
+def _name(item: Any) -> str:
+    return getattr(item, "name", "") or getattr(item, "label", "") or type(item).__name__.lower()
+
+
+def _changed(node: Any, changes: _Changes, path: str) -> Any:
+    deeper: dict[Any, _Changes] = {}
+    for steps, value in changes:
+        if not steps:
+            node = value
+    for steps, value in changes:
+        if steps:
+            for key, rest in _resolve(node, steps, path):
+                deeper.setdefault(key, []).append((rest, value))
+    if not deeper:
+        return node
+
+    def child(key: Any, old: Any) -> Any:
+        return _changed(old, deeper[key], f"{path}.{key}".lstrip(".")) if key in deeper else old
+
+    if isinstance(node, tuple | list):
+        return tuple(child(index, item) for index, item in enumerate(node))
+    if isinstance(node, Mapping):
+        return {key: child(key, node.get(key)) for key in {**node, **deeper}}
+    replaced = {key: child(key, getattr(node, key)) for key in deeper}
+    try:
+        return attrs.evolve(node, **replaced)
+    except SettingError as error:
+        raise SettingError(f"At {path!r}: {error}" if path else str(error)) from None
+
+
+def _resolve(node: Any, steps: list[str], path: str) -> list[tuple[Any, list[str]]]:
+    """The children of `node` that the first step reaches, each with the steps left for it."""
+    step, rest = steps[0], steps[1:]
+    where = f" in {path!r}" if path else ""
+    if isinstance(node, Mapping):
+        return [(step, rest)]
+    if attrs.has(type(node)):
+        fields = attrs.fields_dict(type(node))
+        if step not in fields:
+            raise unknown(f"setting{where}:", step, fields)
+        if reason := fields[step].metadata.get("fixed"):
+            raise SettingError(f"The setting {step!r}{where} cannot change alone: {reason}")
+        return [(step, rest)]
+    if not isinstance(node, tuple | list):
+        raise SettingError(f"{path!r} is {node!r}, which has no setting {step!r}. Set {path!r} itself.")
+    if step.isdigit() and int(step) < len(node):
+        return [(int(step), rest)]
+    parts = {index: item for index, item in enumerate(node) if attrs.has(type(item))}
+    named = [(index, rest) for index, item in enumerate(node) if step in ("*", _name(item))]
+    holding = [(index, steps) for index, item in parts.items() if step in attrs.fields_dict(type(item))]
+    if not (named or holding):
+        raise unknown(f"item{where}:", step, [*map(_name, parts.values()), *map(str, range(min(len(node), 8)))])
+    return named or holding

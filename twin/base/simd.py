@@ -1,0 +1,116 @@
+"""Short vectors for kernels, as portable LLVM vectors that each CPU lowers to its own instructions.
+
+The compiler will not vectorise a walk along a ray by itself, since the addresses depend on the data. A `width`
+argument is any tuple of that length: a tuple's length is known at compile time, and an integer is not.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, register_model
+
+from twin.base.kernels import inline
+
+_INT32 = ir.IntType(32)
+
+
+class _VectorType(types.Type):
+    def __init__(self, dtype: Any, width: int) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(name=f"Vector({dtype} x {width})")
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: _VectorType) -> None:
+        super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), vector.width))
+
+
+def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, vector: _VectorType) -> Any:
+    data = context.make_array(array_type)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), context.get_value_type(vector).as_pointer())
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any, width: Any) -> Any:
+    """array[index : index + len(width)] of a flat, contiguous array. Unchecked."""
+    vector = _VectorType(array.dtype, len(width))
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, values[0], values[1], vector), align=1)
+
+    return vector(array, types.intp, width), build
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Write a vector from array[index] on. Unchecked."""
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        builder.store(values[2], _address(context, builder, array, values[0], values[1], vector), align=1)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, vector), build
+
+
+@intrinsic
+def splat(_: Any, value: Any, like: Any) -> Any:
+    """`value` in every lane of a vector of the same type as `like`."""
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        empty = ir.Constant(context.get_value_type(like), None)
+        first = builder.insert_element(empty, context.cast(builder, values[0], value, like.dtype), _INT32(0))
+        return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, like.width), None))
+
+    return like(value, like), build
+
+
+@intrinsic
+def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a·b + c, lane by lane."""
+
+    def build(_context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.fadd(builder.fmul(values[0], values[1], flags=["contract"]), values[2], flags=["contract"])
+
+    return a(a, a, a), build
+
+
+@intrinsic
+def _power_of_two(_: Any, shifted: Any) -> Any:
+    """2ⁿ, for the integer n in the low bits of `shifted`'s mantissa."""
+
+    def build(_context: Any, builder: Any, _: Any, values: Any) -> Any:
+        bits = ir.IntType(64)
+        exponent = builder.add(builder.bitcast(values[0], bits), bits(1023))
+        return builder.bitcast(builder.shl(exponent, bits(52)), ir.DoubleType())
+
+    return types.float64(types.float64), build
+
+
+@intrinsic
+def _nearest_whole(_: Any, value: Any) -> Any:
+    """The nearest whole number n, and n + 1.5·2⁵². Written without fast-math flags, which would cancel the sum."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        shift = ir.Constant(ir.DoubleType(), 1.5 * 2.0**52)
+        shifted = builder.fadd(values[0], shift, flags=["nnan"])
+        return context.make_tuple(
+            builder, signature.return_type, [builder.fsub(shifted, shift, flags=["nnan"]), shifted]
+        )
+
+    return types.UniTuple(types.float64, 2)(types.float64), build
+
+
+@inline
+def exp(x: float) -> float:
+    """eˣ for x < 700, to 1e-13, and 0 below −700. Unlike the C library's, it vectorises."""
+    clamped = x if x > -700.0 else -700.0
+    whole, shifted = _nearest_whole(clamped * 1.4426950408889634)
+    r = clamped - whole * 0.6931471805599453
+    r2 = r * r
+    r4 = r2 * r2
+    low = (1.0 + r) + r2 * (1 / 2 + r * (1 / 6))
+    middle = (1 / 24 + r * (1 / 120)) + r2 * (1 / 720 + r * (1 / 5040))
+    high = (1 / 40320 + r * (1 / 362880)) + r2 * (1 / 3628800 + r * (1 / 39916800))
+    return (low + r4 * (middle + r4 * high)) * _power_of_two(shifted) if x > -700.0 else 0.0

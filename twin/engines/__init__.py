@@ -1,0 +1,1 @@
+"""Acquisition: from hardware and a phantom to counts."""

@@ -1,0 +1,56 @@
+"""The kernel by which every model asks what a detector's collimator lets through.
+
+A collimator is up to two families of parallel plates: one between the columns and one between the rows. A pixel's
+`axes` (2, 2, 3) hold, for each family, the direction along the plates towards what they look at, and their normal.
+`plates` (2, 4) hold each family's kind and three numbers. The result is the mean over the pixel's face.
+"""
+
+import math
+
+from twin.base.arrays import Array
+from twin.base.kernels import inline, kernel
+
+OPEN = 0.0
+OPAQUE = 1.0  # a trapezoid in the tangent: its flat half-width, its full half-width, its height
+LEAKY = 2.0  # gap, thickness and height of the septa
+
+
+@inline
+def accepted(axes: Array, pixel: int, plates: Array, x: float, y: float, z: float, attenuation: float) -> float:
+    """The share that passes of photons which come from the unit direction (x, y, z), as seen from the pixel."""
+    share = 1.0
+    for family in range(2):
+        kind, first, second, third = plates[family, 0], plates[family, 1], plates[family, 2], plates[family, 3]
+        if kind == OPEN:
+            continue
+        along = axes[pixel, family, 0, 0] * x + axes[pixel, family, 0, 1] * y + axes[pixel, family, 0, 2] * z
+        aside = abs(axes[pixel, family, 1, 0] * x + axes[pixel, family, 1, 1] * y + axes[pixel, family, 1, 2] * z)
+        if along <= 0.0 or (kind == OPAQUE and aside >= second * along):
+            return 0.0
+        if kind == OPAQUE:
+            share *= third * min(1.0, (second - aside / along) / (second - first))
+        else:
+            share *= _through_septa(first, second, third, along, max(aside, 1e-9), attenuation)
+    return share
+
+
+@kernel
+def _through_septa(gap: float, wall: float, height: float, along: float, aside: float, attenuation: float) -> float:
+    """Day and Dance's mean transmission: the wall crossed, measured sideways, is a trapezoid in the entry point."""
+    period, drift, per_width = gap + wall, height * aside / along, attenuation / aside
+    whole = math.floor(drift / period)
+    rest = drift - whole * period
+    least, most = whole * wall + max(0.0, rest - gap), whole * wall + min(rest, wall)
+    best, worst = math.exp(-per_width * least), math.exp(-per_width * most)
+    return (abs(gap - rest) * best + abs(rest - wall) * worst + 2.0 * (best - worst) / per_width) / period
+
+
+@kernel
+def accepted_table(
+    axes: Array, plates: Array, pixels: Array, directions: Array, attenuation: Array, out: Array
+) -> None:
+    """Fill out[ray, energy]."""
+    for ray in range(len(pixels)):
+        x, y, z = directions[ray, 0], directions[ray, 1], directions[ray, 2]
+        for energy in range(len(attenuation)):
+            out[ray, energy] = accepted(axes, pixels[ray], plates, x, y, z, attenuation[energy])

@@ -1,0 +1,145 @@
+"""Where a detector's pixels are. A pixel is a flat rectangle that sees only what arrives on its front."""
+
+from abc import abstractmethod
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from twin.base import frames
+from twin.base.arrays import Array, Vector, unit
+from twin.base.component import Component, setting
+from twin.base.limits import require_memory
+
+Pair = float | tuple[float, float]
+
+
+class Pixels(NamedTuple):
+    """Centres and the two edge vectors of each pixel, all (pixels, 3). A pixel faces `across × upward`."""
+
+    centers: Array
+    across: Array
+    upward: Array
+
+    @property
+    def normals(self) -> Array:
+        return unit(np.cross(self.across, self.upward))
+
+    @property
+    def areas(self) -> Array:
+        return np.linalg.norm(np.cross(self.across, self.upward), axis=1)
+
+
+class Layout(Component):
+    """An arrangement of pixels."""
+
+    @abstractmethod
+    def _pixels(self) -> Pixels: ...
+
+    @abstractmethod
+    def axes(self) -> dict[str, Array]:
+        """The names and coordinates of the axes along which readings are arranged."""
+
+    @cached_property
+    def pixels(self) -> Pixels:
+        """All pixels, in the order of the readings."""
+        return Pixels(*(np.ascontiguousarray(part, dtype=float).reshape(-1, 3) for part in self._pixels()))
+
+    @property
+    def pixel_shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes().values()))
+
+    @property
+    def count(self) -> int:
+        return int(np.prod(self.pixel_shape))
+
+
+class _Rows(Layout):
+    shape: tuple[int, int] = setting(doc="Rows and columns.", least=1)
+    pitch: Pair = setting(doc="Spacing of the rows and of the columns, or one number for both.", unit="mm", above=0)
+    offset: tuple[float, float] = setting((0.0, 0.0), doc="Shift along the rows' and the columns' axes.", unit="mm")
+    fill: Pair = setting(1.0, doc="The sensitive share of a pixel's height and width.", above=0, most=1)
+    up: Vector | None = setting(None, doc="The direction in which the row index rises; by default z.")
+
+    def _check(self) -> None:
+        require_memory(200.0 * self.shape[0] * self.shape[1], f"A detector of {self.shape} pixels", "Use fewer.")
+
+    def axes(self) -> dict[str, Array]:
+        per_axis = zip(("row", "column"), self.shape, np.broadcast_to(self.pitch, 2), self.offset, strict=True)
+        return {name: (np.arange(count) - (count - 1) / 2) * pitch + shift for name, count, pitch, shift in per_axis}
+
+    def _assembled(self, middle_row: Array, across: Array, upward: Array) -> Pixels:
+        height, width = np.multiply(self.pitch, self.fill) * np.ones(2)
+        centers = middle_row + self.axes()["row"][:, None, None] * upward
+        return Pixels(*np.broadcast_arrays(centers, across * width, upward * height))
+
+
+class Panel(_Rows):
+    """A flat array. Seen from the front with `up` upwards, columns run from left to right."""
+
+    center: Vector = setting(doc="The panel's middle, before any offset.", unit="mm")
+    normal: Vector | None = setting(None, doc="The direction that it faces; by default, the origin.")
+
+    def _check(self) -> None:
+        super()._check()
+        self._frame()
+
+    def _frame(self) -> Array:
+        what = "A Panel at the origin, without normal=," if self.normal is None else "Panel.normal"
+        behind = self.center if self.normal is None else np.negative(self.normal)
+        return frames.looking_along(frames.direction(behind, what), self.up, "Panel")
+
+    def _pixels(self) -> Pixels:
+        across, upward, _ = self._frame()
+        return self._assembled(self.center + self.axes()["column"][:, None] * across, across, upward)
+
+
+class Arc(_Rows):
+    """An array on a cylinder, facing its axis. In CT the focus is the source."""
+
+    focus: Vector = setting(doc="The centre of curvature.", unit="mm")
+    radius: float = setting(doc="Distance from the focus to the pixels.", unit="mm", above=0)
+    direction: Vector | None = setting(None, doc="From the focus to the arc's middle; by default, through the origin.")
+
+    def _check(self) -> None:
+        super()._check()
+        self._frame()
+        length = self.shape[1] * np.broadcast_to(self.pitch, 2)[1]
+        if length > 2 * np.pi * self.radius * (1 + 1e-9):
+            self._refuse(f"{length:g} mm of pixels do not fit round a radius of {self.radius:g} mm.")
+
+    def _frame(self) -> Array:
+        what = "An Arc focused on the origin, without direction=," if self.direction is None else "Arc.direction"
+        outward = np.negative(self.focus) if self.direction is None else self.direction
+        return frames.looking_along(frames.direction(outward, what), self.up, "Arc")
+
+    def _pixels(self) -> Pixels:
+        right, upward, outward = self._frame()
+        angles = self.axes()["column"][:, None] / self.radius
+        middle_row = self.focus + self.radius * (np.cos(angles) * outward + np.sin(angles) * right)
+        return self._assembled(middle_row, np.cos(angles) * right - np.sin(angles) * outward, upward)
+
+
+class FreePixels(Layout):
+    """Pixels anywhere."""
+
+    centers: np.ndarray = setting(doc="One (x, y, z) for each pixel.", unit="mm")
+    size: Pair = setting(doc="Height and width of a pixel, or one number for both.", unit="mm", above=0)
+    normals: np.ndarray | None = setting(None, doc="The direction that all face, or one each; by default, the origin.")
+    up: Vector | None = setting(None, doc="The direction of a pixel's height; by default z.")
+
+    def _check(self) -> None:
+        if self.centers.ndim != 2 or self.centers.shape[1] != 3 or not len(self.centers):
+            self._refuse(f"centers must have the shape (pixels, 3), not {self.centers.shape}.")
+        if self.normals is not None and self.normals.shape not in ((3,), self.centers.shape):
+            self._refuse(f"normals must have the shape (3,) or {self.centers.shape}, not {self.normals.shape}.")
+        self.pixels  # noqa: B018
+
+    def axes(self) -> dict[str, Array]:
+        return {"pixel": np.arange(len(self.centers))}
+
+    def _pixels(self) -> Pixels:
+        behind = self.centers if self.normals is None else -self.normals.astype(float)
+        frame = frames.looking_along(frames.direction(behind, "A free pixel's normal"), self.up, "FreePixels")
+        height, width = np.broadcast_to(self.size, 2)
+        return Pixels(*np.broadcast_arrays(self.centers, frame[..., 0, :] * width, frame[..., 1, :] * height))

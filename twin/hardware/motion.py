@@ -1,0 +1,154 @@
+"""Motion. Each motion is one axis of the data, and a list of motions is a set of nested loops, outermost first.
+
+Poses take the scanner's own frame into the phantom's, so a moving bag is described as a moving scanner.
+"""
+
+from abc import abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from twin.base import frames
+from twin.base.arrays import Array, Vector
+from twin.base.component import Component, setting
+from twin.base.errors import unknown
+
+_MOST_STEPS = 10**7
+
+
+class Steps(NamedTuple):
+    """What changes along one axis. Whatever is None stays as it is."""
+
+    coordinates: Array
+    unit: str = ""
+    poses: Array | None = None
+    aims: Array | None = None  # turns of the beam about its focal spot
+    sources: Array | None = None  # which source fires
+
+
+class Motion(Component):
+    """A sequence of exposures."""
+
+    dim: str = setting(doc="The name of its axis in the data.")
+
+    @abstractmethod
+    def sequence(self, sources: list[str]) -> Steps:
+        """The steps, for a scanner whose sources have these names."""
+
+
+class Rotation(Motion):
+    """Sources and detectors turn together about z, anticlockwise as seen from +z."""
+
+    views: int | None = setting(None, doc="The number of equal steps.", least=1, most=_MOST_STEPS)
+    arc_deg: float = setting(360.0, doc="The arc that they divide; its end is left out. Negative is clockwise.")
+    start_deg: float = setting(0.0, doc="Added to every angle.")
+    angles_deg: np.ndarray | None = setting(None, doc="Any list of angles, in place of views.")
+    dim: str = setting("view", doc="The name of its axis in the data.")
+
+    def _check(self) -> None:
+        if (self.views is None) == (self.angles_deg is None):
+            self._refuse("give either views= or angles_deg=.")
+        if self.angles_deg is not None and (self.angles_deg.ndim != 1 or not len(self.angles_deg)):
+            self._refuse(f"angles_deg must be a list of angles, not an array of shape {self.angles_deg.shape}.")
+        if self.arc_deg == 0:
+            self._refuse("an arc of 0° repeats one view. Give the arc in degrees.")
+
+    def sequence(self, sources: list[str]) -> Steps:
+        listed = self.angles_deg
+        angles = self.start_deg + (np.linspace(0, self.arc_deg, self.views or 0, False) if listed is None else listed)
+        return Steps(angles, "deg", poses=frames.poses(frames.about(frames.Z, angles)))
+
+
+class Belt(Motion):
+    """Straight travel. The coordinate is the scanner's place along the phantom: at 10 it images z = 10."""
+
+    steps: int = setting(doc="The number of positions.", least=1, most=_MOST_STEPS)
+    step: float = setting(doc="The distance between them.", unit="mm", above=0)
+    center: float = setting(0.0, doc="The middle of the travel.", unit="mm")
+    direction: Vector = setting(frames.Z, doc="The direction of travel.")
+    dim: str = setting("belt", doc="The name of its axis in the data.")
+
+    def sequence(self, sources: list[str]) -> Steps:
+        places = self.center + _centred(self.steps) * self.step
+        shifts = np.outer(places, frames.direction(self.direction, "Belt.direction"))
+        return Steps(places, "mm", poses=frames.poses(shifts=shifts))
+
+
+class Sweep(Motion):
+    """Each beam turns about its own focal spot, while the detectors stay."""
+
+    steps: int = setting(doc="The number of beams.", least=1, most=_MOST_STEPS)
+    step_deg: float = setting(doc="The angle between them.", above=0)
+    center_deg: float = setting(0.0, doc="The middle of the sweep, from the source's own direction.")
+    axis: Vector = setting(frames.Z, doc="The axis of the turn.")
+    dim: str = setting("beam", doc="The name of its axis in the data.")
+
+    def sequence(self, sources: list[str]) -> Steps:
+        angles = self.center_deg + _centred(self.steps) * self.step_deg
+        return Steps(angles, "deg", aims=frames.about(frames.direction(self.axis, "Sweep.axis"), angles))
+
+
+class SwitchedSources(Motion):
+    """The sources fire in turn. A scanner with several does this by default, as its outermost loop."""
+
+    order: tuple[str, ...] = setting((), doc="Names of the sources that fire; by default all.")
+    dim: str = setting("source", doc="The name of its axis in the data.")
+
+    def sequence(self, sources: list[str]) -> Steps:
+        for name in set(self.order) - set(sources):
+            raise unknown("source", name, sources)
+        order = self.order or sources
+        return Steps(np.array(order), sources=np.array([sources.index(name) for name in order]))
+
+
+class Poses(Motion):
+    """Any list of rigid poses: the scanner is turned about the origin, then shifted."""
+
+    shifts: np.ndarray | None = setting(None, doc="One (x, y, z) for each pose.", unit="mm")
+    rotations_deg: np.ndarray | None = setting(None, doc="For each pose, turns about x, then y, then z.")
+    dim: str = setting("pose", doc="The name of its axis in the data.")
+
+    def _check(self) -> None:
+        shapes = {array.shape for array in (self.shifts, self.rotations_deg) if array is not None}
+        if len(shapes) != 1 or any(len(shape) != 2 or shape[1] != 3 or not shape[0] for shape in shapes):
+            self._refuse(
+                f"give shifts, rotations_deg or both, with one shape (poses, 3). These have {shapes or 'none'}."
+            )
+
+    def sequence(self, sources: list[str]) -> Steps:
+        rotations = None if self.rotations_deg is None else frames.turned(self.rotations_deg)
+        poses = frames.poses(rotations, np.zeros(3) if self.shifts is None else self.shifts)
+        return Steps(np.arange(len(poses)), poses=poses)
+
+
+class Together(Motion):
+    """Motions in lock step: a Rotation and a Belt make a helix. Switched sources take turns from step to step."""
+
+    motions: tuple[Motion, ...] = setting(doc="They need equally many steps.", kw_only=False)
+    dim: str = setting("view", doc="The name of its axis in the data.")
+
+    def sequence(self, sources: list[str]) -> Steps:
+        parts = [motion.sequence(sources) for motion in self.motions]
+        moving = [part for part in parts if part.poses is not None or part.aims is not None]
+        counts = {len(part.coordinates) for part in moving}
+        if len(counts) != 1:
+            self._refuse(f"its motions need equally many steps, but have {sorted(counts) or 'none'}.")
+        steps = np.arange(counts.pop())
+        return joined(moving[0], [(part, steps % len(part.coordinates)) for part in parts])
+
+
+def joined(like: Steps, parts: list[tuple[Steps, Array]]) -> Steps:
+    """The given step of each part, applied at once."""
+    poses = aims = sources = None
+    for part, index in parts:
+        if part.poses is not None:
+            poses = part.poses[index] if poses is None else frames.chained(poses, part.poses[index])
+        if part.aims is not None:
+            aims = part.aims[index] if aims is None else aims @ part.aims[index]
+        if part.sources is not None:
+            sources = part.sources[index]
+    return Steps(like.coordinates, like.unit, poses, aims, sources)
+
+
+def _centred(count: int) -> Array:
+    return np.arange(count) - (count - 1) / 2

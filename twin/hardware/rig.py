@@ -1,0 +1,126 @@
+"""The hardware of a scanner as a whole, and the table of exposures that follows from it."""
+
+import math
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from twin.base import frames
+from twin.base.arrays import Array
+from twin.base.component import Component, setting
+from twin.base.errors import unknown
+from twin.base.limits import require_memory
+from twin.hardware.detectors import Detector
+from twin.hardware.motion import Motion, Steps, SwitchedSources, joined
+from twin.hardware.sources import Source
+from twin.physics.materials import Material
+
+
+class Exposures(NamedTuple):
+    """All exposures, flattened over the motions' axes. In each, one beam is on: one source with one aim."""
+
+    axes: dict[str, Steps]
+    poses: Array  # (exposures, 3, 4), from the scanner's frame to the phantom's
+    beam: Array  # (exposures,), into the two tables below
+    beam_source: Array  # (beams,)
+    beam_frame: Array  # (beams, 3, 3): rows right, up and forward, in the scanner's frame
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(steps.coordinates) for steps in self.axes.values())
+
+    @property
+    def source(self) -> Array:
+        return self.beam_source[self.beam]
+
+
+class Rig(Component):
+    """Sources, detectors and their motion. `Scanner` adds what users do with them."""
+
+    sources: tuple[Source, ...] = setting(doc="The sources. One fires at a time.")
+    detectors: tuple[Detector, ...] = setting(doc="The detectors. All read every exposure.")
+    motion: Motion | tuple[Motion, ...] = setting((), doc="A motion, or several as nested loops, outermost first.")
+    world: Literal["vacuum", "air"] = setting("vacuum", doc="What surrounds the phantom.")
+    exposure_time: float | None = setting(None, doc="Duration of one exposure; dead time needs it.", unit="s", above=0)
+
+    def _check(self) -> None:
+        if not self.sources or not self.detectors:
+            self._refuse("needs at least one source and one detector.")
+        for kind, names in ("source", self.source_names), ("detector", [item.name for item in self.detectors]):
+            if repeated := [name for name in names if names.count(name) > 1]:
+                self._refuse(f"more than one {kind} is named {repeated[0]!r}. Give each its own name=.")
+        dims = [motion.dim for motion in self._motions]
+        for detector in self.detectors:
+            self._check_detector(detector, dims)
+        self.exposures  # noqa: B018
+
+    def _check_detector(self, detector: Detector, motion_dims: list[str]) -> None:
+        response = detector.response
+        dims = [*motion_dims, *detector.layout.axes(), *(response.channels() or [])[:1]]
+        if repeated := [dim for dim in dims if dims.count(dim) > 1 or dim in ("", "x", "y", "z", "kind")]:
+            self._refuse(f"the axis name {repeated[0]!r} is taken. Give the motion another dim=.")
+        if response.saturates and self.exposure_time is None:
+            self._refuse(f"detector {detector.name!r} has a dead time, so the scanner needs exposure_time=, in s.")
+        pixels = detector.layout.pixels
+        for name, source in zip(self.source_names, self.sources, strict=True):
+            if np.abs(pixels.centers - source.position).max(axis=1).min() < 1e-6:
+                self._refuse(f"source {name!r} sits on a pixel of detector {detector.name!r}. Move one of them.")
+            if math.isfinite(known := response.highest_energy) and (top := source.spectrum.energies[-1]) > known:
+                self._refuse(
+                    f"source {name!r} reaches {top:g} keV, but the response of detector {detector.name!r} is known "
+                    f"only up to {known:g} keV. Extend the response matrix or lower the voltage."
+                )
+
+    @property
+    def source_names(self) -> list[str]:
+        """Each source's name, or its index if it has none."""
+        return [source.name or str(index) for index, source in enumerate(self.sources)]
+
+    @property
+    def medium(self) -> Material:
+        return Material(self.world)
+
+    def detector(self, name: str) -> Detector:
+        by_name = {detector.name: detector for detector in self.detectors}
+        if name not in by_name:
+            raise unknown("detector", name, by_name)
+        return by_name[name]
+
+    @cached_property
+    def _motions(self) -> tuple[Motion, ...]:
+        motions = self.motion if isinstance(self.motion, tuple) else (self.motion,)
+        switching = sum(motion.sequence(self.source_names).sources is not None for motion in motions)
+        if switching > 1:
+            self._refuse("only one motion may switch the sources.")
+        return motions if switching or len(self.sources) == 1 else (SwitchedSources(), *motions)
+
+    @cached_property
+    def exposures(self) -> Exposures:
+        axes = {motion.dim: motion.sequence(self.source_names) for motion in self._motions}
+        shape = [len(steps.coordinates) for steps in axes.values()]
+        count = math.prod(shape)
+        require_memory(600.0 * count, f"A table of {count:,} exposures", "Use fewer steps.")
+        indices = np.indices(shape).reshape(len(shape), count)
+        whole = joined(Steps(np.empty(0)), list(zip(axes.values(), indices, strict=True)))
+        # A beam is told by its steps on the axes that aim or switch.
+        key = np.zeros(count, int) if whole.sources is None else whole.sources
+        for steps, index, length in zip(axes.values(), indices, shape, strict=True):
+            if steps.aims is not None:
+                key = key * length + index
+        _, first, beam = np.unique(key, return_index=True, return_inverse=True)
+        beam_source = np.zeros(len(first), int) if whole.sources is None else whole.sources[first]
+        beam_frame = np.array([source.frame for source in self.sources])[beam_source]
+        if whole.aims is not None:
+            beam_frame = beam_frame @ whole.aims[first].transpose(0, 2, 1)
+        poses = frames.poses(shifts=np.zeros((count, 3))) if whole.poses is None else whole.poses
+        return Exposures(axes, poses, beam, beam_source, beam_frame)
+
+    def reading_axes(self, name: str) -> dict[str, tuple[Any, str]]:
+        """The axes of a detector's readings, in order, each with its coordinates and unit."""
+        detector = self.detector(name)
+        axes = {dim: (steps.coordinates, steps.unit) for dim, steps in self.exposures.axes.items()}
+        axes |= {dim: (values, "" if dim == "pixel" else "mm") for dim, values in detector.layout.axes().items()}
+        if channels := detector.response.channels():
+            axes[channels[0]] = channels[1], "keV" if channels[0] == "energy" else ""
+        return axes

@@ -1,0 +1,30 @@
+"""Writes that either finish or leave the old file as it was."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from twin.base.errors import FileError, TwinError
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yields a scratch path beside `path`, which takes its place once the block has ended well."""
+    target = Path(path).expanduser().resolve()
+    scratch = target.with_name(f".{secrets.token_hex(4)}.{target.name[-100:]}")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        yield scratch
+        with scratch.open("r+b") as file:
+            os.fsync(file.fileno())
+        scratch.replace(target)
+    except TwinError:
+        raise
+    except (OSError, RuntimeError) as error:  # HDF5 reports a full disk as either
+        cause = getattr(error, "strerror", None) or error
+        raise FileError(f"Cannot write {str(path)!r}: {cause}. Any earlier file there is unchanged.") from error
+    finally:
+        with suppress(OSError):
+            scratch.unlink()

@@ -1,0 +1,51 @@
+"""Components on their own, as TOML or in the native format."""
+
+import tomllib
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from twin.base.component import Component, to_plain
+from twin.base.errors import FileError
+from twin.io import native
+from twin.io.atomic import replacing
+from twin.io.text import read_text
+
+
+def is_toml(path: str | PathLike[str]) -> bool:
+    return Path(path).suffix.casefold() == ".toml"
+
+
+def save(component: Component, kind: str, path: str | PathLike[str]) -> None:
+    if is_toml(path):
+        table = {"format_version": native.VERSION, **_with_lists(to_plain(component))}
+        with replacing(path) as scratch:
+            scratch.write_text(tomli_w.dumps(table), encoding="utf-8")
+    else:
+        with native.writing(path, kind) as file:
+            native.write_description(file, kind.lower(), component)
+
+
+def read_toml(path: str | PathLike[str]) -> dict[str, Any]:
+    try:
+        table = tomllib.loads(read_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise FileError(f"{str(path)!r} is not valid TOML: {error}.") from None
+    found = table.pop("format_version", native.VERSION)
+    if not isinstance(found, int) or found > native.VERSION:
+        raise FileError(
+            f"{str(path)!r} has format version {found}, and this release reads up to {native.VERSION}. "
+            "Upgrade scanner-twin."
+        )
+    return table
+
+
+def _with_lists(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _with_lists(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_with_lists(item) for item in value]
+    return value.tolist() if isinstance(value, np.ndarray) else value

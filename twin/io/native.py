@@ -1,0 +1,118 @@
+"""The native HDF5 format, as docs/formats.md lays it out. It holds JSON text and plain arrays, and never code."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from importlib.metadata import version
+from os import PathLike
+from typing import Any
+
+import h5py
+import numpy as np
+import xarray as xr
+
+from twin.base.component import to_plain
+from twin.base.errors import FileError, TwinError
+from twin.base.limits import require_memory
+from twin.io.atomic import replacing
+
+FORMAT = "scanner-twin"
+VERSION = 1
+
+
+@contextmanager
+def writing(path: str | PathLike[str], kind: str) -> Iterator[h5py.File]:
+    with replacing(path) as scratch, h5py.File(scratch, "w", track_order=True) as file:
+        file.attrs.update(format=FORMAT, format_version=VERSION, kind=kind, written_by=version("scanner-twin"))
+        yield file
+
+
+@contextmanager
+def reading(path: str | PathLike[str]) -> Iterator[h5py.File]:
+    """Any HDF5 file, with whatever goes wrong inside it reported as a FileError."""
+    try:
+        with h5py.File(path, "r") as file:
+            if is_native(file) and (found := int(file.attrs["format_version"])) > VERSION:
+                raise FileError(
+                    f"{str(path)!r} has format version {found}, and this release reads up to {VERSION}. "
+                    "Upgrade scanner-twin."
+                )
+            yield file
+    except TwinError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise FileError(f"{str(path)!r} is damaged or incomplete: {error}. Copy or write it again.") from error
+
+
+def is_native(file: h5py.File) -> bool:
+    return file.attrs.get("format") == FORMAT
+
+
+def read_values(dataset: h5py.Dataset) -> Any:
+    """A dataset in memory, unless it is too large."""
+    require_memory(dataset.nbytes, f"The dataset {dataset.name!r}", "Set TWIN_MEMORY_GB if the machine has more.")
+    if h5py.check_string_dtype(dataset.dtype):
+        text = dataset.asstr()[()]
+        return text if isinstance(text, str) else text.astype(str)
+    return dataset[()]
+
+
+def write_description(parent: h5py.Group, name: str, value: Any) -> None:
+    """Components and plain values as JSON, with each array as a dataset beside it."""
+    group = parent.create_group(name)
+
+    def set_aside(item: Any) -> Any:
+        if isinstance(item, np.generic):
+            return item.item()
+        return {"dataset": _write_values(group, f"array{len(group)}", item).name.rpartition("/")[2]}
+
+    group["description"] = json.dumps(to_plain(value), default=set_aside, indent=1)
+
+
+def read_description(group: h5py.Group) -> Any:
+    def fetched(table: dict[str, Any]) -> Any:
+        return read_values(group[table["dataset"]]) if table.keys() == {"dataset"} else table
+
+    return json.loads(read_values(group["description"]), object_hook=fetched)
+
+
+def write_arrays(parent: h5py.Group, name: str, arrays: Mapping[Any, xr.DataArray]) -> None:
+    """Labelled arrays in one group, with their shared coordinates as HDF5 dimension scales."""
+    group = parent.create_group(name, track_order=True)
+    axes = group.create_group("axes")
+    for key, array in arrays.items():
+        dataset = _write_values(group, key, array.values)
+        dataset.attrs.update(array.attrs)
+        for axis, dim in zip(dataset.dims, array.dims, strict=True):
+            axis.label = dim
+            if dim in array.coords:
+                if dim not in axes:
+                    _write_values(axes, str(dim), array[dim].values).attrs.update(array[dim].attrs)
+                    axes[dim].make_scale(dim)
+                axis.attach_scale(axes[dim])
+
+
+def read_arrays(group: h5py.Group) -> dict[str, xr.DataArray]:
+    arrays = {}
+    for key, dataset in group.items():
+        if isinstance(dataset, h5py.Dataset):
+            dims = [axis.label for axis in dataset.dims]
+            scales = {dim: group["axes"][dim] for dim in dims if dim in group["axes"]}
+            coords = {dim: (dim, read_values(scale), _own_attributes(scale)) for dim, scale in scales.items()}
+            arrays[key] = xr.DataArray(read_values(dataset), coords, dims, attrs=_own_attributes(dataset))
+    return arrays
+
+
+def _write_values(group: h5py.Group, name: str, values: np.ndarray) -> h5py.Dataset:
+    if values.dtype.kind in "UO":
+        return group.create_dataset(name, data=values.astype(object), dtype=h5py.string_dtype())
+    # The checksum turns silent damage into an error. Masks and labels shrink greatly; noisy floats do not.
+    packing: dict[str, Any] = {"fletcher32": True} if values.ndim and values.size else {}
+    if packing and values.dtype.kind in "biu":
+        packing |= {"compression": "gzip", "compression_opts": 1}
+    return group.create_dataset(name, data=values, **packing)
+
+
+def _own_attributes(dataset: h5py.Dataset) -> dict[str, Any]:
+    values = {key: dataset.attrs[key] for key in dataset.attrs if not key.isupper()}  # HDF5's own are in capitals
+    return {key: value.item() if isinstance(value, np.generic) else value for key, value in values.items()}

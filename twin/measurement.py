@@ -1,0 +1,174 @@
+"""Readings, together with the scanner that took them."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from twin.base.arrays import Array, real_array
+from twin.base.component import FrozenMapping
+from twin.base.errors import DataError, SettingError, unknown
+from twin.hardware.rig import Rig
+from twin.io import native
+from twin.models.primary import PrimaryModel
+from twin.scene.phantom import Phantom
+
+if TYPE_CHECKING:
+    from twin.scanner import Scanner
+
+_NOISE_FLOOR = 3.0  # a reading within this many deviations of the electronic noise says nothing of the photons
+
+
+class ByDetector(FrozenMapping):
+    """Arrays by detector name."""
+
+    def __getitem__(self, name: str) -> xr.DataArray:
+        if name not in self._items:
+            raise _NoSuchDetector(str(unknown("detector", name, self._items)))
+        return self._items[name]
+
+
+class _NoSuchDetector(SettingError, KeyError):
+    __str__ = Exception.__str__
+
+
+@attrs.frozen(kw_only=True, slots=False, eq=False, repr=False)
+class Measurement:
+    """What a scanner read. Engines return one, and users make one from their own arrays.
+
+    counts: for each detector, an array with the motions' axes, then the pixels', then the channels'.
+    air: the readings with no phantom. They need only the axes that they vary on. By default they are modelled.
+    noisy: False for expected values.
+    absolute: False if the readings have an unknown gain, so that their noise must be estimated from them.
+    phantom, engine, seed: how a simulated scan was made.
+    """
+
+    scanner: "Scanner"
+    counts: Mapping[str, Any]
+    air: Mapping[str, Any] = attrs.field(factory=dict)
+    noisy: bool = True
+    absolute: bool = True
+    phantom: Phantom | None = None
+    engine: Any = None
+    seed: int | None = None
+
+    def __attrs_post_init__(self) -> None:
+        rig = self.scanner
+        if not isinstance(rig, Rig):
+            raise SettingError(f"A Measurement needs a Scanner, not {rig!r}.")
+        counts, air = _by_name(rig, self.counts, "counts"), _by_name(rig, self.air, "air")
+        if missing := [detector.name for detector in rig.detectors if detector.name not in counts]:
+            raise DataError(f"counts has no array for the detector {missing[0]!r}.")
+        counts = {detector.name: labelled(rig, detector.name, counts[detector.name]) for detector in rig.detectors}
+        air = {
+            name: labelled(rig, name, air[name], partial=True) if name in air else _modelled_air(rig, name)
+            for name in counts
+        }
+        object.__setattr__(self, "counts", ByDetector(counts))
+        object.__setattr__(self, "air", ByDetector(air))
+
+    @classmethod
+    def from_line_integrals(cls, scanner: "Scanner", line_integrals: Any) -> "Measurement":
+        """Wrap data that are already −ln(counts/air): an array, or one for each detector by name."""
+        counts, air = {}, {}
+        for name, values in _by_name(scanner, line_integrals, "line_integrals").items():
+            depth = labelled(scanner, name, values)
+            counts[name], air[name] = depth.copy(data=np.exp(-depth.values.astype(float))), 1.0
+        return cls(scanner=scanner, counts=counts, air=air, absolute=False)
+
+    @cached_property
+    def starved(self) -> Mapping[str, xr.DataArray]:
+        """Readings in the direct beam that hold no usable signal: zero, negative, NaN or lost in electronic noise."""
+        return ByDetector({name: ~self._usable(name) & (self.air[name] > 0) for name in self.counts})
+
+    def line_integrals(self, detector: str | None = None) -> xr.DataArray:
+        """−ln(counts/air), for the only detector or the one named. It is NaN where starved or outside the beam."""
+        if detector is None and len(self.counts) > 1:
+            raise SettingError(f"Name the detector: one of {', '.join(self.counts)}.")
+        name = detector or next(iter(self.counts))
+        air = self.air[name].where((self.air[name] > 0) & np.isfinite(self.air[name]))
+        depth = -np.log(self.counts[name].where(self._usable(name))) + np.log(air)
+        return depth.drop_attrs(deep=False).rename("line_integral")  # type: ignore[attr-defined]
+
+    def noise_floor(self, name: str) -> float:
+        """Readings up to this value are starved."""
+        return _NOISE_FLOOR * self.scanner.detector(name).response.read_noise if self.noisy and self.absolute else 0.0
+
+    def _usable(self, name: str) -> xr.DataArray:
+        return (self.counts[name] > self.noise_floor(name)) & np.isfinite(self.counts[name])
+
+    def flat(self, name: str, array: xr.DataArray) -> Array:
+        """An array on some or all of a detector's axes, as (exposures, pixels, channels)."""
+        detector, counts = self.scanner.detector(name), self.counts[name]
+        values = array.variable.set_dims(dict(counts.sizes)).values
+        return values.reshape(-1, detector.layout.count, detector.response.channel_count)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the native format, with the whole scanner and phantom."""
+        with native.writing(path, "Measurement") as file:
+            about = {name: getattr(self, name) for name in ("noisy", "absolute", "engine", "seed")}
+            for name, value in ("scanner", self.scanner), ("phantom", self.phantom), ("acquisition", about):
+                native.write_description(file, name, value)
+            detectors = file.create_group("detectors")
+            for name in self.counts:
+                native.write_arrays(detectors, name, {"counts": self.counts[name], "air": self.air[name]})
+
+    def __repr__(self) -> str:
+        shapes = ", ".join(f"{name}: {dict(counts.sizes)}" for name, counts in self.counts.items())
+        return f"<Measurement by {self.scanner.name or 'a scanner'}; {shapes}>"
+
+
+def labelled(rig: Rig, name: str, values: Any, *, partial: bool = False) -> xr.DataArray:
+    """Readings with their detector's axes. With `partial` they may leave out axes on which they do not vary."""
+    axes = rig.reading_axes(name)
+    sizes = {dim: len(coordinates) for dim, (coordinates, _) in axes.items()}
+    array = real_array(values, f"The readings of {name!r}")
+    long = [dim for dim, size in sizes.items() if size > 1]
+    if isinstance(values, xr.DataArray) and set(values.dims) <= set(sizes):
+        given = list(map(str, values.dims))
+    else:
+        array = array.squeeze()
+        given = long[len(long) - array.ndim :] if array.ndim <= len(long) else long
+    if array.shape != tuple(sizes[dim] for dim in given) or not (partial or set(long) <= set(given)):
+        turned = sorted(array.squeeze().shape) == sorted(sizes[dim] for dim in long)
+        raise DataError(
+            f"The readings of {name!r} have the shape {np.shape(values)}, but the scanner gives the axes "
+            f"({', '.join(sizes)}) = {tuple(sizes.values())}. "
+            + ("They look transposed: reorder their axes." if turned else "Change the data or the scanner to match.")
+        )
+    dims = [dim for dim in sizes if dim in given or not partial]
+    ordered = xr.Variable(given, array).set_dims({dim: sizes[dim] for dim in dims}).values
+    coords = {dim: (dim, axes[dim][0], {"units": axes[dim][1]} if axes[dim][1] else {}) for dim in dims}
+    return xr.DataArray(
+        np.require(ordered, requirements="CW"), coords, dims, attrs={"units": rig.detector(name).response.unit}
+    )
+
+
+def by_beam(rig: Rig, name: str, readings: Array) -> xr.DataArray:
+    """Readings (beams, pixels, channels), on only those axes of the motion along which the beam changes."""
+    exposures = rig.exposures
+    changes = {dim: steps.sources is not None or steps.aims is not None for dim, steps in exposures.axes.items()}
+    beams = exposures.beam.reshape(exposures.shape)[tuple(slice(None) if kept else 0 for kept in changes.values())]
+    sizes = {dim: len(axis[0]) for dim, axis in rig.reading_axes(name).items() if changes.get(dim, True)}
+    in_order = np.array_equal(np.ravel(beams), np.arange(len(readings)))
+    return xr.DataArray((readings if in_order else readings[beams]).reshape(tuple(sizes.values())), dims=list(sizes))
+
+
+def _modelled_air(rig: Rig, name: str) -> xr.DataArray:
+    model = PrimaryModel(rig, rig.detector(name))
+    readings = np.array([model.air_reading(beam) for beam in range(len(rig.exposures.beam_source))])
+    return labelled(rig, name, by_beam(rig, name, readings), partial=True)
+
+
+def _by_name(rig: Rig, arrays: Any, what: str) -> Mapping[str, Any]:
+    if not isinstance(arrays, Mapping):
+        if len(rig.detectors) > 1:
+            raise DataError(f"With several detectors, {what} must be a dict from their names to arrays.")
+        return {rig.detectors[0].name: arrays}
+    for name in arrays:
+        rig.detector(name)
+    return arrays

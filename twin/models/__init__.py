@@ -1,0 +1,1 @@
+"""Operators derived from the hardware."""

@@ -1,0 +1,110 @@
+"""The base of all operators: two methods, and the checks that every one needs."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from twin.base.arrays import Array, real_array
+from twin.base.errors import DataError
+from twin.base.limits import memory_limit, require_memory
+
+
+class Operator(LinearOperator, ABC):
+    """A real linear map with an exact adjoint. It computes in float32 when given float32, else in float64.
+
+    A subclass gives `_forward` and `_backward`, which take and return C-ordered arrays (length, vectors).
+    """
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        super().__init__(np.dtype(np.float64), shape)
+
+    @abstractmethod
+    def _forward(self, columns: Array) -> Array: ...
+
+    @abstractmethod
+    def _backward(self, rows: Array) -> Array: ...
+
+    def subsets(self, count: int) -> list[tuple[Any, "Operator"]]:
+        """Up to `count` balanced parts for ordered subsets, as (rows, operator). By default there is one."""
+        return [(slice(None), self)]
+
+    def to_sparse(self, *, max_gb: float | None = None) -> sparse.csr_array:
+        """The same map as a CSR matrix. It refuses at once what would take over `max_gb`, by default 4."""
+        entries = self._entry_count()
+        require_memory(
+            entries * (12.0 if entries < 2**31 else 16.0),
+            f"A sparse {self.shape[0]:,} × {self.shape[1]:,} matrix of about {entries:,} entries",
+            "Use the operator as it is (A @ x, A.T @ y), a coarser grid, or a larger max_gb.",
+            limit=min(4e9, memory_limit() / 2) if max_gb is None else max_gb * 1e9,
+        )
+        return self._assembled()
+
+    def _entry_count(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def _assembled(self) -> sparse.csr_array:
+        """Probes the shorter side with unit vectors. Operators that know their entries do better."""
+        tall = self.shape[0] >= self.shape[1]
+        size, apply = (self.shape[1], self._forward) if tall else (self.shape[0], self._backward)
+        blocks = [sparse.csr_array(apply(np.eye(size, min(16, size - at), -at))) for at in range(0, size, 16)]
+        return sparse.csr_array(sparse.hstack(blocks) if tall else sparse.hstack(blocks).T)
+
+    def _checked(self, values: Any, side: int) -> Array:
+        array = real_array(values, "The operator's input")
+        if array.ndim not in (1, 2) or len(array) != self.shape[side]:
+            raise DataError(
+                f"This operator takes vectors of length {self.shape[side]:,}, not an array of shape {array.shape}. "
+                "Flatten an image or a sinogram with .ravel()."
+            )
+        return array
+
+    def _matmat(self, values: Array) -> Array:
+        return self._forward(real_array(values, "The operator's input"))
+
+    def _rmatmat(self, values: Array) -> Array:
+        return self._backward(real_array(values, "The operator's input"))
+
+    def _rmatvec(self, values: Array) -> Array:
+        return self._rmatmat(values.reshape(-1, 1)).reshape(-1, *values.shape[1:])
+
+    def matvec(self, x: Any) -> Array:
+        return super().matvec(self._checked(x, 1))
+
+    def rmatvec(self, x: Any) -> Array:
+        return super().rmatvec(self._checked(x, 0))
+
+    def dot(self, x: Any) -> Any:
+        if isinstance(x, LinearOperator) or np.isscalar(x):
+            return super().dot(x)
+        return super().dot(self._checked(x, 1))
+
+    def _adjoint(self) -> "Operator":
+        return _Adjoint(self)
+
+    _transpose = _adjoint
+
+
+class _Adjoint(Operator):
+    def __init__(self, original: Operator) -> None:
+        super().__init__(original.shape[::-1])
+        self.original = original
+
+    def _forward(self, columns: Array) -> Array:
+        return self.original._backward(columns)
+
+    def _backward(self, rows: Array) -> Array:
+        return self.original._forward(rows)
+
+    def _adjoint(self) -> Operator:
+        return self.original
+
+    _transpose = _adjoint
+
+    def _entry_count(self) -> int:
+        return self.original._entry_count()
+
+    def _assembled(self) -> sparse.csr_array:
+        return sparse.csr_array(self.original._assembled().T)

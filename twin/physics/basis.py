@@ -1,0 +1,58 @@
+"""The photoelectric and Compton basis of Alvarez and Macovski: μ(E) = p·(E₀/E)³ + c·KN(E)/KN(E₀).
+
+Both functions are 1 at E₀ = 60 keV, so p and c are each effect's attenuation there, in 1/mm.
+"""
+
+from functools import cache
+
+import numpy as np
+import xraylib
+from numpy.typing import ArrayLike
+
+from twin.base.arrays import Array
+from twin.physics.constants import ELECTRON_ENERGY
+from twin.physics.materials import Material
+
+REFERENCE_ENERGY = 60.0
+# A material's true coefficients are the best relative fit over the energies that cross a bag.
+_FIT_ENERGIES = np.linspace(30, 150, 61)
+_HEAVIEST = 50  # past tin a K edge lies among those energies, and the ratio p/c no longer tells the element
+
+
+def _klein_nishina(energy: ArrayLike) -> Array:
+    k = np.asarray(energy) / ELECTRON_ENERGY
+    log = np.log1p(2 * k)
+    return (1 + k) / k**2 * (2 * (1 + k) / (1 + 2 * k) - log / k) + log / (2 * k) - (1 + 3 * k) / (1 + 2 * k) ** 2
+
+
+def functions(energy: ArrayLike) -> Array:
+    """The photoelectric and Compton functions, stacked along a new first axis."""
+    energies = np.asarray(energy, dtype=float)
+    return np.stack([(REFERENCE_ENERGY / energies) ** 3, _klein_nishina(energies) / _klein_nishina(REFERENCE_ENERGY)])
+
+
+def coefficients(material: Material) -> Array:
+    """A material's photoelectric and Compton coefficients."""
+    if material.density == 0:
+        return np.zeros(2)
+    relative = functions(_FIT_ENERGIES) / material.attenuation(_FIT_ENERGIES)
+    return np.linalg.lstsq(relative.T, np.ones(len(_FIT_ENERGIES)), rcond=None)[0]
+
+
+@cache
+def _elements() -> tuple[Array, Array]:
+    """For Z = 1, 2, …: the ratio p/c, and electron density over c."""
+    elements = [Material(xraylib.AtomicNumberToSymbol(z), 1.0) for z in range(1, _HEAVIEST + 1)]
+    photoelectric, compton = np.transpose([coefficients(element) for element in elements])
+    return photoelectric / compton, np.array([element.electron_density for element in elements]) / compton
+
+
+def atomic_number_and_electrons(photoelectric: Array, compton: Array) -> tuple[Array, Array]:
+    """The element, by interpolation, that attenuates like these coefficients, and its electrons in mol/cm³.
+
+    Calibrating on the elements accounts for coherent scatter and binding, which the two functions absorb.
+    """
+    ratios, electrons = _elements()
+    ratio = np.divide(photoelectric, compton, out=np.zeros(np.shape(compton)), where=compton > 0)
+    atomic_number = np.interp(np.cbrt(ratio), np.cbrt(ratios), np.arange(1, _HEAVIEST + 1))
+    return atomic_number, compton * np.interp(ratio, ratios, electrons)

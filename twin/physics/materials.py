@@ -1,0 +1,150 @@
+"""Materials and their cross sections, from xraylib."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import xraylib
+import xraylib_np
+from numpy.typing import ArrayLike
+
+from twin.base.arrays import Array, real_array
+from twin.base.component import Component, convert, setting
+from twin.base.errors import SettingError
+from twin.physics import catalog
+from twin.physics.constants import AVOGADRO, ELECTRON_RADIUS, HIGHEST_ENERGY, LOWEST_ENERGY
+
+Process = Literal["total", "photoelectric", "compton", "coherent"]
+_CROSS_SECTIONS = {
+    "total": xraylib_np.CS_Total,
+    "photoelectric": xraylib_np.CS_Photo,
+    "compton": xraylib_np.CS_Compt,
+    "coherent": xraylib_np.CS_Rayl,
+}
+_GAS = 0.02  # g/cm³: anything lighter is taken to be a gas
+
+
+class Material(Component):
+    """A substance: `Material("water")`, `Material("C2H3Cl", density=1.4)` or `Material.mixture(...)`."""
+
+    name: str = setting(
+        doc="An everyday name, an element, a NIST compound or a formula.",
+        kw_only=False,
+        fixed="set the material itself, so that its density follows.",
+    )
+    density: float = setting(-1.0, doc="Mass density; by default the usual one.", unit="g/cm³", kw_only=False)
+    parts: "tuple[Part, ...]" = setting((), doc="For a mixture, what it is made of.")
+
+    def __init__(self, name: str = "", density: float | None = None, **settings: Any) -> None:
+        if not name:
+            raise SettingError("A Material needs a name or a formula, such as 'water' or 'C2H3Cl'.")
+        if density is None and not settings.get("parts"):
+            density = catalog.recipe(convert(name, str)).density
+        if density is None:
+            raise SettingError(f"The material {name!r} has no usual density. Give one: Material({name!r}, density=…).")
+        super().__init__(name, density, **settings)
+
+    def _check(self) -> None:
+        if not 0 <= self.density <= 25:
+            self._refuse(f"the density of {self.name!r} must be 0 to 25 g/cm³, not {self.density:g}. Is it in kg/m³?")
+        if self.parts and abs((total := sum(part.fraction for part in self.parts)) - 1) > 0.005:
+            self._refuse(f"the mass fractions of {self.name!r} must sum to 1, not {total:g}.")
+        self.composition  # noqa: B018 - an unknown name must fail here, not at first use
+
+    @classmethod
+    def _from_shorthand(cls, value: Any) -> Component:
+        return cls(value) if isinstance(value, str) else super()._from_shorthand(value)
+
+    @classmethod
+    def mixture(
+        cls, fractions: "Mapping[Any, float]", density: float | None = None, *, name: str | None = None
+    ) -> "Material":
+        """Mix materials, names or formulas by mass fraction. Without `density`, their volumes add."""
+        parts = []
+        for material, fraction in fractions.items():
+            if isinstance(material, str) and density is not None:
+                material = cls(material, catalog.recipe(material).density or density)
+            parts.append(Part(material=material, fraction=fraction))
+        if not parts:
+            raise SettingError("A mixture needs at least one part.")
+        name = name or " + ".join(f"{part.fraction:g} {part.material.name}" for part in parts)
+        if density is None:
+            lightness = {part.material.density < _GAS for part in parts}
+            if len(lightness) > 1 or any(part.material.density == 0 for part in parts):
+                raise SettingError(f"{name!r} mixes gases with denser matter, so volumes do not add. Give its density.")
+            density = sum(part.fraction for part in parts) / sum(
+                part.fraction / part.material.density for part in parts
+            )
+        return cls(name, density, parts=parts)
+
+    @cached_property
+    def composition(self) -> Mapping[int, float]:
+        """Mass fractions by atomic number."""
+        fractions: dict[int, float] = defaultdict(float)
+        for part in self.parts:
+            for element, share in part.material.composition.items():
+                fractions[element] += part.fraction * share
+        found = fractions or catalog.recipe(self.name).fractions
+        return {element: share / sum(found.values()) for element, share in sorted(found.items()) if share > 0}
+
+    @cached_property
+    def atoms(self) -> tuple[Array, Array]:
+        """Atomic numbers, and atoms of each per mm³."""
+        moles = [share / xraylib.AtomicWeight(element) for element, share in self.composition.items()]
+        return np.array(list(self.composition)), np.array(moles) * self.density * AVOGADRO / 1000
+
+    @property
+    def electron_density(self) -> float:
+        """Electrons in mol/cm³. Water has 0.555."""
+        elements, per_volume = self.atoms
+        return float(elements @ per_volume * 1000 / AVOGADRO)
+
+    def attenuation(self, energy: ArrayLike, process: Process = "total") -> Any:
+        """The linear attenuation coefficient in 1/mm, at one or many energies in keV."""
+        energies = real_array(energy, "The energy").astype(float)
+        if not (within := (energies >= LOWEST_ENERGY) & (energies <= HIGHEST_ENERGY)).all():
+            raise SettingError(
+                f"Cross sections cover {LOWEST_ENERGY:g} to {HIGHEST_ENERGY:g} keV, "
+                f"not {energies[~within].flat[0]:g}. Give energies in keV."
+            )
+        per_mass = _CROSS_SECTIONS[convert(process, Process)](self.atoms[0], energies.ravel())
+        return _shaped(np.array(list(self.composition.values())) @ per_mass * self.density / 10, energies)
+
+    def coherent_profile(self, q: ArrayLike) -> Any:
+        """Coherent scatter per mm and steradian, before the polarisation factor, at q = sin(θ/2)/λ in 1/Å."""
+        transfers = _transfers(q)
+        elements, per_volume = self.atoms
+        form_factors = xraylib_np.FF_Rayl(elements, transfers.ravel())
+        return _shaped(ELECTRON_RADIUS**2 * per_volume @ form_factors**2, transfers)
+
+    def incoherent_profile(self, q: ArrayLike) -> Any:
+        """Compton scatter per mm and steradian, before the Klein-Nishina factor. Binding lowers it at small q."""
+        transfers = _transfers(q)
+        elements, per_volume = self.atoms
+        return _shaped(ELECTRON_RADIUS**2 * per_volume @ xraylib_np.SF_Compt(elements, transfers.ravel()), transfers)
+
+
+class Part(Component):
+    """One ingredient of a mixture."""
+
+    material: Material = setting(doc="The ingredient.")
+    fraction: float = setting(doc="Its share of the mass.", least=0)
+
+
+def transmitted(layers: Mapping[str, float], energies: Array) -> Array:
+    """The share of photons that cross layers, given as {material: thickness in mm}, without interacting."""
+    depth = sum((Material(name).attenuation(energies) * thickness for name, thickness in layers.items()), 0 * energies)
+    return np.exp(-depth)
+
+
+def _transfers(q: ArrayLike) -> Array:
+    transfers = real_array(q, "q").astype(float)
+    if not (transfers >= 0).all():
+        raise SettingError("The momentum transfer q must be zero or more, in 1/Å.")
+    return transfers
+
+
+def _shaped(values: Array, like: Array) -> Any:
+    return values.reshape(like.shape) if like.ndim else float(values[0])

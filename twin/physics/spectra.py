@@ -1,0 +1,164 @@
+"""Spectra. Each keeps its recipe, so that a study can change the voltage or a filter by its path."""
+
+import re
+from abc import abstractmethod
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import xraylib
+from numpy.typing import ArrayLike
+
+from twin.base.arrays import Array
+from twin.base.component import Component, FrozenMapping, setting
+from twin.base.errors import unknown
+from twin.physics import _tube
+from twin.physics.constants import HIGHEST_ENERGY, LOWEST_ENERGY
+from twin.physics.materials import transmitted
+
+_NEGLIGIBLE = 1e-12  # the share of photons that may be dropped from the soft end, to save time
+
+
+class Spectrum(Component):
+    """Photon energies and their shares. Build one with `tube`, `line`, `isotope` or `table`."""
+
+    filters: Mapping[str, float] = setting(FrozenMapping(), doc="Flat filters by material.", unit="mm", least=0)
+
+    @staticmethod
+    def tube(
+        kvp: float,
+        *,
+        filters: Mapping[str, float] | None = None,
+        anode: Literal["W", "Mo", "Rh", "Ag", "Au", "Cu", "Cr"] = "W",
+        anode_angle_deg: float = 12.0,
+        bin_width: float = 1.0,
+    ) -> "Spectrum":
+        """An X-ray tube. `filters` maps materials to thicknesses in mm, and should include the tube's window."""
+        return TubeSpectrum(
+            kvp=kvp, filters=filters or {}, anode=anode, anode_angle_deg=anode_angle_deg, bin_width=bin_width
+        )
+
+    @staticmethod
+    def line(energy: float) -> "Spectrum":
+        """One energy, in keV."""
+        return LineSpectrum(energy=energy)
+
+    @staticmethod
+    def isotope(name: str, *, filters: Mapping[str, float] | None = None) -> "Spectrum":
+        """The gamma and X-ray lines of a nuclide such as "Am-241". Use `filters` for its capsule."""
+        return IsotopeSpectrum(nuclide=name, filters=filters or {})
+
+    @staticmethod
+    def table(energies: ArrayLike, photons: ArrayLike, *, filters: Mapping[str, float] | None = None) -> "Spectrum":
+        """Lines or bin centres in keV, with the relative number of photons in each (not a density)."""
+        return TableSpectrum(lines=np.asarray(energies), photons=np.asarray(photons), filters=filters or {})
+
+    @abstractmethod
+    def _unfiltered(self) -> tuple[Array, Array]:
+        """Energies and photons, before the filters."""
+
+    @cached_property
+    def _filtered(self) -> tuple[Array, Array]:
+        energies, photons = self._unfiltered()
+        order = np.argsort(energies)
+        order = order[(energies[order] >= LOWEST_ENERGY) & (energies[order] <= HIGHEST_ENERGY) & (photons[order] > 0)]
+        energies, photons = energies[order].astype(float), photons[order].astype(float)
+        photons *= transmitted(self.filters, energies)
+        if not photons.sum() > 0:
+            self._refuse(f"no photon leaves it. Check its filters, {dict(self.filters)}, which are in mm.")
+        kept = np.cumsum(photons) > _NEGLIGIBLE * photons.sum()
+        return energies[kept], photons[kept]
+
+    def _check(self) -> None:
+        transmitted(self.filters, np.array([60.0]))  # names an unknown filter at once
+
+    @property
+    def energies(self) -> Array:
+        """Rising energies, in keV."""
+        return self._filtered[0].copy()
+
+    @property
+    def weights(self) -> Array:
+        """The share of the photons at each energy, after the filters."""
+        return self._filtered[1] / self._filtered[1].sum()
+
+    @property
+    def mean_energy(self) -> float:
+        """The mean energy of a photon, in keV."""
+        return float(self.energies @ self.weights)
+
+    @property
+    def photons_per_mas(self) -> float | None:
+        """Photons per mAs and steradian after the filters, or None if this is no tube."""
+        return None
+
+
+class TubeSpectrum(Spectrum):
+    """Bremsstrahlung and characteristic lines of a reflection anode, on the central axis, by SpekPy."""
+
+    kvp: float = setting(doc="Tube voltage.", unit="kV", least=10, most=500)
+    anode: Literal["W", "Mo", "Rh", "Ag", "Au", "Cu", "Cr"] = setting("W", doc="Anode material.")
+    anode_angle_deg: float = setting(12.0, doc="Angle between the anode's face and the beam.", above=0, most=89)
+    bin_width: float = setting(1.0, doc="Width of the energy bins.", unit="keV", least=0.02, most=5)
+
+    def _unfiltered(self) -> tuple[Array, Array]:
+        energies, photons = _tube.unfiltered(self.kvp, self.anode, self.anode_angle_deg, self.bin_width)
+        return energies, photons
+
+    @property
+    def photons_per_mas(self) -> float:
+        return float(self._filtered[1].sum())
+
+
+class LineSpectrum(Spectrum):
+    """A single energy."""
+
+    energy: float = setting(doc="Photon energy.", unit="keV", least=LOWEST_ENERGY, most=HIGHEST_ENERGY)
+
+    def _unfiltered(self) -> tuple[Array, Array]:
+        return np.array([self.energy]), np.ones(1)
+
+
+class IsotopeSpectrum(Spectrum):
+    """A radionuclide's photons, from xraylib."""
+
+    nuclide: str = setting(doc="Such as 'Am-241' or '57Co'.")
+
+    def _check(self) -> None:
+        super()._check()
+        self._unfiltered()
+
+    def _unfiltered(self) -> tuple[Array, Array]:
+        known = {re.sub(r"(\d+)(\D+)", r"\2-\1", name): name for name in xraylib.GetRadioNuclideDataList()}
+        wanted = sorted(re.findall(r"\d+|[a-z]+", self.nuclide.casefold()))
+        for spelt, name in known.items():
+            if sorted(spelt.casefold().split("-")) == wanted:
+                data = xraylib.GetRadioNuclideDataByName(name)
+                x_rays = [xraylib.LineEnergy(data["Z_xray"], line) for line in data["XrayLines"]]
+                intensities = data["XrayIntensities"] + data["GammaIntensities"]
+                return np.array([*x_rays, *data["GammaEnergies"]]), np.array(intensities)
+        raise unknown("isotope", self.nuclide, known, hint="Give any other's lines to Spectrum.table.")
+
+
+class TableSpectrum(Spectrum):
+    """Any list of energies."""
+
+    lines: np.ndarray = setting(doc="Energies.", unit="keV", least=0)
+    photons: np.ndarray = setting(doc="The relative number of photons at each energy.", least=0)
+
+    def _check(self) -> None:
+        super()._check()
+        if self.lines.ndim != 1 or self.lines.shape != self.photons.shape:
+            self._refuse(f"needs one weight for each energy, but has {self.photons.shape} for {self.lines.shape}.")
+        if not self.photons.sum() > 0:
+            self._refuse("all its weights are zero.")
+        outside = (self.lines < LOWEST_ENERGY) | (self.lines > HIGHEST_ENERGY)
+        if self.photons[outside].sum() > 1e-6 * self.photons.sum():
+            self._refuse(
+                f"it has photons outside {LOWEST_ENERGY:g} to {HIGHEST_ENERGY:g} keV, where there are no cross "
+                "sections. Give energies in keV."
+            )
+
+    def _unfiltered(self) -> tuple[Array, Array]:
+        return self.lines, self.photons

@@ -1,0 +1,112 @@
+"""The base of all reconstructors: it sets the problem up, runs the iterations, and labels the result."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from twin.base import plugins
+from twin.base.arrays import Array
+from twin.base.component import Component, setting, to_plain
+from twin.base.errors import DataError, SettingError
+from twin.base.limits import require_memory
+from twin.base.progress import progress_bar
+from twin.measurement import Measurement
+from twin.reconstruct.problem import Problem
+from twin.reconstruct.result import Reconstruction, labelled_maps
+from twin.scene.grid import Grid
+
+Iterates = Iterator[tuple[Array, Mapping[str, float]]]
+GENERAL_METHODS = "cgls, sirt, mlem and tv work on any geometry."
+
+
+@attrs.frozen
+class Iteration:
+    """What a callback receives. `number` counts from 1."""
+
+    number: int
+    values: Mapping[str, float]
+    _problem: Problem
+    _images: Array
+
+    @property
+    def maps(self) -> xr.Dataset:
+        return labelled_maps(self._problem, self._images)
+
+
+class Reconstructor(Component):
+    """Turns a measurement into maps. A subclass declares its settings and writes `solve`."""
+
+    progress: bool | None = setting(None, doc="Show a progress bar; by default, on a terminal.")
+
+    @abstractmethod
+    def solve(self, problem: Problem) -> Array | Iterates:
+        """Return the images as (voxels, maps), or yield (images, {name: value}) after each iteration."""
+
+    def problem(self, scan: Measurement, grid: Grid) -> Problem:
+        """The problem that `solve` gets: by default, the one that the scanner's model poses."""
+        return scan.scanner.problem(scan, grid)
+
+    def reconstruct(
+        self, scan: Measurement, grid: Grid | None = None, *, callback: Callable[[Iteration], Any] | None = None
+    ) -> Reconstruction:
+        """Reconstruct on `grid`, by default the scanner's own. A callback that returns True ends the iterations."""
+        if not isinstance(scan, Measurement):
+            raise DataError(
+                f"reconstruct needs a Measurement, not a {type(scan).__name__}. See twin.Measurement for arrays."
+            )
+        if not isinstance(grid, Grid | None):
+            raise SettingError(f"grid must be a twin.Grid, not {grid!r}.")
+        grid = grid or scan.scanner.default_grid
+        require_memory(160.0 * grid.size, f"A reconstruction of shape {grid.shape}", "Use a coarser grid.")
+        problem = self.problem(scan, grid)
+        images, history = self._run(problem, callback)
+        if not np.isfinite(images).all():
+            raise DataError(f"{type(self).__name__} gave values that are not finite. Check its settings and the data.")
+        steps = {"iteration": np.arange(1, len(history) + 1)}
+        columns = {
+            name: ("iteration", [values.get(name, np.nan) for values in history]) for name in (history or [{}])[-1]
+        }
+        return Reconstruction(
+            maps=labelled_maps(problem, images),
+            main=problem.maps[-1],
+            grid=problem.grid,
+            scanner=scan.scanner,
+            method=to_plain(self),
+            history=xr.Dataset(columns, steps if columns else None),
+            phantom=scan.phantom,
+            seed=scan.seed,
+        )
+
+    def _run(
+        self, problem: Problem, callback: Callable[[Iteration], Any] | None
+    ) -> tuple[Array, list[Mapping[str, float]]]:
+        history: list[Mapping[str, float]] = []
+        images = None
+        with progress_bar(type(self).__name__, getattr(self, "iterations", 1), self.progress) as report:
+            solution = self.solve(problem)
+            for found, values in solution if isinstance(solution, Iterator) else [(solution, {})]:
+                images = self._as_columns(found, problem)
+                history.append(values)
+                report(len(history))
+                if callback is not None and callback(Iteration(len(history), values, problem, images.copy())) is True:
+                    break
+        return self._as_columns(images, problem), history
+
+    def _as_columns(self, images: Any, problem: Problem) -> Array:
+        shape = problem.operator.shape[1], len(problem.maps)
+        if (
+            images is None
+            or np.size(images) != shape[0] * shape[1]
+            or (shape[1] > 1 and np.shape(images)[-1] != shape[1])
+        ):
+            raise DataError(f"{type(self).__name__}.solve must give images of shape {shape}, not {np.shape(images)}.")
+        return np.reshape(images, shape)
+
+
+def reconstructor(name: str, **options: Any) -> Reconstructor:
+    """Build a reconstructor by its command-line name, such as "fbp" or "spde"."""
+    return plugins.build("reconstructor", name, options)

@@ -1,0 +1,81 @@
+"""What a reconstructor returns."""
+
+from collections.abc import Mapping
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from twin.base.arrays import Array
+from twin.base.errors import DataError
+from twin.io import native
+from twin.physics import basis
+from twin.physics.materials import Material
+from twin.reconstruct.problem import Problem
+from twin.scene import maps
+from twin.scene.grid import Grid
+from twin.scene.phantom import Phantom
+
+if TYPE_CHECKING:
+    from twin.scanner import Scanner
+
+_EMPTY = 0.02  # below this share of water's Compton coefficient, an atomic number is only noise
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False)
+class Reconstruction:
+    """Maps, and how they were made.
+
+    maps: the images, with coordinates and units. `main` names the one that scores go by.
+    method: the reconstructor's type and settings, as a plain table.
+    history: a value for each iteration, such as the relative `residual`.
+    phantom, seed: those of the scan, if it was simulated.
+    """
+
+    maps: xr.Dataset
+    main: str
+    grid: Grid
+    scanner: "Scanner"
+    method: Mapping[str, Any]
+    history: xr.Dataset
+    phantom: Phantom | None = None
+    seed: int | None = None
+
+    def attenuation(self, energy: float) -> xr.DataArray:
+        """The attenuation at any energy in keV, from the photoelectric and Compton maps. They know no K edges."""
+        if not {"photoelectric", "compton"} <= self.maps.keys():
+            raise DataError(
+                "Attenuation at a chosen energy needs photoelectric and Compton maps, so two or more spectra."
+            )
+        Material("water").attenuation(energy)  # refuses an energy that is not in keV
+        by_photoelectric, by_compton = basis.functions(energy)
+        image = by_photoelectric * self.maps["photoelectric"].values + by_compton * self.maps["compton"].values
+        return maps.dataset(self.grid, {"attenuation": image}, float(energy))["attenuation"]
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the native format, with the whole scanner and phantom."""
+        with native.writing(path, "Reconstruction") as file:
+            about = {"main": self.main, "grid": self.grid, "method": self.method, "seed": self.seed}
+            for name, value in ("scanner", self.scanner), ("phantom", self.phantom), ("reconstruction", about):
+                native.write_description(file, name, value)
+            native.write_arrays(file, "maps", self.maps.data_vars)
+            native.write_arrays(file, "history", self.history.data_vars)
+
+    def __repr__(self) -> str:
+        return f"<Reconstruction by {self.method['type']} on {self.grid.shape}: {', '.join(map(str, self.maps))}>"
+
+
+def labelled_maps(problem: Problem, columns: Array) -> xr.Dataset:
+    """A solver's images (voxels, maps), with the maps that follow from them."""
+    images = {name: np.array(column) for name, column in zip(problem.maps, columns.T, strict=True)}
+    if problem.maps != ("photoelectric", "compton"):
+        return maps.dataset(problem.grid, images, problem.energy)
+    photoelectric, compton = images.values()
+    atomic_number, electrons = basis.atomic_number_and_electrons(photoelectric, compton)
+    atomic_number[compton < _EMPTY * basis.coefficients(Material("water"))[1]] = 0
+    images["attenuation"] = photoelectric + compton
+    images["electron_density"] = electrons.astype(compton.dtype)
+    images["effective_atomic_number"] = atomic_number.astype(compton.dtype)
+    return maps.dataset(problem.grid, images, basis.REFERENCE_ENERGY)

@@ -1,0 +1,60 @@
+"""The Scanner: a description of hardware, and what users do with it."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+from twin.base.component import FrozenMapping, setting
+from twin.base.errors import SettingError
+from twin.engines.analytic import Analytic
+from twin.engines.base import Engine
+from twin.hardware.rig import Rig
+from twin.io import descriptions
+from twin.measurement import Measurement
+from twin.models.field_of_view import fitting_grid
+from twin.models.operator import Operator
+from twin.models.ray_transform import ray_transform
+from twin.models.rays import direct_rays
+from twin.reconstruct.base import Reconstructor, reconstructor
+from twin.reconstruct.problem import Problem
+from twin.reconstruct.transmission import transmission_problem
+from twin.scene.grid import Grid
+from twin.scene.phantom import Phantom
+
+
+class Scanner(Rig):
+    """Sources, detectors and their motion. Everything else is derived from them."""
+
+    name: str = setting("", doc="A name for reports.")
+    grid: Grid | None = setting(None, doc="The grid to reconstruct on; by default, one that fits the rays.")
+    method: str = setting("cgls", doc="The reconstructor that it recommends.")
+    options: Mapping[str, Any] = setting(FrozenMapping(), doc="That reconstructor's settings.")
+
+    def acquire(self, phantom: Phantom, engine: Engine | None = None, *, seed: int | None = None) -> Measurement:
+        """Scan a phantom, by default with `Analytic()`. Without a seed a fresh one is drawn, and recorded."""
+        if not isinstance(engine, Engine | None):
+            raise SettingError(f"engine must be an engine such as twin.Analytic(), not {engine!r}.")
+        return (engine or Analytic()).acquire(self, phantom, seed)
+
+    def system_matrix(self, grid: Grid | None = None) -> Operator:
+        """Line integrals of a flattened image, with a row for each ray. Sources in the same place share their rows."""
+        if not isinstance(grid, Grid | None):
+            raise SettingError(f"grid must be a twin.Grid, not {grid!r}.")
+        return ray_transform(direct_rays(self)[0], grid or self.default_grid)
+
+    def problem(self, scan: Measurement, grid: Grid) -> Problem:
+        """The operator, data, noise and mask that a reconstructor gets for a scan by this scanner."""
+        return transmission_problem(scan, grid)
+
+    def reconstructor(self, **options: Any) -> Reconstructor:
+        """The recommended reconstructor."""
+        return reconstructor(self.method, **{**self.options, **options})
+
+    @cached_property
+    def default_grid(self) -> Grid:
+        return self.grid or fitting_grid(self)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write TOML if the path ends in .toml, else the native format."""
+        descriptions.save(self, "Scanner", path)

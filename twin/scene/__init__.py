@@ -1,0 +1,1 @@
+"""What is scanned, and the grids that it is reconstructed on."""

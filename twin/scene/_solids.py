@@ -1,0 +1,240 @@
+"""Kernels that find what a point lies in, and what a ray crosses. Later shapes lie on top of earlier ones."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from twin.base.arrays import Array
+from twin.base.kernels import inline, kernel
+
+CUBE, CYLINDER, BALL = 0, 1, 2
+_EDGE = 1.0 + 1e-12
+Triple = tuple[float, float, float]
+
+
+class Solids(NamedTuple):
+    """A phantom as plain arrays. Material 0 is the world around it."""
+
+    kind: Array  # (shapes,)
+    to_unit: Array  # (shapes, 3, 4)
+    bounds: Array  # (shapes, 2, 3)
+    material: Array  # (shapes,), −1 for a box of voxels
+    voxel_counts: Array  # (shapes, 3) along x, y, z
+    voxel_start: Array  # (shapes,), into the two arrays below
+    voxel_material: Array
+    voxel_density: Array  # relative to the material's own
+
+
+@inline
+def point_under(maps: Array, index: int, point: Triple) -> Triple:
+    """A point under the affine map maps[index]."""
+    x, y, z = vector_under(maps, index, point)
+    return x + maps[index, 0, 3], y + maps[index, 1, 3], z + maps[index, 2, 3]
+
+
+@inline
+def vector_under(maps: Array, index: int, vector: Triple) -> Triple:
+    x, y, z = vector
+    return (
+        maps[index, 0, 0] * x + maps[index, 0, 1] * y + maps[index, 0, 2] * z,
+        maps[index, 1, 0] * x + maps[index, 1, 1] * y + maps[index, 1, 2] * z,
+        maps[index, 2, 0] * x + maps[index, 2, 1] * y + maps[index, 2, 2] * z,
+    )
+
+
+@inline
+def _slab(start: float, step: float, enter: float, leave: float) -> tuple[float, float]:
+    if abs(step) < 1e-14:
+        # A ray along the face between two boxes lies in both, whatever the rounding, and then the later one wins.
+        return (enter, leave) if abs(start) <= _EDGE else (1.0, 0.0)
+    first, second = (-1.0 - start) / step, (1.0 - start) / step
+    return max(enter, min(first, second)), min(leave, max(first, second))
+
+
+@inline
+def _round(square: float, half_linear: float, constant: float, enter: float, leave: float) -> tuple[float, float]:
+    if square < 1e-28:
+        return (enter, leave) if constant < 0.0 else (1.0, 0.0)
+    discriminant = half_linear * half_linear - square * constant
+    if discriminant <= 0.0:
+        return 1.0, 0.0
+    root = math.sqrt(discriminant)
+    return max(enter, (-half_linear - root) / square), min(leave, (-half_linear + root) / square)
+
+
+@inline
+def chord(kind: int, to_unit: Array, shape: int, start: Triple, heading: Triple, length: float) -> tuple[float, float]:
+    """Where a ray enters and leaves a shape, within its length. It misses unless enter < leave."""
+    x, y, z = point_under(to_unit, shape, start)
+    u, v, w = vector_under(to_unit, shape, heading)
+    if kind == BALL:
+        return _round(u * u + v * v + w * w, x * u + y * v + z * w, x * x + y * y + z * z - 1.0, 0.0, length)
+    enter, leave = _slab(z, w, 0.0, length)
+    if enter >= leave:
+        return enter, leave
+    if kind == CYLINDER:
+        return _round(u * u + v * v, x * u + y * v, x * x + y * y - 1.0, enter, leave)
+    enter, leave = _slab(x, u, enter, leave)
+    return _slab(y, v, enter, leave) if enter < leave else (enter, leave)
+
+
+@kernel
+def workspace(solids: Solids) -> tuple[Array, Array]:
+    """Room for `segments`."""
+    return np.empty(2 * len(solids.kind) + 4), np.empty(2 * len(solids.kind) + 4, np.int64)
+
+
+@inline
+def segments(
+    kind: Array, to_unit: Array, start: Triple, heading: Triple, length: float, ends: Array, owner: Array
+) -> int:
+    """Cut a ray into pieces, and return their number. Piece i stops at ends[i] and lies in shape owner[i], or −1."""
+    count = 1
+    ends[0], owner[0] = length, -1
+    for shape in range(len(kind)):
+        enter, leave = chord(kind[shape], to_unit, shape, start, heading, length)
+        if enter >= leave:
+            continue
+        # Paint over the pieces from `first` to `last`: the first keeps its head, and the last its tail.
+        first = 0
+        while ends[first] <= enter:
+            first += 1
+        last = first
+        while ends[last] < leave:
+            last += 1
+        shift = first + 2 - last
+        if shift > 0:
+            for piece in range(count - 1, last - 1, -1):
+                ends[piece + shift], owner[piece + shift] = ends[piece], owner[piece]
+        elif shift < 0:
+            for piece in range(last, count):
+                ends[piece + shift], owner[piece + shift] = ends[piece], owner[piece]
+        ends[first] = enter
+        ends[first + 1], owner[first + 1] = leave, shape
+        count += shift
+    return count
+
+
+@inline
+def _first_cell(place: float, step: float, count: int) -> tuple[int, float, float, int]:
+    """Along one axis of a voxel walk: the cell, the distance to its wall, between walls, and the index step."""
+    if abs(step) < 1e-14:
+        return min(max(math.floor(place + 1e-9), 0), count - 1), np.inf, np.inf, 0
+    cell = min(max(math.floor(place), 0), count - 1)
+    return cell, (cell + (step > 0.0) - place) / step, abs(1.0 / step), 1 if step > 0.0 else -1
+
+
+@kernel
+def _add_voxel_paths(
+    solids: Solids, shape: int, start: Triple, heading: Triple, enter: float, leave: float, paths: Array
+) -> None:
+    nx, ny, nz = solids.voxel_counts[shape, 0], solids.voxel_counts[shape, 1], solids.voxel_counts[shape, 2]
+    x, y, z = point_under(solids.to_unit, shape, start)
+    u, v, w = vector_under(solids.to_unit, shape, heading)
+    i, wall_x, gap_x, step_x = _first_cell((x + enter * u + 1) * nx / 2, u * nx / 2, nx)
+    j, wall_y, gap_y, step_y = _first_cell((y + enter * v + 1) * ny / 2, v * ny / 2, ny)
+    k, wall_z, gap_z, step_z = _first_cell((z + enter * w + 1) * nz / 2, w * nz / 2, nz)
+    material, density, offset = solids.voxel_material, solids.voxel_density, solids.voxel_start[shape]
+    done, length = 0.0, leave - enter
+    while done < length and 0 <= i < nx and 0 <= j < ny and 0 <= k < nz:
+        voxel = offset + (k * ny + j) * nx + i
+        wall = min(wall_x, wall_y, wall_z)
+        paths[material[voxel]] += (min(wall, length) - done) * density[voxel]
+        done = wall
+        if wall == wall_x:
+            i, wall_x = i + step_x, wall_x + gap_x
+        elif wall == wall_y:
+            j, wall_y = j + step_y, wall_y + gap_y
+        else:
+            k, wall_z = k + step_z, wall_z + gap_z
+
+
+@inline
+def path_lengths(
+    solids: Solids, start: Triple, heading: Triple, length: float, ends: Array, owner: Array, paths: Array
+) -> None:
+    """Set paths[m] to the ray's length in material m, scaled to that material's own density."""
+    for material in range(len(paths)):
+        paths[material] = 0.0
+    enter = 0.0
+    for piece in range(segments(solids.kind, solids.to_unit, start, heading, length, ends, owner)):
+        shape, leave = owner[piece], ends[piece]
+        material = 0 if shape < 0 else solids.material[shape]
+        if material >= 0:
+            paths[material] += leave - enter
+        elif leave > enter:
+            _add_voxel_paths(solids, shape, start, heading, enter, leave, paths)
+        enter = leave
+
+
+@inline
+def contains(kind: int, to_unit: Array, shape: int, point: Triple) -> bool:
+    x, y, z = point_under(to_unit, shape, point)
+    if kind == BALL:
+        return x * x + y * y + z * z < 1.0
+    return abs(z) <= _EDGE and (x * x + y * y < 1.0 if kind == CYLINDER else max(abs(x), abs(y)) <= _EDGE)
+
+
+@inline
+def voxel_at(solids: Solids, shape: int, point: Triple) -> int:
+    x, y, z = point_under(solids.to_unit, shape, point)
+    nx, ny, nz = solids.voxel_counts[shape, 0], solids.voxel_counts[shape, 1], solids.voxel_counts[shape, 2]
+    i = min(max(int((x + 1.0) * 0.5 * nx + 1e-9), 0), nx - 1)
+    j = min(max(int((y + 1.0) * 0.5 * ny + 1e-9), 0), ny - 1)
+    k = min(max(int((z + 1.0) * 0.5 * nz + 1e-9), 0), nz - 1)
+    return solids.voxel_start[shape] + (k * ny + j) * nx + i
+
+
+@inline
+def material_in(solids: Solids, shape: int, point: Triple) -> tuple[int, float]:
+    """The material and relative density at a point that lies in `shape`, or in none for −1."""
+    if shape < 0:
+        return 0, 1.0
+    if solids.material[shape] >= 0:
+        return np.int64(solids.material[shape]), 1.0
+    voxel = voxel_at(solids, shape, point)
+    return np.int64(solids.voxel_material[voxel]), np.float64(solids.voxel_density[voxel])
+
+
+@kernel
+def locate(
+    start: int, stop: int, solids: Solids, points: Array, shapes: Array, materials: Array, density: Array
+) -> None:
+    """For each point: the top shape there (−1 for none), its material and its relative density."""
+    kind, to_unit = solids.kind, solids.to_unit
+    for index in range(start, stop):
+        point = points[index, 0], points[index, 1], points[index, 2]
+        shape = len(kind) - 1
+        while shape >= 0 and not contains(kind[shape], to_unit, shape, point):
+            shape -= 1
+        shapes[index] = shape
+        materials[index], density[index] = material_in(solids, shape, point)
+
+
+@kernel
+def average(
+    start: int, stop: int, solids: Solids, xs: Array, ys: Array, zs: Array, offsets: Array, values: Array, out: Array
+) -> None:
+    """Set out[z·y row, x] to the mean of values[material] over the points at `offsets` from each voxel's centre."""
+    kind, to_unit, bounds = solids.kind, solids.to_unit, solids.bounds
+    near = np.empty(len(kind), np.int64)
+    reach = np.abs(offsets).max()
+    for row in range(start, stop):
+        for column in range(len(xs)):
+            center = xs[column], ys[row % len(ys)], zs[row // len(ys)]
+            count = 0
+            for shape in range(len(kind) - 1, -1, -1):
+                inside = True
+                for axis in range(3):
+                    inside &= bounds[shape, 0, axis] - reach <= center[axis] <= bounds[shape, 1, axis] + reach
+                near[count] = shape
+                count += inside
+            for sample in range(len(offsets) if count else 0):
+                point = center[0] + offsets[sample, 0], center[1] + offsets[sample, 1], center[2] + offsets[sample, 2]
+                for shape in near[:count]:
+                    if contains(kind[shape], to_unit, shape, point):
+                        material, density = material_in(solids, shape, point)
+                        for quantity in range(values.shape[1]):
+                            out[row, column, quantity] += values[material, quantity] * density / len(offsets)
+                        break

@@ -1,0 +1,65 @@
+"""The regular grid on which images live."""
+
+import math
+
+import numpy as np
+import xarray as xr
+
+from twin.base.arrays import Array
+from twin.base.component import Component, setting
+from twin.base.limits import require_memory
+
+
+class Grid(Component):
+    """Voxels in array order, ([z,] y, x). A 2-D grid is the slice through its centre."""
+
+    shape: tuple[int, ...] = setting(doc="Voxels along ([z,] y, x).", least=1)
+    spacing: float | tuple[float, ...] = setting(doc="Voxel size: one number, or ([z,] y, x).", unit="mm", above=0)
+    center: tuple[float, ...] = setting((0.0, 0.0, 0.0), doc="Its middle, as a point (x, y[, z]).", unit="mm")
+
+    def _check(self) -> None:
+        if len(self.shape) not in (2, 3):
+            self._refuse(f"shape must be (y, x) or (z, y, x), not {self.shape}.")
+        if isinstance(self.spacing, tuple) and len(self.spacing) != len(self.shape):
+            self._refuse(f"spacing must be one number, or {len(self.shape)} like the shape, not {self.spacing}.")
+        if len(self.center) not in (2, 3):
+            self._refuse(f"center must be (x, y) or (x, y, z), not {self.center}.")
+        require_memory(8.0 * self.size, f"One image of shape {self.shape}", "Use a coarser grid.")
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return ("z", "y", "x")[-len(self.shape) :]
+
+    @property
+    def counts_xyz(self) -> Array:
+        """Voxels along x, y and z."""
+        return np.array([*self.shape[::-1], 1][:3])
+
+    @property
+    def spacing_xyz(self) -> Array:
+        """Voxel size along x, y and z. A slice is nominally as thick as its pixels are wide."""
+        sizes = np.broadcast_to(self.spacing, len(self.shape))[::-1]
+        return np.array([*sizes, sizes[0]][:3])
+
+    @property
+    def center_xyz(self) -> Array:
+        return np.array([*self.center, 0.0][:3])
+
+    @property
+    def first_xyz(self) -> Array:
+        """The centre of the first voxel."""
+        return self.center_xyz - (self.counts_xyz - 1) / 2 * self.spacing_xyz
+
+    def axis(self, dim: str) -> Array:
+        """Voxel centres along "x", "y" or "z"."""
+        index = "xyz".index(dim)
+        return self.first_xyz[index] + np.arange(self.counts_xyz[index]) * self.spacing_xyz[index]
+
+    def label(self, values: Array, units: str, **attributes: float | str) -> xr.DataArray:
+        """An image with this grid's coordinates."""
+        coords = {dim: (dim, self.axis(dim), {"units": "mm"}) for dim in self.dims}
+        return xr.DataArray(values.reshape(self.shape), coords, self.dims, attrs={"units": units, **attributes})

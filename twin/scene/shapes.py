@@ -1,0 +1,129 @@
+"""Solids. Each is a unit cube, cylinder or ball, stretched, turned and moved."""
+
+from abc import abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from twin.base import frames
+from twin.base.arrays import Array, Vector
+from twin.base.component import Component, setting
+from twin.physics.materials import Material
+from twin.scene._solids import BALL, CUBE, CYLINDER
+
+
+class Shape(Component):
+    """A region of a phantom."""
+
+    solid: ClassVar[int]
+
+    center: Vector = setting((0.0, 0.0, 0.0), doc="Its middle.", unit="mm")
+    rotation_deg: float | Vector = setting(0.0, doc="A turn about z; or turns about x, then y, then z.")
+    label: str = setting("", doc="Its name in paths, masks and dose tallies.")
+
+    @property
+    @abstractmethod
+    def half_size(self) -> Array:
+        """Half its extent along its own axes."""
+
+    @property
+    def rotation(self) -> Array:
+        turns = self.rotation_deg
+        return frames.turned(turns if isinstance(turns, tuple) else (0, 0, turns))
+
+    @property
+    def to_unit(self) -> Array:
+        """The affine map (3, 4) from the phantom's frame to the one in which the solid spans −1 to 1."""
+        linear = self.rotation.T / self.half_size[:, None]
+        return frames.poses(linear, -linear @ self.center)
+
+    @property
+    def bounds(self) -> Array:
+        """The lowest and highest (x, y, z) that it reaches."""
+        axes = self.rotation * self.half_size
+        reach = {
+            CUBE: np.abs(axes).sum(axis=1),
+            CYLINDER: np.hypot(axes[:, 0], axes[:, 1]) + np.abs(axes[:, 2]),
+            BALL: np.linalg.norm(axes, axis=1),
+        }[self.solid]
+        return np.array([self.center - reach, self.center + reach])
+
+
+class _Uniform(Shape):
+    material: Material = setting(doc="What it is made of: a Material or a name.")
+
+
+class Box(_Uniform):
+    """A cuboid."""
+
+    solid: ClassVar[int] = CUBE
+
+    size: Vector = setting(doc="Edge lengths along its own x, y and z.", unit="mm", above=0)
+
+    @property
+    def half_size(self) -> Array:
+        return np.divide(self.size, 2)
+
+
+class Cylinder(_Uniform):
+    """A round or elliptical cylinder along its own z."""
+
+    solid: ClassVar[int] = CYLINDER
+
+    radius: float | tuple[float, float] = setting(doc="Its radius, or its radii along x and y.", unit="mm", above=0)
+    height: float = setting(doc="Its full length.", unit="mm", above=0)
+
+    @property
+    def half_size(self) -> Array:
+        return np.array([*np.broadcast_to(self.radius, 2), self.height / 2])
+
+
+class Sphere(_Uniform):
+    """A ball."""
+
+    solid: ClassVar[int] = BALL
+
+    radius: float = setting(doc="Its radius.", unit="mm", above=0)
+
+    @property
+    def half_size(self) -> Array:
+        return np.full(3, self.radius)
+
+
+class Ellipsoid(_Uniform):
+    """A stretched ball."""
+
+    solid: ClassVar[int] = BALL
+
+    radii: Vector = setting(doc="Semi-axes along its own x, y and z.", unit="mm", above=0)
+
+    @property
+    def half_size(self) -> Array:
+        return np.array(self.radii)
+
+
+class Voxels(Shape):
+    """A box of voxels, each of one material."""
+
+    solid: ClassVar[int] = CUBE
+
+    indices: np.ndarray = setting(doc="For each voxel (z, y, x), its place in `materials`.", least=0)
+    materials: tuple[Material, ...] = setting(doc="Materials or names. Use 'vacuum' or 'air' for empty voxels.")
+    spacing: float | Vector = setting(doc="Voxel size: one number, or (z, y, x).", unit="mm", above=0)
+    density: np.ndarray | None = setting(
+        None, doc="Each voxel's density; by default, that of its material.", unit="g/cm³", least=0, most=25
+    )
+
+    def _check(self) -> None:
+        if self.indices.ndim != 3 or not self.indices.size:
+            self._refuse(f"indices must have the axes (z, y, x), not the shape {self.indices.shape}.")
+        if self.indices.dtype.kind == "f" and (self.indices % 1).any():
+            self._refuse("indices must be whole numbers. Give densities as density=.")
+        if self.indices.max() >= len(self.materials):
+            self._refuse(f"indices reach {self.indices.max()}, but there are only {len(self.materials)} materials.")
+        if self.density is not None and self.density.shape != self.indices.shape:
+            self._refuse(f"density has the shape {self.density.shape}, and indices {self.indices.shape}.")
+
+    @property
+    def half_size(self) -> Array:
+        return np.multiply(self.indices.shape, self.spacing)[::-1] / 2
