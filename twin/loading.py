@@ -93,8 +93,8 @@ def _from_helsinki(scan: helsinki.HelsinkiScan) -> Measurement:
         raise DataError("its detector is nearer to the source than the rotation axis is.")
     if scan.kvp is None:
         warn("The file states no tube voltage. 100 kV is assumed, which matters only for dual-energy maps.")
-    # The files state neither the tube's window nor the panel's make-up, so these are typical of a micro-CT scanner.
-    filters = {"Be": 0.5, "carbon": 1.0}
+    # The files state neither the inherent filtration nor the panel's make-up, so these are typical values.
+    filters = {"Al": 1.0}
     for name, thickness in scan.filters.items():
         filters[name] = filters.get(name, 0) + thickness
     half_angle = np.degrees(np.arctan(np.array([columns + 2, 4]) * scan.pitch / 2 / scan.source_to_detector))

@@ -28,3 +28,12 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             scratch.unlink()
+
+
+def check_writable(path: str | os.PathLike[str]) -> None:
+    """Fail before long work, and not after it."""
+    target = Path(path).expanduser().resolve()
+    folder = next(parent for parent in target.parents if parent.exists())
+    if target.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
+        cause = "it is a folder" if target.is_dir() else f"{str(folder)!r} is no folder that can be written to"
+        raise FileError(f"Cannot write {str(path)!r}: {cause}.")

@@ -16,7 +16,6 @@ from twin.base.kernels import inline, kernel
 from twin.base.simd import load, multiply_add, splat, store
 
 PAD = 2
-BAND = 64  # rows walked at a time, so that neighbouring rays find them in the cache
 _BUNDLE = 512
 _ONE = 2**32
 
@@ -29,6 +28,12 @@ class Walks(NamedTuple):
     first: Array
     stop: Array
     length: Array
+
+
+@inline
+def row_length(pixels: int) -> int:
+    """Of a padded row. An odd length spreads a column over all the cache's sets."""
+    return (pixels + 2 * PAD) | 1
 
 
 @inline
@@ -57,14 +62,20 @@ def plan(
         first, last = clip_steps(place, slope, -1.0, counts[minor], first, last)
         if first > last:
             continue
-        base = PAD + (0 if major else counts[1] * (counts[0] + 2 * PAD))
+        base = PAD + (0 if major else counts[1] * row_length(counts[0]))
         walks.position[ray] = base * _ONE + round(place * _ONE)
-        walks.step[ray] = (counts[minor] + 2 * PAD) * _ONE + round(slope * _ONE)
+        walks.step[ray] = row_length(counts[minor]) * _ONE + round(slope * _ONE)
         walks.first[ray], walks.stop[ray] = math.ceil(first), math.floor(last) + 1
         squares = 0.0
         for axis in range(3):
             squares += (ends[ray, axis] - starts[ray, axis]) ** 2
         walks.length[ray] = math.sqrt(squares) / abs(run)
+
+
+@inline
+def _band(lanes: int) -> int:
+    """Rows walked at a time, so that neighbouring rays find them in the cache."""
+    return 32 if lanes <= 4 else 8
 
 
 @kernel
@@ -86,11 +97,11 @@ def forward(start: int, stop: int, walks: Walks, rows: int, buffer: Array, out: 
     for bundle in range(start, stop, _BUNDLE):
         count = min(_BUNDLE, stop - bundle)
         sums[:] = 0.0
-        for band in range(0, rows, BAND):
+        for band in range(0, rows, _band(lanes)):
             for member in range(count):
                 ray = bundle + member
                 first, step = max(band, firsts[ray]), steps[ray]
-                left = min(band + BAND, stops[ray]) - first
+                left = min(band + _band(lanes), stops[ray]) - first
                 if left <= 0:
                     continue
                 position = positions[ray] + first * step
@@ -126,13 +137,13 @@ def backward(start: int, stop: int, walks: Walks, values: Array, buffer: Array, 
             for lane in range(lanes):
                 value = values[bundle + member, lane] * lengths[bundle + member]
                 doubled[member * 2 * lanes + lane] = doubled[(member * 2 + 1) * lanes + lane] = value
-        for band in range(start, stop, BAND):
+        for band in range(start, stop, _band(lanes)):
             for member in range(count):
                 ray = bundle + member
                 first, step = max(band, firsts[ray]), steps[ray]
                 position, value_pair = positions[ray] + first * step, load(doubled, member * 2 * lanes, width)
                 level, rise = multiply_add(value_pair, constant, zero), multiply_add(value_pair, slope, zero)
-                for _ in range(min(band + BAND, stop, stops[ray]) - first):
+                for _ in range(min(band + _band(lanes), stop, stops[ray]) - first):
                     at, share = (position >> 32) * lanes, multiply_add(splat(position & (_ONE - 1), slope), rise, level)
                     store(buffer, at, multiply_add(share, splat(1.0, slope), load(buffer, at, width)))
                     position += step

@@ -91,10 +91,10 @@ class _Planar(RayTransform):
     def _buffer(self, lanes: int, dtype: np.dtype) -> tuple[Array, Array, Array]:
         """A padded buffer, and the two views (y, x, lanes) of the image in it."""
         ny, nx = self.grid.shape[-2:]
-        split = ny * (nx + 2 * PAD) * lanes
-        buffer = np.zeros(split + nx * (ny + 2 * PAD) * lanes, dtype)
-        straight = buffer[:split].reshape(ny, -1, lanes)[:, PAD:-PAD]
-        return buffer, straight, buffer[split:].reshape(nx, -1, lanes)[:, PAD:-PAD].transpose(1, 0, 2)
+        split = ny * _planar.row_length(nx) * lanes
+        buffer = np.zeros(split + nx * _planar.row_length(ny) * lanes, dtype)
+        straight = buffer[:split].reshape(ny, -1, lanes)[:, PAD : PAD + nx]
+        return buffer, straight, buffer[split:].reshape(nx, -1, lanes)[:, PAD : PAD + ny].transpose(1, 0, 2)
 
     @staticmethod
     def _batches(images: int) -> list[tuple[slice, int, int]]:

@@ -1,6 +1,7 @@
 """Structure-preserving dual-energy reconstruction (Martin, Karl and Ishwar)."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import fft, ndimage
@@ -30,12 +31,12 @@ class SPDE(Reconstructor):
 
     iterations: int = setting(10, doc="Turns between the images and the boundary field.", least=1)
     first_stage: float = setting(0.5, doc="The share of them in the first stage.", least=0, most=1)
-    inner_iterations: int = setting(6, doc="Conjugate-gradient steps for the images in each turn.", least=1)
+    inner_iterations: int = setting(4, doc="Conjugate-gradient steps for the images in each turn.", least=1)
     smoothing: float = setting(
         8.0, doc="λ₁² and λ₂² of the second stage; the first has 9/4 of it, as in the paper.", above=0
     )
     edge_contrast: float = setting(0.1, doc="A step of this share of an image's typical value is a boundary.", above=0)
-    edge_noise: float = setting(2.0, doc="But only a step above this many deviations of the noise.", least=0)
+    edge_noise: float = setting(3.0, doc="But only a step above this many deviations of the noise.", least=0)
     boundary_width: float = setting(0.5, doc="λ₅/λ₆: how far the boundary field spreads, in pixels.", least=0)
     shrinkage: float = setting(
         0.01, doc="λ₃² of the second stage, which pulls the photoelectric image to zero.", least=0
@@ -65,6 +66,9 @@ class SPDE(Reconstructor):
         def data_term(images: Array) -> Array:
             return problem.backward(weights * problem.forward(images))
 
+        def system(penalty: _Map, images: Array) -> Array:
+            return data_term(images) + penalty(images)
+
         def preconditioner(smoothing: Array) -> _Map:
             return _circulant(problem.shape, spectrum[..., None] + bending[..., None] * smoothing)
 
@@ -84,17 +88,11 @@ class SPDE(Reconstructor):
             boundary = self._boundary(differences, images / thresholds, smoothing / self.smoothing, boundary)
             stiffness = smoothing * (1 - boundary) ** 2
 
-            def penalty(images: Array, stiffness: Array = stiffness, shrinkage: Array = shrinkage) -> Array:
-                return differences.adjoint(stiffness * differences.of(images)) + shrinkage * images
-
+            penalty = partial(_penalty, differences, stiffness, shrinkage)
             residual = problem.backward(weights * (problem.data - projected)) - penalty(images)
-            step = _conjugate_gradients(
-                lambda x, penalty=penalty: data_term(x) + penalty(x),
-                residual,
-                None,
-                preconditioner(PRE * smoothing + PRE0),
-                self.inner_iterations,
-            )
+            # Boundaries have no stiffness, so a preconditioner with the full smoothing would all but freeze them.
+            softer = preconditioner(0.5 + smoothing / 10)
+            step = _conjugate_gradients(partial(system, penalty), residual, None, softer, self.inner_iterations)
             images = np.maximum(images + step, 0)
             projected = problem.forward(images)
             yield (
@@ -131,8 +129,8 @@ class SPDE(Reconstructor):
         )
 
 
-PRE = 0.3
-PRE0 = 0.0
+def _penalty(differences: Differences, stiffness: Array, shrinkage: Array, images: Array) -> Array:
+    return differences.adjoint(stiffness * differences.of(images)) + shrinkage * images
 
 
 def _conjugate_gradients(system: _Map, target: Array, start: Array | None, precondition: _Map, steps: int) -> Array:

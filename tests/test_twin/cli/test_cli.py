@@ -1,0 +1,105 @@
+import json
+import subprocess
+import sys
+
+import pytest
+from rigs import ct, disc
+
+import twin
+from twin.cli import main
+
+SMALL = ["--set", "views=60", "--set", "columns=96"]
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys, tmp_path):
+    monkeypatch.chdir(tmp_path)
+
+    def call(*words, status=0):
+        monkeypatch.setattr(sys, "argv", ["twin", *map(str, words)])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        printed = capsys.readouterr()
+        assert ended.value.code == status, printed.err
+        return printed.err if status else json.loads(printed.out) if "--json" in words else printed.out
+
+    return call
+
+
+def test_help_loads_nothing_heavy():
+    script = "import sys\nfrom twin.cli import main\ntry: main()\nfinally: print(sorted(sys.modules))"
+    printed = subprocess.run([sys.executable, "-c", script, "--help"], capture_output=True, text=True).stdout
+    assert "reconstruct" in printed
+    assert not [name for name in ("numba", "spekpy", "napari", "numpy") if f"'{name}'" in printed]
+
+
+def test_list(cli):
+    assert {"fbp", "spde"} <= cli("list", "--json")["reconstructors"].keys()
+    assert "dual_energy_ct" in cli("list")
+
+
+def test_describe(cli, tmp_path):
+    assert "sources.low.spectrum.kvp" in cli("describe", "dual_energy_ct", "--phantom", "luggage")
+    assert (tmp_path / "dual_energy_ct.png").stat().st_size > 10_000
+    cli(
+        "describe",
+        "dual_energy_ct",
+        "--set",
+        "geometry=fan",
+        "--set",
+        "sources.low.spectrum.kvp=80",
+        "--out",
+        "mine.toml",
+    )
+    described = cli("describe", "mine.toml", "--json")["scanner"]
+    assert (described["sources"][0]["spectrum"]["kvp"], described["detectors"][0]["layout"]["type"]) == (80, "Arc")
+
+
+def test_run_equals_acquire_then_reconstruct(cli):
+    method = "--method", "cgls", "--option", "iterations=8", "--json"
+    ran = cli("run", "dual_energy_ct", "water_cylinder", *SMALL, "--set", "phantom.diameter=150", "--seed", 3, *method)
+    cli(
+        "acquire",
+        "dual_energy_ct",
+        "water_cylinder",
+        *SMALL,
+        "--set",
+        "phantom.diameter=150",
+        "--seed",
+        3,
+        "--out",
+        "scan.h5",
+    )
+    assert cli("reconstruct", "scan.h5", *method)["scores"] == ran["scores"]
+    assert ran["scores"].keys() == {"mse", "nmse", "ssim"}
+    assert ran["scores"]["nmse"] < 0.02
+    assert twin.load(ran["file"]).phantom.shapes[0].radius == 75
+
+
+def test_files_as_scanner_and_phantom(cli):
+    ct().save("scanner.toml")
+    disc().save("phantom.toml")
+    assert cli("run", "scanner.toml", "phantom.toml", "--set", "engine.noise=false", "--json")["scores"]["nmse"] < 0.005
+
+
+def test_demo(cli, tmp_path):
+    scores = cli("demo", "--out", "here", "--set", "views=120", "--set", "columns=256", "--json")["scores"]
+    assert scores["SPDE"]["water_snr_compton"] > scores["FBP"]["water_snr_compton"]
+    assert {"demo.png", "spde.twin.h5"} <= {path.name for path in (tmp_path / "here").iterdir()}
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["run", "dual_enrgy_ct", "luggage"], "Did you mean 'dual_energy_ct'"),
+        (["run", "dual_energy_ct", "lugage"], "Did you mean 'luggage'"),
+        (["run", "dual_energy_ct", "luggage", "--method", "spd"], "Did you mean 'spde'"),
+        (["run", "dual_energy_ct", "luggage", "--set", "geometri=fan"], "Did you mean 'geometry'"),
+        (["run", "dual_energy_ct", "luggage", "--set", "views"], "NAME=VALUE"),
+        (["run", "dual_energy_ct", "luggage", "--option", "smothing=1"], "Did you mean 'smoothing'"),
+        (["run", "dual_energy_ct", "luggage", "--out", "/dev/null/x.h5"], "Cannot write"),
+        (["reconstruct", "absent.h5"], "There is no file"),
+    ],
+)
+def test_mistakes(cli, words, message):
+    assert message in cli(*words, status=2)

@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+import xraylib
+from hypothesis import given
+from hypothesis import strategies as st
+
+import twin
+from twin.physics import basis
+
+
+@pytest.mark.parametrize("file", ["air", "aluminium_z13", "cdte", "pmma", "polyethylene", "pvc", "teflon", "water"])
+def test_attenuation_agrees_with_nist(data, file):
+    table = np.loadtxt(data / "nist" / f"{file}.csv", delimiter=",")
+    energies = table[:, 0] * 1000
+    # An edge is listed twice at one rounded energy: look just below it, then just above.
+    energies = energies + 0.01 * ((np.diff(energies, prepend=0) == 0) * 1.0 - (np.diff(energies, append=0) == 0))
+    rows = (energies >= 20) & (energies <= 150)
+    material = twin.Material(file.partition("_")[0])
+    assert rows.sum() >= 8
+    np.testing.assert_allclose(material.attenuation(energies[rows]) * 10 / material.density, table[rows, 1], rtol=0.005)
+
+
+@pytest.mark.parametrize("name", ["water", "salt", "delrin", "PVC", "HDPE", "Teflon", "rubber", "cotton", "steel"])
+def test_names_in_any_case(name):
+    assert (
+        len({twin.Material(spelt).attenuation(60.0) for spelt in (name, name.upper(), name.lower(), name.title())}) == 1
+    )
+
+
+def test_every_nist_compound():
+    for name in xraylib.GetCompoundDataNISTList():
+        material = twin.Material(name.upper())
+        assert material.attenuation(50.0) == pytest.approx(
+            xraylib.CS_Total_CP(name, 50.0) * material.density / 10, 1e-3
+        )
+
+
+def test_case_tells_formulas_apart():
+    assert list(twin.Material("Co").composition) == [27]
+    assert list(twin.Material("CO", density=0.00125).composition) == [6, 8]
+    assert list(twin.Material("TiN", density=5.2).composition) == [7, 22]
+    assert list(twin.Material("Tin").composition) == [50]
+    assert twin.Material("CdTe").density == 6.2
+    for formula in "CO", "C2H3Cl", "TiN":
+        with pytest.raises(twin.SettingError, match="no usual density"):
+            twin.Material(formula)
+
+
+@given(st.floats(0.01, 0.99), st.floats(20, 150))
+def test_a_mixture_is_the_sum_of_its_parts(share, energy):
+    mixed = twin.Material.mixture({"water": share, "salt": 1 - share})
+    water, salt = twin.Material("water"), twin.Material("salt")
+    by_mass = share * water.attenuation(energy) + (1 - share) * salt.attenuation(energy) / salt.density
+    assert mixed.attenuation(energy) == pytest.approx(by_mass * mixed.density)
+    assert 1 / mixed.density == pytest.approx(share + (1 - share) / salt.density)
+
+
+@pytest.mark.parametrize(
+    ("build", "words"),
+    [
+        (lambda: twin.Material("water", density=1000), "kg/m³"),
+        (lambda: twin.Material("water").attenuation(60000), "in keV"),
+        (lambda: twin.Material("water").attenuation(np.nan), "in keV"),
+        (lambda: twin.Material.mixture({"water": 90, "salt": 10}), "sum to 1"),
+        (lambda: twin.Material.mixture({"C": 0.9, "H": 0.1}), "Give its density"),
+    ],
+)
+def test_refusals(build, words):
+    with pytest.raises(twin.SettingError, match=words):
+        build()
+
+
+def test_the_coherent_profile_integrates_to_the_cross_section():
+    iron, cosines = twin.Material("iron"), np.cos(np.linspace(np.pi, 0, 20001))
+    per_angle = iron.coherent_profile(60 / 12.3984 * np.sqrt((1 - cosines) / 2)) * (1 + cosines**2) / 2
+    assert 2 * np.pi * np.trapezoid(per_angle, cosines) == pytest.approx(iron.attenuation(60, "coherent"), 0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "atomic_number"), [("water", 7.45), ("aluminium", 13), ("teflon", 8.45), ("graphite", 6)]
+)
+def test_the_basis_gives_back_atomic_number_and_electrons(name, atomic_number):
+    material, energies = twin.Material(name), np.linspace(35, 140, 20)
+    coefficients = basis.coefficients(material)
+    np.testing.assert_allclose(coefficients @ basis.functions(energies), material.attenuation(energies), rtol=0.015)
+    found, electrons = basis.atomic_number_and_electrons(*coefficients[:, None])
+    assert found[0] == pytest.approx(atomic_number, abs=0.1)
+    assert electrons[0] == pytest.approx(material.electron_density, 0.005)

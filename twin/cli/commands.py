@@ -1,0 +1,209 @@
+"""What each command does."""
+
+import inspect
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+import twin
+from twin.base import paths, plugins
+from twin.base.component import to_plain
+from twin.base.errors import DataError, SettingError, TwinError, warn
+from twin.cli import inputs
+from twin.cli.output import Outcome, announce, table
+from twin.design import drawing, pictures
+from twin.design.regions import interior, signal_to_noise
+from twin.io.atomic import check_writable
+
+
+def list_names() -> Outcome:
+    facts: dict[str, Any] = {}
+    kind: plugins.Kind
+    for kind in "scanner", "phantom", "reconstructor":
+        facts[f"{kind}s"] = {}
+        for name, point in plugins.available(kind).items():
+            try:
+                about = (inspect.getdoc(point.load()) or "").partition("\n")[0]
+            except Exception as error:  # another package's fault must not hide the rest
+                about = f"Cannot be loaded: {error}"
+            facts[f"{kind}s"][name] = about
+    tables = [table(kind.title(), ["name", "what it is"], [*map(list, names.items())]) for kind, names in facts.items()]
+    return Outcome(facts, tables, [])
+
+
+def describe(scanner_word: str, phantom_word: str | None, words: list[str], out: Path | None) -> Outcome:
+    changes = inputs.sorted_changes(inputs.assignments(words), *["phantom"] * bool(phantom_word))
+    scanner = inputs.described("scanner", scanner_word, changes.scanner)
+    phantom = inputs.described("phantom", phantom_word, changes.phantom) if phantom_word else None
+    out = out or Path(f"{_stem(scanner_word)}.png")
+    if out.suffix.casefold() in (".toml", ".h5"):
+        scanner.save(out)
+    else:
+        try:
+            grid = scanner.default_grid
+        except TwinError as error:  # the drawing is how a user finds such a fault
+            warn(str(error))
+            grid = None
+        pictures.save_figure(drawing.draw(scanner, grid, phantom), out)
+    rows = [[each.path, each.value, each.unit, each.doc] for each in paths.settings(scanner)]
+    sources = {
+        name: {"mean_energy_keV": source.spectrum.mean_energy, "photons_per_exposure": source.emitted_photons}
+        for name, source in zip(scanner.source_names, scanner.sources, strict=True)
+    }
+    readings = {
+        detector.name: {dim: len(axis[0]) for dim, axis in scanner.reading_axes(detector.name).items()}
+        for detector in scanner.detectors
+    }
+    tables = [
+        table("Settings", ["path", "value", "unit", "meaning"], rows),
+        table(
+            "Sources",
+            ["name", "mean keV", "photons per exposure"],
+            [[name, *each.values()] for name, each in sources.items()],
+        ),
+        table(
+            "Readings",
+            ["detector", "axes"],
+            [[name, " × ".join(f"{size} {dim}" for dim, size in axes.items())] for name, axes in readings.items()],
+        ),
+    ]
+    lines = [f"Wrote {out}"]
+    with suppress(SettingError):
+        arguments = inspect.signature(plugins.find("scanner", scanner_word)).parameters.values()
+        lines.insert(0, "The preset also takes --set " + ", ".join(f"{each.name}={each.default}" for each in arguments))
+    return Outcome(
+        {"scanner": to_plain(scanner), "sources": sources, "readings": readings, "file": str(out)}, tables, lines
+    )
+
+
+def acquire(
+    scanner_word: str, phantom_word: str, engine: str, words: list[str], seed: int, out: Path | None
+) -> Outcome:
+    out = _target(out, f"{_stem(scanner_word)}_{_stem(phantom_word)}_scan")
+    scan = _scan(*_set_up(scanner_word, phantom_word, engine, words), seed)
+    scan.save(out)
+    detectors = {
+        name: {
+            "axes": dict(counts.sizes),
+            "total": float(counts.sum()),
+            "units": counts.units,
+            "starved": int(scan.starved[name].sum()),
+        }
+        for name, counts in scan.counts.items()
+    }
+    rows = [[name, *each.values()] for name, each in detectors.items()]
+    tables = [table("Readings", ["detector", "axes", "total", "units", "starved"], rows)]
+    return Outcome({"detectors": detectors, "seed": seed, "file": str(out)}, tables, [f"Wrote {out}"])
+
+
+def run(
+    scanner_word: str,
+    phantom_word: str,
+    engine: str,
+    method: str | None,
+    words: list[str],
+    options: list[str],
+    seed: int,
+    out: Path | None,
+    png: Path | None,
+) -> Outcome:
+    out = _target(out, f"{_stem(scanner_word)}_{_stem(phantom_word)}")
+    scanner, phantom, chosen_engine = _set_up(scanner_word, phantom_word, engine, words)
+    reconstructor = inputs.reconstructor(scanner, method, inputs.assignments(options))
+    return _reconstructed(_scan(scanner, phantom, chosen_engine, seed), reconstructor, out, png)
+
+
+def reconstruct(
+    files: list[Path], method: str | None, words: list[str], options: list[str], out: Path | None, png: Path | None
+) -> Outcome:
+    out = _target(out, f"{_stem(str(files[0]))}_reconstruction")
+    if any(out.resolve() == file.resolve() for file in files):
+        raise SettingError(f"--out {out} would replace the scan itself. Choose another name.")
+    scan = twin.load(*files)
+    if not isinstance(scan, twin.Measurement):
+        raise DataError(f"{str(files[0])!r} holds a {type(scan).__name__}, and reconstruct needs a measurement.")
+    if changes := inputs.sorted_changes(inputs.assignments(words)).scanner:
+        scanner = scan.scanner
+        if scanner.grid is None and any(path.startswith("grid.") for path in changes):
+            scanner = scanner.with_changes({"grid": scanner.default_grid})
+        scan = attrs.evolve(scan, scanner=scanner.with_changes(changes))
+    return _reconstructed(scan, inputs.reconstructor(scan.scanner, method, inputs.assignments(options)), out, png)
+
+
+def demo(folder: Path, seed: int, words: list[str]) -> Outcome:
+    check_writable(folder / "demo.png")
+    scanner, bag, engine = _set_up("dual_energy_ct", "luggage", "analytic", ["phantom.seed=1", *words])
+    announce("The first run also compiles the kernels, which takes about a minute.")
+    scan = _scan(scanner, bag, engine, seed)
+    scan.save(folder / "scan.twin.h5")
+    results, scores = {}, {}
+    for name in "FBP", "SPDE":
+        announce(f"Reconstructing with {name}…")
+        results[name] = result = twin.reconstructor(name).reconstruct(scan)
+        result.save(folder / f"{name.lower()}.twin.h5")
+        water = interior(bag, result.grid, "water")
+        scores[name] = twin.score(result) | {
+            f"water_snr_{each}": signal_to_noise(result.maps[each], water) for each in ("compton", "photoelectric")
+        }
+    pictures.side_by_side(results, folder / "demo.png")
+    pictures.save_figure(drawing.draw(scanner, scanner.default_grid, bag), folder / "scanner.png")
+    header = ["method", "mse", "nmse", "ssim", "SNR in water", "photoelectric SNR in water"]
+    rows = [[name, *values.values()] for name, values in scores.items()]
+    lines = [f"Wrote the scan, both reconstructions, demo.png and scanner.png to {folder}"]
+    return Outcome(
+        {"scores": scores, "folder": str(folder)}, [table("Scores of the Compton image", header, rows)], lines
+    )
+
+
+def _stem(word: str) -> str:
+    return Path(word).name.partition(".")[0]
+
+
+def _target(out: Path | None, stem: str) -> Path:
+    """The file to write, checked before the work and not after it."""
+    path = Path(f"{stem}.twin.h5") if out is None else out / f"{stem}.twin.h5" if out.is_dir() else out
+    check_writable(path)
+    return path
+
+
+def _set_up(scanner_word: str, phantom_word: str, engine: str, words: list[str]) -> tuple[Any, Any, Any]:
+    changes = inputs.sorted_changes(inputs.assignments(words), "phantom", "engine")
+    return (
+        inputs.described("scanner", scanner_word, changes.scanner),
+        inputs.described("phantom", phantom_word, changes.phantom),
+        inputs.engine(engine, changes.engine),
+    )
+
+
+def _scan(scanner: Any, phantom: Any, engine: Any, seed: int) -> "twin.Measurement":
+    announce(f"Acquiring with {type(engine).__name__}…")
+    return scanner.acquire(phantom, engine, seed=seed)
+
+
+def _reconstructed(
+    scan: "twin.Measurement", reconstructor: "twin.Reconstructor", out: Path, png: Path | None
+) -> Outcome:
+    method, start = type(reconstructor).__name__, time.perf_counter()
+    announce(f"Reconstructing with {method}…")
+    result = reconstructor.reconstruct(scan)
+    facts = {
+        "method": dict(result.method),
+        "seconds": time.perf_counter() - start,
+        "maps": list(result.maps),
+        "main": result.main,
+        "shape": result.maps[result.main].shape,
+        "seed": scan.seed,
+        "file": str(out),
+    }
+    result.save(out)
+    lines, tables = [f"Wrote {out}, with the maps {', '.join(map(str, result.maps))}"], []
+    if scan.phantom is not None:
+        facts["scores"] = scores = twin.score(result)
+        tables.append(table(f"Scores of the {result.main} map", ["method", *scores], [[method, *scores.values()]]))
+    if png is not None:
+        pictures.side_by_side({method: result}, png)
+        lines.append(f"Wrote {png}")
+    return Outcome(facts, tables, lines)

@@ -1,0 +1,79 @@
+"""Pictures of results. They need no display."""
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+
+from twin.base.errors import unknown
+from twin.design.scores import true_map
+from twin.io.atomic import replacing
+from twin.reconstruct.result import Reconstruction
+
+
+def save_figure(figure: Figure, path: str | PathLike[str]) -> None:
+    kind = Path(path).suffix[1:].lower() or "png"
+    if kind not in ("png", "pdf", "svg", "jpg"):
+        raise unknown("picture format", kind, ("png", "pdf", "svg", "jpg"))
+    with replacing(path) as scratch:
+        figure.savefig(scratch, format=kind, dpi=130)
+
+
+def side_by_side(results: Mapping[str, Reconstruction], path: str | PathLike[str]) -> None:
+    """The middle slice of each result beside the truth, if it is known, with one colour scale for each map."""
+    first = next(iter(results.values()))
+    names = [first.main, *(["photoelectric"] if first.main == "compton" else [])]
+    rows = []
+    for name in names:
+        images = {"Truth": true_map(first, name)} if first.phantom is not None else {}
+        images |= {title: result.maps[name] for title, result in results.items()}
+        rows.append({title: middle_slice(image) for title, image in images.items()})
+    window = _occupied(next(iter(rows[0].values())))
+    aspect = np.clip(np.ptp(window["y"]) / np.ptp(window["x"]), 0.4, 1.5)
+    figure = Figure((4.3 * len(rows[0]) + 1, (4 * aspect + 0.5) * len(rows) + 0.3), layout="constrained")
+    panels = figure.subplots(len(rows), len(rows[0]), squeeze=False, sharex=True, sharey=True)
+    for name, images, row in zip(names, rows, panels, strict=True):
+        top = display_limit(images.get("Truth", list(images.values())[-1]).values)
+        for (title, image), panel in zip(images.items(), row, strict=True):
+            shown = show_slice(panel, image, top)
+            panel.set(title=f"{title}: {name}", xlim=window["x"], ylim=window["y"])
+            panel.label_outer()
+        figure.colorbar(shown, ax=row, label=image.attrs.get("units", ""), extend="max", shrink=0.85)
+    save_figure(figure, path)
+
+
+def middle_slice(image: xr.DataArray) -> xr.DataArray:
+    return image.isel(z=image.sizes["z"] // 2) if "z" in image.dims else image
+
+
+def display_limit(values: np.ndarray) -> float:
+    """A white level that shows the bulk of an object and lets a little metal saturate."""
+    solid = values[values > 0.05 * np.quantile(values, 0.97)]
+    return float(min(solid.max(), 1.5 * np.quantile(solid, 0.93))) if solid.size else 1.0
+
+
+def show_slice(panel: Axes, image: xr.DataArray, top: float) -> AxesImage:
+    (left, right), (bottom, upper) = (_span(image[dim].values) for dim in "xy")
+    panel.set(xlabel="x (mm)", ylabel="y (mm)")
+    return panel.imshow(image.values, "gray", vmin=0, vmax=top, origin="lower", extent=(left, right, bottom, upper))
+
+
+def _span(centers: np.ndarray) -> tuple[float, float]:
+    half = (centers[1] - centers[0]) / 2 if len(centers) > 1 else 0.5
+    return centers[0] - half, centers[-1] + half
+
+
+def _occupied(image: xr.DataArray) -> dict[str, tuple[float, float]]:
+    """Limits that leave out empty borders."""
+    limits = {}
+    for dim, other in "xy", "yx":
+        low, high = _span(image[dim].values)
+        held = image[dim].values[(image != 0).any(other).values]
+        margin = 0.03 * (high - low)
+        limits[dim] = (max(low, held[0] - margin), min(high, held[-1] + margin)) if len(held) else (low, high)
+    return limits
