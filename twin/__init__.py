@@ -9,12 +9,14 @@ if TYPE_CHECKING:
     from twin.base.errors import DataError, FileError, SettingError, TooLargeError, TwinError, TwinWarning
     from twin.design.scores import score
     from twin.engines.analytic import Analytic
+    from twin.engines.monte_carlo.engine import MonteCarlo, merge
     from twin.hardware.collimators import ConeBeam, FanBeam, ParallelBeam, PencilBeam, RectangularBeam
     from twin.hardware.counters import BinnedCounter, MeasuredResponse
     from twin.hardware.detector_collimators import AntiScatterGrid, Slit
     from twin.hardware.detectors import Detector, PixelFaults
     from twin.hardware.layouts import Arc, FreePixels, Panel
     from twin.hardware.motion import Belt, Poses, Rotation, Sweep, SwitchedSources, Together
+    from twin.hardware.presets import response
     from twin.hardware.responses import EnergyIntegrating, IdealCounter, Sandwich
     from twin.hardware.sensors import Sensor
     from twin.hardware.sources import BowTie, Source
@@ -40,12 +42,14 @@ _PUBLIC = {
     "base.errors": "DataError FileError SettingError TooLargeError TwinError TwinWarning",
     "design.scores": "score",
     "engines.analytic": "Analytic",
+    "engines.monte_carlo.engine": "MonteCarlo merge",
     "hardware.collimators": "ConeBeam FanBeam ParallelBeam PencilBeam RectangularBeam",
     "hardware.counters": "BinnedCounter MeasuredResponse",
     "hardware.detector_collimators": "AntiScatterGrid Slit",
     "hardware.detectors": "Detector PixelFaults",
     "hardware.layouts": "Arc FreePixels Panel",
     "hardware.motion": "Belt Poses Rotation Sweep SwitchedSources Together",
+    "hardware.presets": "response",
     "hardware.responses": "EnergyIntegrating IdealCounter Sandwich",
     "hardware.sensors": "Sensor",
     "hardware.sources": "BowTie Source",

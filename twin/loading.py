@@ -26,6 +26,7 @@ from twin.reconstruct.result import Reconstruction
 from twin.scanner import Scanner
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
+from twin.transport import Transport
 
 _Path = str | PathLike[str]
 
@@ -77,6 +78,8 @@ def _from_native(file: h5py.File) -> Any:
     common = {"scanner": described("scanner", Scanner), "phantom": described("phantom", Phantom | None)}
     if kind == "Measurement":
         about = native.read_description(file["acquisition"])
+        if "transport" in file:
+            about["transport"] = Transport.read(file["transport"], common["scanner"], common["phantom"])
         arrays = {name: native.read_arrays(group) for name, group in file["detectors"].items()}
         counts, air = ({name: each[part] for name, each in arrays.items()} for part in ("counts", "air"))
         return Measurement(

@@ -9,31 +9,19 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from twin.base.arrays import Array, real_array
-from twin.base.component import FrozenMapping
-from twin.base.errors import DataError, SettingError, unknown
+from twin.base.arrays import Array
+from twin.base.errors import DataError, SettingError
 from twin.hardware.rig import Rig
 from twin.io import native
 from twin.models.primary import PrimaryModel
+from twin.readings import ByDetector, by_beam, labelled
 from twin.scene.phantom import Phantom
+from twin.transport import Transport
 
 if TYPE_CHECKING:
     from twin.scanner import Scanner
 
 _NOISE_FLOOR = 3.0  # a reading within this many deviations of the electronic noise says nothing of the photons
-
-
-class ByDetector(FrozenMapping):
-    """Arrays by detector name."""
-
-    def __getitem__(self, name: str) -> xr.DataArray:
-        if name not in self._items:
-            raise _NoSuchDetector(str(unknown("detector", name, self._items)))
-        return self._items[name]
-
-
-class _NoSuchDetector(SettingError, KeyError):
-    __str__ = Exception.__str__
 
 
 @attrs.frozen(kw_only=True, slots=False, eq=False, repr=False)
@@ -45,6 +33,7 @@ class Measurement:
     noisy: False for expected values.
     absolute: False if the readings have an unknown gain, so that their noise must be estimated from them.
     phantom, engine, seed: how a simulated scan was made.
+    transport: what a Monte Carlo run adds: the kinds of scatter, errors and dose.
     """
 
     scanner: "Scanner"
@@ -55,6 +44,7 @@ class Measurement:
     phantom: Phantom | None = None
     engine: Any = None
     seed: int | None = None
+    transport: Transport | None = None
 
     def __attrs_post_init__(self) -> None:
         rig = self.scanner
@@ -80,6 +70,13 @@ class Measurement:
             counts[name], air[name] = depth.copy(data=np.exp(-depth.values.astype(float))), 1.0
         return cls(scanner=scanner, counts=counts, air=air, absolute=False)
 
+    @property
+    def absorbed_fraction(self) -> float:
+        """The share of the emitted energy that the phantom absorbed."""
+        if self.transport is None:
+            raise DataError("Absorbed energy depends on every order of scatter. Acquire with engine=twin.MonteCarlo().")
+        return self.transport.absorbed_fraction
+
     @cached_property
     def starved(self) -> Mapping[str, xr.DataArray]:
         """Readings in the direct beam that hold no usable signal: zero, negative, NaN or lost in electronic noise."""
@@ -92,7 +89,7 @@ class Measurement:
         name = detector or next(iter(self.counts))
         air = self.air[name].where((self.air[name] > 0) & np.isfinite(self.air[name]))
         depth = -np.log(self.counts[name].where(self._usable(name))) + np.log(air)
-        return depth.drop_attrs(deep=False).rename("line_integral")  # type: ignore[attr-defined]
+        return depth.drop_attrs(deep=False).rename("line_integral")
 
     def noise_floor(self, name: str) -> float:
         """Readings up to this value are starved."""
@@ -116,46 +113,12 @@ class Measurement:
             detectors = file.create_group("detectors")
             for name in self.counts:
                 native.write_arrays(detectors, name, {"counts": self.counts[name], "air": self.air[name]})
+            if self.transport is not None:
+                self.transport.write(file.create_group("transport"))
 
     def __repr__(self) -> str:
         shapes = ", ".join(f"{name}: {dict(counts.sizes)}" for name, counts in self.counts.items())
         return f"<Measurement by {self.scanner.name or 'a scanner'}; {shapes}>"
-
-
-def labelled(rig: Rig, name: str, values: Any, *, partial: bool = False) -> xr.DataArray:
-    """Readings with their detector's axes. With `partial` they may leave out axes on which they do not vary."""
-    axes = rig.reading_axes(name)
-    sizes = {dim: len(coordinates) for dim, (coordinates, _) in axes.items()}
-    array = real_array(values, f"The readings of {name!r}")
-    long = [dim for dim, size in sizes.items() if size > 1]
-    if isinstance(values, xr.DataArray) and set(values.dims) <= set(sizes):
-        given = list(map(str, values.dims))
-    else:
-        array = array.squeeze()
-        given = long[len(long) - array.ndim :] if array.ndim <= len(long) else long
-    if array.shape != tuple(sizes[dim] for dim in given) or not (partial or set(long) <= set(given)):
-        turned = sorted(array.squeeze().shape) == sorted(sizes[dim] for dim in long)
-        raise DataError(
-            f"The readings of {name!r} have the shape {np.shape(values)}, but the scanner gives the axes "
-            f"({', '.join(sizes)}) = {tuple(sizes.values())}. "
-            + ("They look transposed: reorder their axes." if turned else "Change the data or the scanner to match.")
-        )
-    dims = [dim for dim in sizes if dim in given or not partial]
-    ordered = xr.Variable(given, array).set_dims({dim: sizes[dim] for dim in dims}).values
-    coords = {dim: (dim, axes[dim][0], {"units": axes[dim][1]} if axes[dim][1] else {}) for dim in dims}
-    return xr.DataArray(
-        np.require(ordered, requirements="CW"), coords, dims, attrs={"units": rig.detector(name).response.unit}
-    )
-
-
-def by_beam(rig: Rig, name: str, readings: Array) -> xr.DataArray:
-    """Readings (beams, pixels, channels), on only those axes of the motion along which the beam changes."""
-    exposures = rig.exposures
-    changes = {dim: steps.sources is not None or steps.aims is not None for dim, steps in exposures.axes.items()}
-    beams = exposures.beam.reshape(exposures.shape)[tuple(slice(None) if kept else 0 for kept in changes.values())]
-    sizes = {dim: len(axis[0]) for dim, axis in rig.reading_axes(name).items() if changes.get(dim, True)}
-    in_order = np.array_equal(np.ravel(beams), np.arange(len(readings)))
-    return xr.DataArray((readings if in_order else readings[beams]).reshape(tuple(sizes.values())), dims=list(sizes))
 
 
 def _modelled_air(rig: Rig, name: str) -> xr.DataArray:

@@ -26,10 +26,10 @@ from twin.scene.phantom import Phantom
 class Scanner(Rig):
     """Sources, detectors and their motion. Everything else is derived from them."""
 
-    name: str = setting("", doc="A name for reports.")
-    grid: Grid | None = setting(None, doc="The grid to reconstruct on; by default, one that fits the rays.")
-    method: str = setting("cgls", doc="The reconstructor that it recommends.")
-    options: Mapping[str, Any] = setting(FrozenMapping(), doc="That reconstructor's settings.")
+    name: str = setting(default="", doc="A name for reports.")
+    grid: Grid | None = setting(default=None, doc="The grid to reconstruct on; by default, one that fits the rays.")
+    method: str = setting(default="cgls", doc="The reconstructor that it recommends.")
+    options: Mapping[str, Any] = setting(default=FrozenMapping(), doc="That reconstructor's settings.")
 
     def acquire(self, phantom: Phantom, engine: Engine | None = None, *, seed: int | None = None) -> Measurement:
         """Scan a phantom, by default with `Analytic()`. Without a seed a fresh one is drawn, and recorded."""

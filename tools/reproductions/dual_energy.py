@@ -1,6 +1,6 @@
 """SPDE against FBP in ten bags with metal (the paper's figures 4 to 6).
 
-The defaults were chosen on the bags of seeds 100 to 103, which are not among these.
+The defaults were chosen on the bags of seeds 100 to 102, which are not among these.
 """
 
 from collections import defaultdict

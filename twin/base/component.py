@@ -91,7 +91,7 @@ class Component(ABC):  # noqa: B024 - its families add the abstract methods
 
     def __repr__(self) -> str:
         shown = []
-        for field in attrs.fields(type(self)):  # type: ignore[misc]
+        for field in attrs.fields(type(self)):  # type: ignore[arg-type]
             value = getattr(self, field.name)
             if isinstance(value, np.ndarray):
                 shown.append(f"{field.name}=<array {value.shape}>")
@@ -123,7 +123,7 @@ def to_plain(value: Any) -> Any:
     """Components as tables tagged with their `type`, all the way down. Arrays stay arrays."""
     if isinstance(value, Component):
         table = {"type": type(value).__name__}
-        for field in attrs.fields(type(value)):  # type: ignore[misc]
+        for field in attrs.fields(type(value)):  # type: ignore[arg-type]
             held = getattr(value, field.name)
             if held is not None or field.default is not None:
                 table[field.name] = to_plain(held)
@@ -142,7 +142,7 @@ def convert(value: Any, annotation: Any) -> Any:
 
 def _array_digest(array: np.ndarray) -> str:
     values = array.astype(np.float64 if array.dtype.kind == "f" else np.int64, order="C")
-    return f"{array.shape}{hashlib.sha256(values).hexdigest()}"
+    return f"{array.shape}{hashlib.sha256(values.data).hexdigest()}"
 
 
 @cache
@@ -174,7 +174,7 @@ def _check_limits(value: Any, metadata: Mapping[str, Any]) -> None:
             raise SettingError(f"must be {words} {limit}, not {values[~within].flat[0]:g}.")
 
 
-def _kinds(base: type) -> dict[str, type]:
+def _kinds(base: Any) -> dict[str, type]:
     """The concrete classes that may stand where `base` is asked for."""
     found = {} if inspect.isabstract(base) or base.__name__.startswith("_") else {base.__name__: base}
     for child in base.__subclasses__():

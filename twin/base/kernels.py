@@ -6,8 +6,9 @@ threading layer aborts the process when two Python threads enter it at once.
 
 import os
 import threading
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
@@ -27,9 +28,14 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
         return numba.njit(**options)(function)
 
 
+def lean(function: Callable[..., Any]) -> Any:
+    """A kernel that allocates nothing. It skips reference counting, which costs more than a short kernel's work."""
+    return kernel(function, _nrt=False)
+
+
 def inline(function: Callable[..., Any]) -> Any:
-    """A small helper of kernels, which the compiler must fold into its callers."""
-    return kernel(function, forceinline=True)
+    """A lean helper of kernels, which the compiler must fold into its callers."""
+    return kernel(function, _nrt=False, forceinline=True)
 
 
 def thread_count() -> int:
@@ -43,12 +49,22 @@ def _pool(threads: int, _process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, "twin", initializer=lambda: setattr(_in_worker, "active", True))
 
 
-def map_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    """`function` of each item, in order. An interrupt cancels the items that have not started."""
-    items, threads = list(items), thread_count()
-    if threads == 1 or len(items) == 1:
-        return [function(item) for item in items]
-    return list(_pool(threads, os.getpid()).map(function, items))
+def map_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> Generator[Any, None, None]:
+    """`function` of each item, in order. Only a few run ahead, so memory is bounded and an interrupt acts promptly."""
+    if (threads := thread_count()) == 1:
+        yield from map(function, items)
+        return
+    pending: deque[Future[Any]] = deque()
+    try:
+        for item in items:
+            pending.append(_pool(threads, os.getpid()).submit(function, item))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
 
 
 def in_parallel(function: Callable[..., Any], count: int, *arguments: Any, grain: int = 1) -> None:
@@ -57,4 +73,7 @@ def in_parallel(function: Callable[..., Any], count: int, *arguments: Any, grain
     Pieces must write to separate places. The result then cannot depend on the number of threads.
     """
     size = grain * max(1, -(-count // (grain * 4 * thread_count())))
-    map_threads(lambda start: function(start, min(start + size, count), *arguments), range(0, count, size))
+    if count <= size:
+        function(0, count, *arguments)
+    else:
+        list(map_threads(lambda start: function(start, min(start + size, count), *arguments), range(0, count, size)))

@@ -7,11 +7,12 @@ argument is any tuple of that length: a tuple's length is known at compile time,
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, models, register_model
+from numba import extending, types
+from numba.extending import models, register_model
 
 from twin.base.kernels import inline
 
+intrinsic: Any = extending.intrinsic  # callers leave out the first argument, which type checkers cannot know
 _INT32 = ir.IntType(32)
 
 

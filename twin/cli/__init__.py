@@ -19,7 +19,7 @@ app = typer.Typer(
 
 ScannerArgument = Annotated[str, typer.Argument(metavar="SCANNER", help="A name from `twin list`, or a file.")]
 PhantomArgument = Annotated[str, typer.Argument(metavar="PHANTOM", help="A name from `twin list`, or a file.")]
-Engine = Annotated[str, typer.Option(help="The acquisition engine.")]
+Engine = Annotated[str, typer.Option(help="analytic, or mc for Monte Carlo.")]
 Method = Annotated[str | None, typer.Option(help="A reconstructor; by default the scanner's own.")]
 Changes = Annotated[
     list[str] | None,
@@ -122,7 +122,7 @@ def main() -> None:
             f"Warning: {message}\n" if issubclass(category, TwinWarning) else usual(message, category, *place, **more)
         )
 
-    warnings.formatwarning = briefly  # type: ignore[assignment]
+    warnings.formatwarning = briefly
     try:
         app(prog_name="twin")
     except TwinError as error:

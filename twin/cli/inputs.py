@@ -89,7 +89,7 @@ def described(kind: plugins.Kind, word: str, changes: Mapping[str, Any]) -> Any:
 
 
 def engine(name: str, settings: Mapping[str, Any]) -> Engine:
-    engines = {"analytic": twin.Analytic}
+    engines: dict[str, type[Engine]] = {"analytic": twin.Analytic, "mc": twin.MonteCarlo}
     if name.casefold() not in engines:
         raise unknown("engine", name, engines)
     return engines[name.casefold()]().with_changes(settings)

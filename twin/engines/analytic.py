@@ -7,23 +7,22 @@ import numpy as np
 from twin.base.component import setting
 from twin.base.errors import SettingError, warn
 from twin.base.progress import progress_bar
-from twin.engines.base import Engine
-from twin.measurement import Measurement, by_beam
+from twin.engines.base import Engine, exposures_by_beam
+from twin.measurement import Measurement
 from twin.models.primary import PrimaryModel
 from twin.models.rays import never_reached
+from twin.readings import by_beam
 from twin.scene.phantom import Phantom
 
 if TYPE_CHECKING:
     from twin.scanner import Scanner
-
-_BLOCK = 2**18  # readings worked on at a time, which bounds memory and the wait after Ctrl-C
 
 
 class Analytic(Engine):
     """Polychromatic transmission through the phantom's exact shapes."""
 
     samples: int | None = setting(
-        None,
+        default=None,
         doc="Rays per pixel, over its face and the focal spot; by default 64, down to 4 in large scans.",
         least=1,
         most=4096,
@@ -31,17 +30,18 @@ class Analytic(Engine):
 
     def _acquire(self, scanner: "Scanner", phantom: Phantom, seed: int) -> Measurement:
         exposures = scanner.exposures
-        by_beams = np.split(np.argsort(exposures.beam, kind="stable"), np.cumsum(np.bincount(exposures.beam))[:-1])
         counts, air, dark, done = {}, {}, [], 0
         with progress_bar("Acquiring", len(exposures.beam) * len(scanner.detectors), self.progress) as report:
             for index, detector in enumerate(scanner.detectors):
                 model, random = PrimaryModel(scanner, detector, phantom, self.samples), self._random(seed, index)
                 shape = detector.layout.count, detector.response.channel_count
-                readings, empty = np.empty((len(exposures.beam), *shape)), np.empty((len(by_beams), *shape))
-                block = max(1, min(_BLOCK // shape[0], 256))
-                for beam, members in enumerate(by_beams):
+                readings, empty = (
+                    np.empty((len(exposures.beam), *shape)),
+                    np.empty((len(exposures.beam_source), *shape)),
+                )
+                for beam, blocks in exposures_by_beam(scanner, detector):
                     empty[beam] = model.air_reading(beam)
-                    for some in np.split(members, range(block, len(members), block)):
+                    for some in blocks:
                         readings[some] = detector.read(
                             model.tallies(beam, exposures.poses[some]), scanner.exposure_time, random
                         )
@@ -53,7 +53,7 @@ class Analytic(Engine):
                 if not empty[:, detector.pixel_map.dark == 0].any():
                     dark.append((detector, model.reached))
         complaints = [
-            f"Detector {detector.name!r} is in the beam but reads nothing. Check its energy bins, collimator and faults."
+            f"Detector {detector.name!r} is in the beam but reads nothing. Check its bins, collimator and faults."
             if reached
             else never_reached([detector])
             for detector, reached in dark

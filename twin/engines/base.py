@@ -1,15 +1,19 @@
 """What all engines share."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from twin.base import frames
+from twin.base.arrays import Array
 from twin.base.component import Component, setting
 from twin.base.errors import SettingError, warn
 from twin.base.limits import require_memory
 from twin.base.seeds import checked_seed
+from twin.hardware.detectors import Detector
+from twin.hardware.rig import Rig
 from twin.measurement import Measurement
 from twin.scene.phantom import Phantom
 
@@ -20,8 +24,8 @@ if TYPE_CHECKING:
 class Engine(Component):
     """A way to find what a scanner reads."""
 
-    noise: bool = setting(True, doc="Draw photon and electronic noise; if false, give the expected readings.")
-    progress: bool | None = setting(None, doc="Show a progress bar; by default, on a terminal.")
+    noise: bool = setting(default=True, doc="Draw photon and electronic noise; if false, give the expected readings.")
+    progress: bool | None = setting(default=None, doc="Show a progress bar; by default, on a terminal.")
 
     def acquire(self, scanner: "Scanner", phantom: Phantom, seed: int | None) -> Measurement:
         if not isinstance(phantom, Phantom):
@@ -46,7 +50,7 @@ def _warn_of_collisions(scanner: "Scanner", phantom: Phantom) -> None:
     poses = scanner.exposures.poses
     poses = poses[:: 1 + len(poses) // 200, None]
     parts = {
-        f"Source {name!r}": [source.position]
+        f"Source {name!r}": np.array([source.position])
         for name, source in zip(scanner.source_names, scanner.sources, strict=True)
     }
     for detector in scanner.detectors:
@@ -60,6 +64,11 @@ def _warn_of_collisions(scanner: "Scanner", phantom: Phantom) -> None:
         shapes, materials, relative = phantom.locate(frames.moved(poses, points).reshape(-1, 3))
         if (solid := densities[materials] * relative > 0.02).any():
             index = shapes[solid][0]
-            warn(
-                f"{name} lies inside the phantom's shape {phantom.shapes[index].label or int(index)!r}. Sizes are in mm."
-            )
+            warn(f"{name} lies inside the phantom's shape {phantom.shapes[index].label or int(index)!r}. Use mm.")
+
+
+def exposures_by_beam(rig: Rig, detector: Detector) -> Iterator[tuple[int, list[Array]]]:
+    """Each beam with its exposures, in blocks that bound memory and the wait after Ctrl-C."""
+    beams, block = rig.exposures.beam, int(np.clip(2**18 // detector.layout.count, 1, 256))
+    for beam, members in enumerate(np.split(np.argsort(beams, kind="stable"), np.cumsum(np.bincount(beams))[:-1])):
+        yield beam, np.split(members, range(block, len(members), block))

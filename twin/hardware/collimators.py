@@ -57,7 +57,7 @@ class _Parallel(Collimator):
     parallel: ClassVar[bool] = True
 
     distance: float | None = setting(
-        None,
+        default=None,
         doc="The beam has the fluence that the tube gives this far away; by default, as far as the origin.",
         unit="mm",
         above=0,

@@ -19,9 +19,11 @@ class _Counter(Response):
     """Thresholds, and a non-paralysable dead time during which the first pulses add up."""
 
     edges: tuple[float, ...] = setting(doc="Rising thresholds. A bin holds its lower edge.", unit="keV", least=0)
-    bins: int | None = setting(None, doc="Split the range of two edges into this many equal bins.", least=1, most=16384)
-    dead_time: float = setting(0.0, doc="Time after a pulse in which no other is counted.", unit="ns", least=0)
-    pile_up_time: float = setting(0.0, doc="The first part of it, in which pulses add up.", unit="ns", least=0)
+    bins: int | None = setting(
+        default=None, doc="Split the range of two edges into this many equal bins.", least=1, most=16384
+    )
+    dead_time: float = setting(default=0.0, doc="Time after a pulse in which no other is counted.", unit="ns", least=0)
+    pile_up_time: float = setting(default=0.0, doc="The first part of it, in which pulses add up.", unit="ns", least=0)
 
     def _check(self) -> None:
         if len(self.edges) < 2 or (np.diff(self.edges) <= 0).any():
@@ -58,7 +60,7 @@ class _Counter(Response):
     def tally_matrix(self, energies: Array) -> Array:
         if not self.saturates:
             return self.matrix(energies)
-        inner = self._height_edges[1:] if self.pile_up_time else []
+        inner = self._height_edges[1:] if self.pile_up_time else np.empty(0)
         heights = np.diff(self._pulses_below(energies, np.array([*inner, 1e6])), prepend=0)
         return np.column_stack([self.matrix(energies), np.maximum(heights, 0)])
 
@@ -100,15 +102,15 @@ class _Counter(Response):
 class BinnedCounter(_Counter):
     """A counter with energy bins. With only `edges` it is ideal; each further setting adds one real effect."""
 
-    sensor: Sensor | None = setting(None, doc="The absorbing layer; without one, every photon is absorbed.")
+    sensor: Sensor | None = setting(default=None, doc="The absorbing layer; without one, every photon is absorbed.")
     resolution: float | tuple[tuple[float, float], ...] = setting(
-        0.0,
+        default=0.0,
         doc="Full width at half maximum: one number, or (energy, width) pairs between which its square is linear.",
         unit="keV",
         least=0,
     )
     charge_sharing: float = setting(
-        0.0, doc="The chance that a photon's charge splits at random into two pulses.", least=0, most=1
+        default=0.0, doc="The chance that a photon's charge splits at random into two pulses.", least=0, most=1
     )
 
     def _check(self) -> None:

@@ -46,11 +46,13 @@ class AntiScatterGrid(DetectorCollimator):
 
     height: float = setting(doc="Depth of the septa along the beam.", unit="mm", above=0)
     gap: float = setting(doc="Clear width between septa. The grid ratio is height/gap.", unit="mm", above=0)
-    thickness: float = setting(0.0, doc="Thickness of a septum.", unit="mm", least=0)
-    material: Material | None = setting(None, doc="What the septa are made of; without one they are opaque.")
-    between: Between = setting("columns", doc="Which pixels the septa separate.")
+    thickness: float = setting(default=0.0, doc="Thickness of a septum.", unit="mm", least=0)
+    material: Material | None = setting(default=None, doc="What the septa are made of; without one they are opaque.")
+    between: Between = setting(default="columns", doc="Which pixels the septa separate.")
     focus: np.ndarray | None = setting(
-        None, doc="The point that the septa aim at, or one for each pixel; by default, straight ahead.", unit="mm"
+        default=None,
+        doc="The point that the septa aim at, or one for each pixel; by default, straight ahead.",
+        unit="mm",
     )
 
     def _check(self) -> None:

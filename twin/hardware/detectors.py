@@ -28,12 +28,16 @@ class PixelFaults(Component):
     """Dead, hot and uneven pixels. They belong to the hardware, so they have a seed of their own."""
 
     dead: float | tuple[int, ...] = setting(
-        0.0, doc="The share of pixels that read nothing, or their indices.", least=0
+        default=0.0, doc="The share of pixels that read nothing, or their indices.", least=0
     )
-    hot: float | tuple[int, ...] = setting(0.0, doc="The share that fire by themselves, or their indices.", least=0)
-    hot_reading: float = setting(1000.0, doc="What a hot pixel adds per exposure, over all its channels.", above=0)
-    gain_spread: float = setting(0.0, doc="Relative standard deviation of the efficiency.", least=0, most=1)
-    seed: int = setting(0, doc="Chooses the pixels.", least=0)
+    hot: float | tuple[int, ...] = setting(
+        default=0.0, doc="The share that fire by themselves, or their indices.", least=0
+    )
+    hot_reading: float = setting(
+        default=1000.0, doc="What a hot pixel adds per exposure, over all its channels.", above=0
+    )
+    gain_spread: float = setting(default=0.0, doc="Relative standard deviation of the efficiency.", least=0, most=1)
+    seed: int = setting(default=0, doc="Chooses the pixels.", least=0)
 
     def pixel_map(self, count: int) -> PixelMap:
         random = np.random.default_rng(self.seed)
@@ -59,10 +63,10 @@ class Detector(Component):
     """An array of pixels. Detectors do not shade each other, and do not scatter."""
 
     layout: Layout = setting(doc="Where its pixels are.")
-    response: Response = setting(IdealCounter(), doc="How a pixel answers a photon.")
-    collimator: DetectorCollimator | None = setting(None, doc="A grid or a slit in front of it.")
-    faults: PixelFaults | None = setting(None, doc="Its bad pixels.")
-    name: str = setting("detector", doc="Its name in paths and in a measurement's counts.")
+    response: Response = setting(default=IdealCounter(), doc="How a pixel answers a photon.")
+    collimator: DetectorCollimator | None = setting(default=None, doc="A grid or a slit in front of it.")
+    faults: PixelFaults | None = setting(default=None, doc="Its bad pixels.")
+    name: str = setting(default="detector", doc="Its name in paths and in a measurement's counts.")
 
     def _check(self) -> None:
         if not self.name or set(self.name) & set("./"):

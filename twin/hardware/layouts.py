@@ -57,9 +57,11 @@ class Layout(Component):
 class _Rows(Layout):
     shape: tuple[int, int] = setting(doc="Rows and columns.", least=1)
     pitch: Pair = setting(doc="Spacing of the rows and of the columns, or one number for both.", unit="mm", above=0)
-    offset: tuple[float, float] = setting((0.0, 0.0), doc="Shift along the rows' and the columns' axes.", unit="mm")
-    fill: Pair = setting(1.0, doc="The sensitive share of a pixel's height and width.", above=0, most=1)
-    up: Vector | None = setting(None, doc="The direction in which the row index rises; by default z.")
+    offset: tuple[float, float] = setting(
+        default=(0.0, 0.0), doc="Shift along the rows' and the columns' axes.", unit="mm"
+    )
+    fill: Pair = setting(default=1.0, doc="The sensitive share of a pixel's height and width.", above=0, most=1)
+    up: Vector | None = setting(default=None, doc="The direction in which the row index rises; by default z.")
 
     def _check(self) -> None:
         require_memory(200.0 * self.shape[0] * self.shape[1], f"A detector of {self.shape} pixels", "Use fewer.")
@@ -78,7 +80,7 @@ class Panel(_Rows):
     """A flat array. Seen from the front with `up` upwards, columns run from left to right."""
 
     center: Vector = setting(doc="The panel's middle, before any offset.", unit="mm")
-    normal: Vector | None = setting(None, doc="The direction that it faces; by default, the origin.")
+    normal: Vector | None = setting(default=None, doc="The direction that it faces; by default, the origin.")
 
     def _check(self) -> None:
         super()._check()
@@ -99,7 +101,9 @@ class Arc(_Rows):
 
     focus: Vector = setting(doc="The centre of curvature.", unit="mm")
     radius: float = setting(doc="Distance from the focus to the pixels.", unit="mm", above=0)
-    direction: Vector | None = setting(None, doc="From the focus to the arc's middle; by default, through the origin.")
+    direction: Vector | None = setting(
+        default=None, doc="From the focus to the arc's middle; by default, through the origin."
+    )
 
     def _check(self) -> None:
         super()._check()
@@ -125,8 +129,10 @@ class FreePixels(Layout):
 
     centers: np.ndarray = setting(doc="One (x, y, z) for each pixel.", unit="mm")
     size: Pair = setting(doc="Height and width of a pixel, or one number for both.", unit="mm", above=0)
-    normals: np.ndarray | None = setting(None, doc="The direction that all face, or one each; by default, the origin.")
-    up: Vector | None = setting(None, doc="The direction of a pixel's height; by default z.")
+    normals: np.ndarray | None = setting(
+        default=None, doc="The direction that all face, or one each; by default, the origin."
+    )
+    up: Vector | None = setting(default=None, doc="The direction of a pixel's height; by default z.")
 
     def _check(self) -> None:
         if self.centers.ndim != 2 or self.centers.shape[1] != 3 or not len(self.centers):

@@ -39,11 +39,11 @@ class Motion(Component):
 class Rotation(Motion):
     """Sources and detectors turn together about z, anticlockwise as seen from +z."""
 
-    views: int | None = setting(None, doc="The number of equal steps.", least=1, most=_MOST_STEPS)
-    arc_deg: float = setting(360.0, doc="The arc that they divide; its end is left out. Negative is clockwise.")
-    start_deg: float = setting(0.0, doc="Added to every angle.")
-    angles_deg: np.ndarray | None = setting(None, doc="Any list of angles, in place of views.")
-    dim: str = setting("view", doc="The name of its axis in the data.")
+    views: int | None = setting(default=None, doc="The number of equal steps.", least=1, most=_MOST_STEPS)
+    arc_deg: float = setting(default=360.0, doc="The arc that they divide; its end is left out. Negative is clockwise.")
+    start_deg: float = setting(default=0.0, doc="Added to every angle.")
+    angles_deg: np.ndarray | None = setting(default=None, doc="Any list of angles, in place of views.")
+    dim: str = setting(default="view", doc="The name of its axis in the data.")
 
     def _check(self) -> None:
         if (self.views is None) == (self.angles_deg is None):
@@ -64,9 +64,9 @@ class Belt(Motion):
 
     steps: int = setting(doc="The number of positions.", least=1, most=_MOST_STEPS)
     step: float = setting(doc="The distance between them.", unit="mm", above=0)
-    center: float = setting(0.0, doc="The middle of the travel.", unit="mm")
-    direction: Vector = setting(frames.Z, doc="The direction of travel.")
-    dim: str = setting("belt", doc="The name of its axis in the data.")
+    center: float = setting(default=0.0, doc="The middle of the travel.", unit="mm")
+    direction: Vector = setting(default=frames.Z, doc="The direction of travel.")
+    dim: str = setting(default="belt", doc="The name of its axis in the data.")
 
     def sequence(self, sources: list[str]) -> Steps:
         places = self.center + _centred(self.steps) * self.step
@@ -79,9 +79,9 @@ class Sweep(Motion):
 
     steps: int = setting(doc="The number of beams.", least=1, most=_MOST_STEPS)
     step_deg: float = setting(doc="The angle between them.", above=0)
-    center_deg: float = setting(0.0, doc="The middle of the sweep, from the source's own direction.")
-    axis: Vector = setting(frames.Z, doc="The axis of the turn.")
-    dim: str = setting("beam", doc="The name of its axis in the data.")
+    center_deg: float = setting(default=0.0, doc="The middle of the sweep, from the source's own direction.")
+    axis: Vector = setting(default=frames.Z, doc="The axis of the turn.")
+    dim: str = setting(default="beam", doc="The name of its axis in the data.")
 
     def sequence(self, sources: list[str]) -> Steps:
         angles = self.center_deg + _centred(self.steps) * self.step_deg
@@ -91,8 +91,8 @@ class Sweep(Motion):
 class SwitchedSources(Motion):
     """The sources fire in turn. A scanner with several does this by default, as its outermost loop."""
 
-    order: tuple[str, ...] = setting((), doc="Names of the sources that fire; by default all.")
-    dim: str = setting("source", doc="The name of its axis in the data.")
+    order: tuple[str, ...] = setting(default=(), doc="Names of the sources that fire; by default all.")
+    dim: str = setting(default="source", doc="The name of its axis in the data.")
 
     def sequence(self, sources: list[str]) -> Steps:
         for name in set(self.order) - set(sources):
@@ -104,9 +104,9 @@ class SwitchedSources(Motion):
 class Poses(Motion):
     """Any list of rigid poses: the scanner is turned about the origin, then shifted."""
 
-    shifts: np.ndarray | None = setting(None, doc="One (x, y, z) for each pose.", unit="mm")
-    rotations_deg: np.ndarray | None = setting(None, doc="For each pose, turns about x, then y, then z.")
-    dim: str = setting("pose", doc="The name of its axis in the data.")
+    shifts: np.ndarray | None = setting(default=None, doc="One (x, y, z) for each pose.", unit="mm")
+    rotations_deg: np.ndarray | None = setting(default=None, doc="For each pose, turns about x, then y, then z.")
+    dim: str = setting(default="pose", doc="The name of its axis in the data.")
 
     def _check(self) -> None:
         shapes = {array.shape for array in (self.shifts, self.rotations_deg) if array is not None}
@@ -125,7 +125,7 @@ class Together(Motion):
     """Motions in lock step: a Rotation and a Belt make a helix. Switched sources take turns from step to step."""
 
     motions: tuple[Motion, ...] = setting(doc="They need equally many steps.", kw_only=False)
-    dim: str = setting("view", doc="The name of its axis in the data.")
+    dim: str = setting(default="view", doc="The name of its axis in the data.")
 
     def sequence(self, sources: list[str]) -> Steps:
         parts = [motion.sequence(sources) for motion in self.motions]

@@ -19,6 +19,12 @@ class Response(Component):
 
     unit: ClassVar[str] = "counts"
 
+    @classmethod
+    def _from_shorthand(cls, value: object) -> Component:
+        from twin.hardware.presets import response  # here, because the presets are made of this module's classes
+
+        return response(value) if isinstance(value, str) else super()._from_shorthand(value)
+
     @abstractmethod
     def matrix(self, energies: Array) -> Array:
         """The mean reading per incident photon at low flux, as (energies, channels)."""
@@ -59,6 +65,10 @@ class Response(Component):
         """The mean reading, from sums of `tally_matrix` along the last axis."""
         return tallies[..., : self.channel_count]
 
+    def variance(self, tallies: Array) -> Array:
+        """The variance of the readings at low flux."""
+        return tallies[..., : self.channel_count]
+
     def draw(self, tallies: Array, exposure_time: float | None, random: np.random.Generator) -> Array:
         """Noisy readings."""
         return poisson(tallies, random)
@@ -82,7 +92,7 @@ class IdealCounter(Response):
 class _Integrating(Response):
     unit: ClassVar[str] = "keV"
 
-    electronic_noise: float = setting(0.0, doc="Standard deviation of a dark reading.", unit="keV", least=0)
+    electronic_noise: float = setting(default=0.0, doc="Standard deviation of a dark reading.", unit="keV", least=0)
 
     @abstractmethod
     def _moment(self, energies: Array, order: int) -> Array: ...
@@ -100,6 +110,9 @@ class _Integrating(Response):
     def tally_matrix(self, energies: Array) -> Array:
         return np.column_stack([self.matrix(energies), self.second_moment(energies)])
 
+    def variance(self, tallies: Array) -> Array:
+        return tallies[..., self.channel_count :] + self.electronic_noise**2
+
     def draw(self, tallies: Array, exposure_time: float | None, random: np.random.Generator) -> Array:
         """A Poisson number of equal quanta, of the size that gives the true mean and variance, plus the electronics."""
         mean, variance = np.split(tallies, 2, axis=-1)
@@ -110,7 +123,7 @@ class _Integrating(Response):
 class EnergyIntegrating(_Integrating):
     """Reads the energy deposited, in keV, as a scintillator does."""
 
-    sensor: Sensor | None = setting(None, doc="The absorbing layer; without one, every photon is absorbed.")
+    sensor: Sensor | None = setting(default=None, doc="The absorbing layer; without one, every photon is absorbed.")
 
     def _moment(self, energies: Array, order: int) -> Array:
         deposits = self.sensor.deposits(energies) if self.sensor else complete_absorption(energies)
@@ -122,7 +135,9 @@ class Sandwich(_Integrating):
 
     front: Sensor = setting(doc="The thin layer that faces the beam.")
     back: Sensor = setting(doc="The thick layer behind it.")
-    filters: Mapping[str, float] = setting(FrozenMapping(), doc="Filters between the layers.", unit="mm", least=0)
+    filters: Mapping[str, float] = setting(
+        default=FrozenMapping(), doc="Filters between the layers.", unit="mm", least=0
+    )
 
     def _check(self) -> None:
         transmitted(self.filters, np.array([60.0]))

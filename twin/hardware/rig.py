@@ -40,9 +40,13 @@ class Rig(Component):
 
     sources: tuple[Source, ...] = setting(doc="The sources. One fires at a time.")
     detectors: tuple[Detector, ...] = setting(doc="The detectors. All read every exposure.")
-    motion: Motion | tuple[Motion, ...] = setting((), doc="A motion, or several as nested loops, outermost first.")
-    world: Literal["vacuum", "air"] = setting("vacuum", doc="What surrounds the phantom.")
-    exposure_time: float | None = setting(None, doc="Duration of one exposure; dead time needs it.", unit="s", above=0)
+    motion: Motion | tuple[Motion, ...] = setting(
+        default=(), doc="A motion, or several as nested loops, outermost first."
+    )
+    world: Literal["vacuum", "air"] = setting(default="vacuum", doc="What surrounds the phantom.")
+    exposure_time: float | None = setting(
+        default=None, doc="Duration of one exposure; dead time needs it.", unit="s", above=0
+    )
 
     def _check(self) -> None:
         if not self.sources or not self.detectors:

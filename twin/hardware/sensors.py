@@ -38,7 +38,7 @@ class Sensor(Component):
 
     material: Material = setting(doc="Such as CdTe, CZT, CsI, GOS or germanium.")
     thickness: float = setting(doc="Depth along the beam.", unit="mm", above=0)
-    escape: bool = setting(True, doc="Whether K X-rays and Compton photons may leave it.")
+    escape: bool = setting(default=True, doc="Whether K X-rays and Compton photons may leave it.")
 
     def _check(self) -> None:
         if self.material.density == 0:

@@ -34,13 +34,17 @@ class Source(Component):
     spectrum: Spectrum = setting(doc="What it emits, after its flat filters.")
     position: Vector = setting(doc="Centre of the focal spot.", unit="mm")
     collimator: Collimator = setting(doc="The beam's shape.")
-    direction: Vector | None = setting(None, doc="The beam's axis; by default, towards the origin.")
-    up: Vector | None = setting(None, doc="The direction across a fan's plane; by default z.")
-    photons: float | None = setting(None, doc="Photons per exposure, after filters and collimator.", above=0, most=1e24)
-    mas: float | None = setting(None, doc="Tube charge per exposure.", unit="mAs", above=0, most=1e9)
-    focal_spot: float | tuple[float, float] = setting(0.0, doc="Width and height of the spot.", unit="mm", least=0)
-    bow_tie: BowTie | None = setting(None, doc="A shaped filter.")
-    name: str = setting("", doc="Its name in paths and on the source axis.")
+    direction: Vector | None = setting(default=None, doc="The beam's axis; by default, towards the origin.")
+    up: Vector | None = setting(default=None, doc="The direction across a fan's plane; by default z.")
+    photons: float | None = setting(
+        default=None, doc="Photons per exposure, after filters and collimator.", above=0, most=1e24
+    )
+    mas: float | None = setting(default=None, doc="Tube charge per exposure.", unit="mAs", above=0, most=1e9)
+    focal_spot: float | tuple[float, float] = setting(
+        default=0.0, doc="Width and height of the spot.", unit="mm", least=0
+    )
+    bow_tie: BowTie | None = setting(default=None, doc="A shaped filter.")
+    name: str = setting(default="", doc="Its name in paths and on the source axis.")
 
     def _check(self) -> None:
         if (self.photons is None) == (self.mas is None):
@@ -77,7 +81,7 @@ class Source(Component):
         return self.bow_tie.path(np.degrees(np.arctan2(corners[..., 0], depth)))
 
     @cached_property
-    def _past_bow_tie(self) -> Array:
+    def past_bow_tie(self) -> Array:
         """The share of each energy that passes the bow-tie, averaged over the beam."""
         energies = self.spectrum.energies
         if self.bow_tie is None:
@@ -100,16 +104,16 @@ class Source(Component):
         """Photons per exposure at each of the spectrum's energies, inside the collimator's openings."""
         weights = self.spectrum.weights
         if self.photons is not None:
-            return weights * self.photons / (weights @ self._past_bow_tie)
+            return weights * self.photons / (weights @ self.past_bow_tie)
         solid_angle = self.collimator.size / (self.distance**2 if self.collimator.parallel else 1)
         return weights * (self.mas or 0) * (self.spectrum.photons_per_mas or 0) * solid_angle
 
     @property
     def emitted_photons(self) -> float:
         """Photons that leave the source in one exposure."""
-        return float(self.photons_before_bow_tie @ self._past_bow_tie)
+        return float(self.photons_before_bow_tie @ self.past_bow_tie)
 
     @property
     def emitted_energy(self) -> float:
         """Their energy, in keV."""
-        return float((self.photons_before_bow_tie * self.spectrum.energies) @ self._past_bow_tie)
+        return float((self.photons_before_bow_tie * self.spectrum.energies) @ self.past_bow_tie)

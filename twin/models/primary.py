@@ -13,7 +13,7 @@ from twin.models import _primary
 from twin.models.lighting import Lighting, light
 from twin.scene.phantom import Phantom
 
-_NOTHING = Phantom([])
+_NOTHING = Phantom(())
 
 
 class PrimaryModel:

@@ -5,11 +5,14 @@ from functools import cache
 import numpy as np
 import xraylib
 import xraylib_np
+from scipy.integrate import cumulative_trapezoid
 
 from twin.base.arrays import Array
 from twin.physics.constants import ELECTRON_ENERGY, HC, LOWEST_ENERGY
 from twin.physics.materials import Material
 
+MOMENTUM_QUANTILES = 256
+_FINE_STRUCTURE = 1 / 137.036
 _K_LINES = ("KL3", "KL2", "KM3", "KM2", "KN3", "KN2")
 
 
@@ -56,3 +59,49 @@ def compton_by_angle(material: Material, energy: Array, cosine: Array) -> Array:
     ratio = 1 / (1 + energy / ELECTRON_ENERGY * (1 - cosine))
     klein_nishina = ratio**2 * (ratio + 1 / ratio - 1 + cosine**2) / 2
     return klein_nishina * material.incoherent_profile(momentum_transfer(energy, cosine))
+
+
+@cache
+def _shells(element: int) -> list[tuple[float, float, Array]]:
+    """For each shell: its electrons, their binding energy, and quantiles of their |p_z| in units of mc."""
+    momenta = np.concatenate([np.linspace(0, 5, 101), np.geomspace(5.1, 100, 100)])  # atomic units
+    shells = []
+    for shell in range(xraylib.Q3_SHELL + 1):
+        try:
+            electrons = xraylib.ElectronConfig(element, shell)
+            profile = [xraylib.ComptonProfile_Partial(element, shell, float(momentum)) for momentum in momenta]
+        except ValueError:  # an empty shell
+            continue
+        try:
+            binding = xraylib.EdgeEnergy(element, shell)
+        except ValueError:  # a valence shell
+            binding = 0.0
+        below = cumulative_trapezoid(profile, momenta, initial=0)
+        shares = (np.arange(MOMENTUM_QUANTILES) + 0.5) / MOMENTUM_QUANTILES
+        shells.append((electrons, binding, np.interp(shares, below / below[-1], momenta) * _FINE_STRUCTURE))
+    return shells
+
+
+def electron_shells(material: Material) -> tuple[Array, Array, Array]:
+    """Shells from the fullest down: the cumulative share of electrons, binding energies, and momentum quantiles."""
+    shells = [
+        (electrons * (atoms or 1), binding, momenta)
+        for element, atoms in zip(*material.atoms, strict=True)
+        for electrons, binding, momenta in _shells(int(element))
+    ]
+    electrons, binding, momenta = map(np.array, zip(*sorted(shells, key=lambda shell: -shell[0]), strict=True))
+    return electrons.cumsum() / electrons.sum(), binding, momenta
+
+
+def coherent_cross_section(edges: Array, profile: Array, energies: Array) -> Array:
+    """The integral over all angles of a profile that is constant between `edges` in q, with the polarisation factor.
+
+    With x = q² and X its largest value, dΩ = 4π dx/X and the factor is 1 − 2x/X + 2x²/X².
+    """
+    squares, reach = edges**2, (energies / HC) ** 2
+    cell = np.clip(np.searchsorted(squares, reach) - 1, 0, len(profile) - 1)
+    moments = []
+    for power in 1, 2, 3:
+        below = np.concatenate([[0], np.cumsum(profile * np.diff(squares**power))])
+        moments.append((below[cell] + profile[cell] * (reach**power - squares[cell] ** power)) / (power * reach**power))
+    return 4 * np.pi * (moments[0] - 2 * moments[1] + 2 * moments[2])

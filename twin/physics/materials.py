@@ -34,8 +34,8 @@ class Material(Component):
         kw_only=False,
         fixed="set the material itself, so that its density follows.",
     )
-    density: float = setting(-1.0, doc="Mass density; by default the usual one.", unit="g/cm³", kw_only=False)
-    parts: "tuple[Part, ...]" = setting((), doc="For a mixture, what it is made of.")
+    density: float = setting(default=-1.0, doc="Mass density; by default the usual one.", unit="g/cm³", kw_only=False)
+    parts: "tuple[Part, ...]" = setting(default=(), doc="For a mixture, what it is made of.")
 
     def __init__(self, name: str = "", density: float | None = None, **settings: Any) -> None:
         if not name:
@@ -118,6 +118,10 @@ class Material(Component):
         elements, per_volume = self.atoms
         form_factors = xraylib_np.FF_Rayl(elements, transfers.ravel())
         return _shaped(ELECTRON_RADIUS**2 * per_volume @ form_factors**2, transfers)
+
+    def mean_coherent_profile(self, edges: Array) -> Array:
+        """The profile's mean over q² between narrow edges in q."""
+        return self.coherent_profile(np.sqrt((edges[1:] ** 2 + edges[:-1] ** 2) / 2))
 
     def incoherent_profile(self, q: ArrayLike) -> Any:
         """Compton scatter per mm and steradian, before the Klein-Nishina factor. Binding lowers it at small q."""

@@ -23,7 +23,7 @@ _NEGLIGIBLE = 1e-12  # the share of photons that may be dropped from the soft en
 class Spectrum(Component):
     """Photon energies and their shares. Build one with `tube`, `line`, `isotope` or `table`."""
 
-    filters: Mapping[str, float] = setting(FrozenMapping(), doc="Flat filters by material.", unit="mm", least=0)
+    filters: Mapping[str, float] = setting(default=FrozenMapping(), doc="Flat filters by material.", unit="mm", least=0)
 
     @staticmethod
     def tube(
@@ -98,9 +98,9 @@ class TubeSpectrum(Spectrum):
     """Bremsstrahlung and characteristic lines of a reflection anode, on the central axis, by SpekPy."""
 
     kvp: float = setting(doc="Tube voltage.", unit="kV", least=10, most=500)
-    anode: Literal["W", "Mo", "Rh", "Ag", "Au", "Cu", "Cr"] = setting("W", doc="Anode material.")
-    anode_angle_deg: float = setting(12.0, doc="Angle between the anode's face and the beam.", above=0, most=89)
-    bin_width: float = setting(1.0, doc="Width of the energy bins.", unit="keV", least=0.02, most=5)
+    anode: Literal["W", "Mo", "Rh", "Ag", "Au", "Cu", "Cr"] = setting(default="W", doc="Anode material.")
+    anode_angle_deg: float = setting(default=12.0, doc="Angle between the anode's face and the beam.", above=0, most=89)
+    bin_width: float = setting(default=1.0, doc="Width of the energy bins.", unit="keV", least=0.02, most=5)
 
     def _unfiltered(self) -> tuple[Array, Array]:
         energies, photons = _tube.unfiltered(self.kvp, self.anode, self.anode_angle_deg, self.bin_width)

@@ -36,8 +36,9 @@ def _evaluate(rules: Array, spectrum: int, photoelectric: float, compton: float,
 def decompose(start: int, stop: int, depths: Array, weights: Array, spectra: Array, rules: Array, out: Array) -> None:
     """Gauss-Newton steps, each an exact non-negative least-squares solve in the two unknowns.
 
-    depths, weights: (views, pixels, channels). spectra: (views, pixels), into rules (spectra, channels, 3, nodes), which
-    hold each node's weight and basis functions. out: (views, pixels, 4), the two coefficients and their variances.
+    depths, weights: (views, pixels, channels). spectra: (views, pixels), into the rules.
+    rules: (spectra, channels, 3, nodes), each node's weight and basis functions.
+    out: (views, pixels, 4), the two coefficients and their variances.
     """
     model = np.empty((rules.shape[1], 3))
     for view in range(start, stop):

@@ -10,8 +10,8 @@ from twin.reconstruct.problem import Problem, column_dots, ratio
 class CGLS(Reconstructor):
     """Conjugate gradients on the least-squares problem. Stopping early is its only regularisation."""
 
-    iterations: int = setting(20, doc="Each costs one forward and one back projection.", least=1)
-    weighted: bool = setting(False, doc="Weigh each datum by its inverse variance.")
+    iterations: int = setting(default=20, doc="Each costs one forward and one back projection.", least=1)
+    weighted: bool = setting(default=False, doc="Weigh each datum by its inverse variance.")
 
     def solve(self, problem: Problem) -> Iterates:
         weights = problem.weights / problem.weights.max() if self.weighted else problem.mask[:, None]
@@ -34,9 +34,9 @@ class CGLS(Reconstructor):
 class SIRT(Reconstructor):
     """Gradient descent scaled by the operator's row and column sums. Slow, smooth and very stable."""
 
-    iterations: int = setting(100, doc="Each costs one forward and one back projection.", least=1)
-    relaxation: float = setting(1.5, doc="The step length; it converges below 2.", above=0, most=1.99)
-    nonnegative: bool = setting(False, doc="Clip negative values after each step.")
+    iterations: int = setting(default=100, doc="Each costs one forward and one back projection.", least=1)
+    relaxation: float = setting(default=1.5, doc="The step length; it converges below 2.", above=0, most=1.99)
+    nonnegative: bool = setting(default=False, doc="Clip negative values after each step.")
 
     def solve(self, problem: Problem) -> Iterates:
         mask = problem.mask[:, None].astype(problem.data.dtype)
@@ -57,8 +57,10 @@ class MLEM(Reconstructor):
     It is the maximum-likelihood method for Poisson data. On line integrals it minimises the same divergence.
     """
 
-    iterations: int = setting(10, doc="Passes through all subsets.", least=1)
-    subsets: int = setting(12, doc="Groups of views. With 1 it converges; with more it is that much faster.", least=1)
+    iterations: int = setting(default=10, doc="Passes through all subsets.", least=1)
+    subsets: int = setting(
+        default=12, doc="Groups of views. With 1 it converges; with more it is that much faster.", least=1
+    )
 
     def solve(self, problem: Problem) -> Iterates:
         operator, mask = problem.operator, problem.mask[:, None].astype(problem.data.dtype)
@@ -66,7 +68,7 @@ class MLEM(Reconstructor):
         sensitivities = [part.T @ mask[rows] for rows, part in parts]
         # Noise makes some line integrals negative. Lifting data and model alike keeps them, where clipping would bias.
         lift = np.maximum(-np.quantile(problem.data[problem.mask], 0.001, axis=0), 0).astype(mask.dtype)
-        lifted, total = np.maximum(problem.data + lift, 0) * mask, sum(sensitivities)
+        lifted, total = np.maximum(problem.data + lift, 0) * mask, np.sum(sensitivities, axis=0)
         images = ((total > 0) * lifted.sum(axis=0, dtype=float) / total.sum(dtype=float)).astype(mask.dtype)
         # Strides near the golden section make each subset unlike the last.
         order = np.argsort(np.arange(len(parts)) * 0.6180339887 % 1)

@@ -40,7 +40,7 @@ class Iteration:
 class Reconstructor(Component):
     """Turns a measurement into maps. A subclass declares its settings and writes `solve`."""
 
-    progress: bool | None = setting(None, doc="Show a progress bar; by default, on a terminal.")
+    progress: bool | None = setting(default=None, doc="Show a progress bar; by default, on a terminal.")
 
     @abstractmethod
     def solve(self, problem: Problem) -> Array | Iterates:

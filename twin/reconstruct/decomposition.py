@@ -1,7 +1,8 @@
 """Per-ray decomposition into photoelectric and Compton line integrals (Desmal et al., Appendix B).
 
 For each ray it finds the p, c ≥ 0 that minimise Σ_k w_k (z_k + ln Σ_E s_k(E) exp(−p f_p(E) − c f_c(E)))², where z_k is
-channel k's line integral, s_k its detected spectrum in air, and w_k the inverse variance of z_k: for a counter, its counts.
+channel k's line integral, s_k its detected spectrum in air, and w_k the inverse variance of z_k. For a counter
+that is its counts.
 """
 
 import numpy as np

@@ -1,5 +1,6 @@
 """Filtered back projection for circular orbits: parallel, fan and cone beams (Feldkamp), over any arc."""
 
+from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
@@ -15,7 +16,7 @@ from twin.reconstruct.orbit import NotAnOrbit, Orbit, orbit
 from twin.reconstruct.problem import Problem
 from twin.scene.grid import Grid
 
-_WINDOWS = {
+_WINDOWS: dict[str, Callable[[Array], Array]] = {
     "ramp": np.ones_like,
     "shepp-logan": lambda frequency: np.sinc(frequency / 2),
     "cosine": lambda frequency: np.cos(np.pi / 2 * frequency),
@@ -30,9 +31,11 @@ class FBP(Reconstructor):
     Masked rays are filled from their neighbours in the row. Voxels outside the field of view are zero.
     """
 
-    window: Literal["ramp", "shepp-logan", "cosine", "hann"] = setting("ramp", doc="From sharpest to smoothest.")
+    window: Literal["ramp", "shepp-logan", "cosine", "hann"] = setting(
+        default="ramp", doc="From sharpest to smoothest."
+    )
     cutoff: float = setting(
-        1.0, doc="The window's end, as a share of the detector's Nyquist frequency.", above=0, most=1
+        default=1.0, doc="The window's end, as a share of the detector's Nyquist frequency.", above=0, most=1
     )
 
     def solve(self, problem: Problem) -> Array:
@@ -98,7 +101,7 @@ def first_guess(problem: Problem) -> Array:
 
 def _filled(data: Array, mask: Array) -> Array:
     """Data (views, rows, columns, maps) with masked rays interpolated along the row, and empty rows copied."""
-    columns, held = np.arange(mask.shape[2]), mask.any(axis=2)
+    columns, held = np.arange(mask.shape[2]), np.asarray(mask.any(axis=2))
     for view, row in zip(*np.nonzero(held & ~mask.all(axis=2)), strict=True):
         known = mask[view, row]
         for values in data[view, row].T:

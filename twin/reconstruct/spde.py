@@ -29,26 +29,26 @@ class SPDE(Reconstructor):
     and makes boundaries; in the second, both.
     """
 
-    iterations: int = setting(10, doc="Turns between the images and the boundary field.", least=1)
-    first_stage: float = setting(0.5, doc="The share of them in the first stage.", least=0, most=1)
-    inner_iterations: int = setting(4, doc="Conjugate-gradient steps for the images in each turn.", least=1)
+    iterations: int = setting(default=10, doc="Turns between the images and the boundary field.", least=1)
+    first_stage: float = setting(default=0.5, doc="The share of them in the first stage.", least=0, most=1)
+    inner_iterations: int = setting(default=4, doc="Conjugate-gradient steps for the images in each turn.", least=1)
     smoothing: float = setting(
-        8.0, doc="λ₁² and λ₂² of the second stage; the first has 9/4 of it, as in the paper.", above=0
+        default=8.0, doc="λ₁² and λ₂² of the second stage; the first has 9/4 of it, as in the paper.", above=0
     )
-    edge_contrast: float = setting(0.1, doc="A step of this share of an image's typical value is a boundary.", above=0)
-    edge_noise: float = setting(3.0, doc="But only a step above this many deviations of the noise.", least=0)
-    boundary_width: float = setting(0.5, doc="λ₅/λ₆: how far the boundary field spreads, in pixels.", least=0)
+    edge_contrast: float = setting(
+        default=0.1, doc="A step of this share of an image's typical value is a boundary.", above=0
+    )
+    edge_noise: float = setting(default=3.0, doc="But only a step above this many deviations of the noise.", least=0)
+    boundary_width: float = setting(default=0.5, doc="λ₅/λ₆: how far the boundary field spreads, in pixels.", least=0)
     shrinkage: float = setting(
-        0.01, doc="λ₃² of the second stage, which pulls the photoelectric image to zero.", least=0
+        default=0.01, doc="λ₃² of the second stage, which pulls the photoelectric image to zero.", least=0
     )
-    metal_constant: float = setting(5.0, doc="c in the weights: rays with z² above it count for less.", above=0)
+    metal_constant: float = setting(default=5.0, doc="c in the weights: rays with z² above it count for less.", above=0)
 
     def solve(self, problem: Problem) -> Iterates:
         count, kind = len(problem.maps), problem.data.dtype
         if count == 1:
-            warn(
-                f"SPDE is made for two or more spectra. These data give only the map {problem.maps[0]!r}, smoothed its way."
-            )
+            warn(f"SPDE is made for two or more spectra. These data give only {problem.maps[0]!r}.")
         weights = (
             problem.weights[:, -1:]
             if problem.depth is None
@@ -166,8 +166,9 @@ def _spectrum_of_bending(differences: Differences, shape: tuple[int, ...]) -> Ar
     frequencies = np.meshgrid(
         *(np.arange(kept) / size for kept, size in zip(shape, differences.shape, strict=True)), indexing="ij"
     )
-    return sum(
-        (2 * scale * np.sin(np.pi * each)) ** 2 for scale, each in zip(differences.scales, frequencies, strict=True)
+    return np.sum(
+        [(2 * scale * np.sin(np.pi * each)) ** 2 for scale, each in zip(differences.scales, frequencies, strict=True)],
+        axis=0,
     )
 
 

@@ -13,13 +13,13 @@ from twin.reconstruct.problem import Problem, column_dots, ratio
 class TV(Reconstructor):
     """Minimises ½‖Af − y‖²_W + λ·TV(f) over f ≥ 0, by FISTA with a diagonal metric.
 
-    W is the inverse variance. λ is `strength` times the standard deviation that noise gives the data term's gradient, so
-    one strength suits any dose, pixel size and unit.
+    W is the inverse variance. λ is `strength` times the standard deviation that noise gives the data term's gradient,
+    so one strength suits any dose, pixel size and unit.
     """
 
-    iterations: int = setting(60, doc="Each costs one forward and one back projection.", least=1)
-    strength: float = setting(1.0, doc="The penalty's weight, in units of the noise.", least=0)
-    nonnegative: bool = setting(True, doc="Keep the images at or above zero.")
+    iterations: int = setting(default=60, doc="Each costs one forward and one back projection.", least=1)
+    strength: float = setting(default=1.0, doc="The penalty's weight, in units of the noise.", least=0)
+    nonnegative: bool = setting(default=True, doc="Keep the images at or above zero.")
 
     def solve(self, problem: Problem) -> Iterates:
         weights, images = problem.weights, first_guess(problem)

@@ -111,7 +111,8 @@ def _channels(scan: Measurement, station: Station) -> _Channels:
     spectrum_of = np.full((views, detector.layout.count), -1, np.int32)
     depths, weights = np.zeros((2, views, detector.layout.count, sources * per_source))
     counts, air = (scan.flat(detector.name, array[detector.name]) for array in (scan.counts, scan.air))
-    rules, energies, beam_of_view = [], [], rig.exposures.beam[station.exposures[:, 0]]
+    rules: list[Array] = []
+    energies, beam_of_view = [], rig.exposures.beam[station.exposures[:, 0]]
     order = np.argsort(beam_of_view, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(beam_of_view[order])) + 1)
     spectra, worst_loss = _DetectedSpectra(rig, station), 0.0

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from twin.base.arrays import Array
-from twin.base.kernels import inline, kernel
+from twin.base.kernels import inline, kernel, lean
 
 CUBE, CYLINDER, BALL = 0, 1, 2
 _EDGE = 1.0 + 1e-12
@@ -117,7 +117,7 @@ def segments(
 
 
 @inline
-def _first_cell(place: float, step: float, count: int) -> tuple[int, float, float, int]:
+def first_cell(place: float, step: float, count: int) -> tuple[int, float, float, int]:
     """Along one axis of a voxel walk: the cell, the distance to its wall, between walls, and the index step."""
     if abs(step) < 1e-14:
         return min(max(math.floor(place + 1e-9), 0), count - 1), np.inf, np.inf, 0
@@ -125,16 +125,16 @@ def _first_cell(place: float, step: float, count: int) -> tuple[int, float, floa
     return cell, (cell + (step > 0.0) - place) / step, abs(1.0 / step), 1 if step > 0.0 else -1
 
 
-@kernel
+@lean
 def _add_voxel_paths(
     solids: Solids, shape: int, start: Triple, heading: Triple, enter: float, leave: float, paths: Array
 ) -> None:
     nx, ny, nz = solids.voxel_counts[shape, 0], solids.voxel_counts[shape, 1], solids.voxel_counts[shape, 2]
     x, y, z = point_under(solids.to_unit, shape, start)
     u, v, w = vector_under(solids.to_unit, shape, heading)
-    i, wall_x, gap_x, step_x = _first_cell((x + enter * u + 1) * nx / 2, u * nx / 2, nx)
-    j, wall_y, gap_y, step_y = _first_cell((y + enter * v + 1) * ny / 2, v * ny / 2, ny)
-    k, wall_z, gap_z, step_z = _first_cell((z + enter * w + 1) * nz / 2, w * nz / 2, nz)
+    i, wall_x, gap_x, step_x = first_cell((x + enter * u + 1) * nx / 2, u * nx / 2, nx)
+    j, wall_y, gap_y, step_y = first_cell((y + enter * v + 1) * ny / 2, v * ny / 2, ny)
+    k, wall_z, gap_z, step_z = first_cell((z + enter * w + 1) * nz / 2, w * nz / 2, nz)
     material, density, offset = solids.voxel_material, solids.voxel_density, solids.voxel_start[shape]
     done, length = 0.0, leave - enter
     while done < length and 0 <= i < nx and 0 <= j < ny and 0 <= k < nz:
@@ -192,9 +192,9 @@ def material_in(solids: Solids, shape: int, point: Triple) -> tuple[int, float]:
     if shape < 0:
         return 0, 1.0
     if solids.material[shape] >= 0:
-        return np.int64(solids.material[shape]), 1.0
+        return int(solids.material[shape]), 1.0
     voxel = voxel_at(solids, shape, point)
-    return np.int64(solids.voxel_material[voxel]), np.float64(solids.voxel_density[voxel])
+    return solids.voxel_material[voxel] + 0, solids.voxel_density[voxel] * 1.0
 
 
 @kernel

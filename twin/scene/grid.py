@@ -15,7 +15,7 @@ class Grid(Component):
 
     shape: tuple[int, ...] = setting(doc="Voxels along ([z,] y, x).", least=1)
     spacing: float | tuple[float, ...] = setting(doc="Voxel size: one number, or ([z,] y, x).", unit="mm", above=0)
-    center: tuple[float, ...] = setting((0.0, 0.0, 0.0), doc="Its middle, as a point (x, y[, z]).", unit="mm")
+    center: tuple[float, ...] = setting(default=(0.0, 0.0, 0.0), doc="Its middle, as a point (x, y[, z]).", unit="mm")
 
     def _check(self) -> None:
         if len(self.shape) not in (2, 3):

@@ -26,7 +26,7 @@ class Phantom(Component):
     """A list of shapes. A later shape replaces what it overlaps."""
 
     shapes: tuple[Shape, ...] = setting(doc="From the bottom layer to the top.", kw_only=False)
-    name: str = setting("", doc="A name for reports.")
+    name: str = setting(default="", doc="A name for reports.")
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write TOML if the path ends in .toml, else the native format."""

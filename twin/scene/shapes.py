@@ -17,9 +17,9 @@ class Shape(Component):
 
     solid: ClassVar[int]
 
-    center: Vector = setting((0.0, 0.0, 0.0), doc="Its middle.", unit="mm")
-    rotation_deg: float | Vector = setting(0.0, doc="A turn about z; or turns about x, then y, then z.")
-    label: str = setting("", doc="Its name in paths, masks and dose tallies.")
+    center: Vector = setting(default=(0.0, 0.0, 0.0), doc="Its middle.", unit="mm")
+    rotation_deg: float | Vector = setting(default=0.0, doc="A turn about z; or turns about x, then y, then z.")
+    label: str = setting(default="", doc="Its name in paths, masks and dose tallies.")
 
     @property
     @abstractmethod
@@ -111,7 +111,7 @@ class Voxels(Shape):
     materials: tuple[Material, ...] = setting(doc="Materials or names. Use 'vacuum' or 'air' for empty voxels.")
     spacing: float | Vector = setting(doc="Voxel size: one number, or (z, y, x).", unit="mm", above=0)
     density: np.ndarray | None = setting(
-        None, doc="Each voxel's density; by default, that of its material.", unit="g/cm³", least=0, most=25
+        default=None, doc="Each voxel's density; by default, that of its material.", unit="g/cm³", least=0, most=25
     )
 
     def _check(self) -> None:

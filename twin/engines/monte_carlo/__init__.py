@@ -1,0 +1,1 @@
+"""Photon transport for any scanner and phantom."""

@@ -1,0 +1,210 @@
+"""Finding the pixels that a photon crosses, and adding it to their tallies."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from twin.base.arrays import Array
+from twin.base.kernels import inline, lean
+from twin.engines.monte_carlo._random import dot, plus, row
+from twin.hardware._acceptance import accepted
+from twin.hardware._response_table import EnergyCells, bands, cell_of, energy_cells, tally_rows
+from twin.hardware.rig import Rig
+from twin.physics._lookup import at_energy
+from twin.physics.tables import energy_nodes
+from twin.scene._solids import Triple
+from twin.transport import KINDS
+
+CENTER, ACROSS, UPWARD, FACE = range(4)
+_LEAF = 2
+# Columns of `Pixels.layout`: a detector's first pixel, its channels and its further columns, and where it starts in
+# the response table, the channel tallies and the further tallies.
+FIRST_PIXEL, _CHANNELS, _FURTHER, _IN_RESPONSE, IN_CHANNELS, IN_FURTHER = range(6)
+
+
+class Pixels(NamedTuple):
+    """The pixels of all detectors, end to end."""
+
+    geometry: Array  # (pixels, 4, 3); FACE is the normal times the area
+    detector: Array
+    boxes: Array  # (nodes, 2, 3): a binary tree of bounding boxes, with its root at 1
+    order: Array  # pixels in the order of the tree's leaves
+    layout: Array  # (detectors + 1, 6)
+    stride: Array  # a collision is scored at one pixel in so many
+    axes: Array
+    plates: Array
+    walls: Array  # (detectors, energies, 1)
+    cells: EnergyCells
+    response: Array  # (cells, columns)
+    band: Array  # (detectors, cells, 2)
+
+
+class Scores(NamedTuple):
+    """One exposure's sums over histories, and the current history's share of them."""
+
+    sums: Array  # (kinds, readings)
+    squares: Array  # (kinds + 1, readings); the last is of the total
+    further: Array
+    pending: Array  # like `sums`
+    touched: Array  # the number of pixels with something pending, then those pixels
+    marks: Array  # (pixels, 3): a bit for each pending kind, and the band of channels
+
+
+def pixels(rig: Rig, highest: float, samples: int | None) -> Pixels:
+    detectors, cells = rig.detectors, energy_cells(rig.sources, rig.detectors)
+    each = [detector.layout.pixels for detector in detectors]
+    geometry = np.concatenate([np.stack([*part, np.cross(part.across, part.upward)], axis=1) for part in each])
+    rows = [tally_rows(detector, cells) for detector in detectors]
+    counts = np.array([detector.layout.count for detector in detectors])
+    channels = np.array([detector.response.channel_count for detector in detectors])
+    further = np.array([table.shape[1] for table in rows]) - channels
+    first, in_response, in_channels, in_further = (
+        np.cumsum([0, *sizes]) for sizes in (counts, channels + further, counts * channels, counts * further)
+    )
+    # Most pixels behind a collimator refuse a collision at once, so more of them can be tried.
+    tried = np.array([samples or (256 if detector.collimator else 32) for detector in detectors])
+    axes = [np.broadcast_to(detector.acceptance_tables[0], (detector.layout.count, 2, 2, 3)) for detector in detectors]
+    return Pixels(
+        geometry,
+        np.repeat(np.arange(len(detectors)), counts),
+        *_tree(geometry),
+        np.column_stack([first, [*channels, 0], [*further, 0], in_response, in_channels, in_further]),
+        -(-counts // tried),
+        np.ascontiguousarray(np.concatenate(axes)),
+        np.array([detector.acceptance_tables[1] for detector in detectors], float),
+        np.array([detector.wall_attenuation(energy_nodes(highest))[:, None] for detector in detectors]),
+        cells,
+        np.ascontiguousarray(np.hstack(rows)),
+        np.array([bands(table[:, :count]) for table, count in zip(rows, channels, strict=True)]),
+    )
+
+
+def _tree(geometry: Array) -> tuple[Array, Array]:
+    order = KDTree(geometry[:, CENTER], leafsize=_LEAF).indices.astype(np.int64)
+    reach = np.abs(geometry[order, ACROSS : UPWARD + 1]).sum(axis=1) / 2 + 1e-6
+    leaves = 1 << (-(-len(order) // _LEAF) - 1).bit_length()
+    corners = np.full((2, leaves * _LEAF, 3), np.inf)
+    corners[:, : len(order)] = geometry[order, CENTER] - reach, -(geometry[order, CENTER] + reach)
+    levels = [corners.reshape(2, leaves, _LEAF, 3).min(axis=2)]
+    while levels[0].shape[1] > 1:
+        levels.insert(0, levels[0].reshape(2, -1, 2, 3).min(axis=2))
+    return np.ascontiguousarray(np.concatenate([levels[0], *levels], axis=1).transpose(1, 0, 2) * [[1], [-1]]), order
+
+
+@inline
+def meets_box(boxes: Array, node: int, place: Triple, inverse: Triple, length: float) -> bool:
+    enter, leave = 0.0, length
+    for axis in range(3):
+        low, high = (
+            (boxes[node, 0, axis] - place[axis]) * inverse[axis],
+            (boxes[node, 1, axis] - place[axis]) * inverse[axis],
+        )
+        enter, leave = max(enter, min(low, high)), min(leave, max(low, high))
+    return enter <= leave and boxes[node, 0, 0] < np.inf
+
+
+@inline
+def reciprocal(heading: Triple) -> Triple:
+    return 1.0 / (heading[0] + 1e-300), 1.0 / (heading[1] + 1e-300), 1.0 / (heading[2] + 1e-300)
+
+
+@lean
+def crossed(
+    boxes: Array, order: Array, geometry: Array, place: Triple, heading: Triple, length: float, found: Array
+) -> int:
+    """List in `found` the pixels whose front a flight crosses, and return their number."""
+    inverse, leaves, node, count = reciprocal(heading), len(boxes) // 2, 1, 0
+    while node:
+        if meets_box(boxes, node, place, inverse, length):
+            if node < leaves:
+                node *= 2
+                continue
+            for pixel in order[(node - leaves) * _LEAF : (node - leaves + 1) * _LEAF]:
+                distance = distance_to(geometry, pixel, place, heading)
+                if 0.0 < distance <= length:
+                    offset = plus(plus(place, distance, heading), -1.0, row(geometry, pixel, CENTER))
+                    across, upward = row(geometry, pixel, ACROSS), row(geometry, pixel, UPWARD)
+                    if (
+                        abs(dot(offset, across)) < dot(across, across) / 2
+                        and abs(dot(offset, upward)) < dot(upward, upward) / 2
+                    ):
+                        found[count] = pixel
+                        count += 1
+        while node & 1:  # climb until there is a right-hand sibling
+            node >>= 1
+        node += node > 0
+    return count
+
+
+@inline
+def distance_to(geometry: Array, pixel: int, place: Triple, heading: Triple) -> float:
+    """To the pixel's plane, or −1 if the photon does not head for its front."""
+    face = row(geometry, pixel, FACE)
+    closing = dot(heading, face)
+    return dot(plus(row(geometry, pixel, CENTER), -1.0, place), face) / closing if closing < 0.0 else -1.0
+
+
+@inline
+def let_through(table: Pixels, pixel: int, heading: Triple, energy: float) -> float:
+    detector = table.detector[pixel]
+    wall = at_energy(table.walls, detector, energy, 0)
+    return accepted(table.axes, pixel, table.plates[detector], -heading[0], -heading[1], -heading[2], wall)
+
+
+@inline
+def score(table: Pixels, scores: Scores, pixel: int, kind: int, energy: float, weight: float) -> None:
+    detector, cell, layout = table.detector[pixel], cell_of(table.cells, energy), table.layout
+    own, channels, column = (
+        pixel - layout[detector, FIRST_PIXEL],
+        layout[detector, _CHANNELS],
+        layout[detector, _IN_RESPONSE],
+    )
+    low, high, marks = table.band[detector, cell, 0], table.band[detector, cell, 1], scores.marks
+    if low < high:
+        if marks[pixel, 0] == 0:
+            scores.touched[0] += 1
+            scores.touched[scores.touched[0]], marks[pixel, 1], marks[pixel, 2] = pixel, low, high
+        marks[pixel, 0] |= 1 << kind
+        marks[pixel, 1], marks[pixel, 2] = min(marks[pixel, 1], low), max(marks[pixel, 2], high)
+        at = layout[detector, IN_CHANNELS] + own * channels
+        _add(scores.pending[kind, at + low : at + high], weight, table.response[cell, column + low : column + high])
+    further = layout[detector, _FURTHER]
+    at = layout[detector, IN_FURTHER] + own * further
+    _add(
+        scores.further[at : at + further], weight, table.response[cell, column + channels : column + channels + further]
+    )
+
+
+@inline
+def _add(target: Array, weight: float, values: Array) -> None:
+    for index in range(len(target)):
+        target[index] += weight * values[index]
+
+
+@lean
+def close_history(layout: Array, detectors: Array, scores: Scores, total: Array) -> None:
+    """A history is one sample, so its scores are summed before they are squared."""
+    marks = scores.marks
+    for pixel in scores.touched[1 : scores.touched[0] + 1]:
+        detector = detectors[pixel]
+        at = layout[detector, IN_CHANNELS] + (pixel - layout[detector, FIRST_PIXEL]) * layout[detector, _CHANNELS]
+        low, high = at + marks[pixel, 1], at + marks[pixel, 2]
+        for kind in range(len(KINDS)):
+            if marks[pixel, 0] >> kind & 1:
+                pending, sums, squares = (
+                    scores.pending[kind, low:high],
+                    scores.sums[kind, low:high],
+                    scores.squares[kind, low:high],
+                )
+                for index in range(len(pending)):
+                    value, pending[index] = pending[index], 0.0
+                    sums[index] += value
+                    squares[index] += value * value
+                    total[index] += value
+        squares = scores.squares[len(KINDS), low:high]
+        for index in range(len(squares)):
+            squares[index] += total[index] * total[index]
+            total[index] = 0.0
+        marks[pixel, 0] = 0
+    scores.touched[0] = 0

@@ -1,0 +1,108 @@
+"""Drawing photons from sources."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from twin.base.arrays import Array, unit
+from twin.base.kernels import inline
+from twin.engines.monte_carlo._random import dot, drawn, plus, row, scaled, uniform
+from twin.hardware.rig import Rig
+from twin.scene._solids import Triple
+
+_LINES, _TRIANGLES, _BOW_TIE = range(3)
+
+
+class Emitters(NamedTuple):
+    """All sources, end to end. `first[source]` holds where its lines, triangles and bow-tie nodes start."""
+
+    beam_source: Array
+    beam_frame: Array
+    first: Array
+    places: Array  # (sources, 2, 3): the position; the spot's width and height, and 1/distance of a parallel beam
+    parallel: Array
+    energies: Array
+    line_below: Array
+    line_bow_tie: Array  # (lines, 2): the attenuation coefficient, and 1/(the mean share that passes)
+    triangles: Array
+    triangle_below: Array
+    triangle_nearest: Array  # a lower bound on the distance of its points from the focal spot
+    bow_tie: Array  # (nodes, 2): angle in radians, thickness
+
+
+def emitters(rig: Rig) -> Emitters:
+    lines, triangles, bow_ties = [], [], []
+    for source in rig.sources:
+        energies, passing = source.spectrum.energies, source.past_bow_tie
+        emitted = np.cumsum(source.photons_before_bow_tie * passing)
+        attenuation = source.bow_tie.material.attenuation(energies) if source.bow_tie else 0 * energies
+        lines.append(np.column_stack([energies, emitted / emitted[-1], attenuation, 1 / np.maximum(passing, 1e-300)]))
+        corners, sizes = source.collimator.triangles
+        nearest = np.ones(len(sizes))
+        if not source.collimator.parallel:
+            normals = unit(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]))
+            along_middle = (corners * unit(corners.sum(axis=1))[:, None]).sum(axis=2).min(axis=1)
+            nearest = np.maximum(np.abs((normals * corners[:, 0]).sum(axis=1)), along_middle)
+        triangles.append(np.column_stack([corners.reshape(-1, 9), sizes.cumsum() / sizes.sum(), nearest]))
+        angles = np.empty(0)
+        if source.bow_tie is not None:
+            angles = np.unique([-181, 181, *source.bow_tie.angles_deg, *np.negative(source.bow_tie.angles_deg)])
+        bow_ties.append(
+            np.column_stack([np.radians(angles), source.bow_tie.path(angles) if source.bow_tie else angles])
+        )
+    first = np.cumsum(
+        [(0, 0, 0), *zip(*(map(len, part) for part in (lines, triangles, bow_ties)), strict=True)], axis=0
+    )
+    every_line, every_triangle = np.concatenate(lines), np.concatenate(triangles)
+    arrays = (
+        rig.exposures.beam_source,
+        rig.exposures.beam_frame,
+        first,
+        np.array([(each.position, (*each.spot, 1 / (each.distance or 1))) for each in rig.sources]),
+        np.array([each.collimator.parallel for each in rig.sources]),
+        every_line[:, 0],
+        every_line[:, 1],
+        every_line[:, 2:],
+        every_triangle[:, :9].reshape(-1, 3, 3),
+        every_triangle[:, 9],
+        every_triangle[:, 10],
+        np.concatenate(bow_ties),
+    )
+    return Emitters(*map(np.ascontiguousarray, arrays))
+
+
+@inline
+def _in_frame(frames: Array, beam: int, vector: Triple) -> Triple:
+    across = plus(scaled(row(frames, beam, 0), vector[0]), vector[1], row(frames, beam, 1))
+    return plus(across, vector[2], row(frames, beam, 2))
+
+
+@inline
+def emit(state: Array, table: Emitters, beam: int) -> tuple[Triple, Triple, float, float]:
+    """A photon's place, direction, energy and weight. The weight is 1 unless a bow-tie shapes the beam."""
+    source = table.beam_source[beam]
+    first, parallel = table.first, table.parallel[source]
+    line = drawn(table.line_below, first[source, _LINES], first[source + 1, _LINES], uniform(state))
+    triangle = drawn(table.triangle_below, first[source, _TRIANGLES], first[source + 1, _TRIANGLES], uniform(state))
+    while True:  # points are uniform on the flat triangle; rejection makes them uniform in solid angle
+        a, b = uniform(state), uniform(state)
+        a, b = (a, b) if a + b < 1.0 else (1.0 - a, 1.0 - b)
+        point = plus(scaled(row(table.triangles, triangle, 0), 1.0 - a - b), a, row(table.triangles, triangle, 1))
+        point = plus(point, b, row(table.triangles, triangle, 2))
+        if parallel or uniform(state) * dot(point, point) ** 1.5 < table.triangle_nearest[triangle] ** 3:
+            break
+    width, height, nearness = row(table.places, source, 1)
+    spot = (uniform(state) - 0.5) * width, (uniform(state) - 0.5) * height, 0.0
+    offset, heading = (plus(spot, 1.0, point), plus((0.0, 0.0, 1.0), -nearness, spot)) if parallel else (spot, point)
+    weight, node = 1.0, first[source, _BOW_TIE]
+    if node < first[source + 1, _BOW_TIE]:
+        angle, nodes = math.atan2(point[0], 1.0 / nearness if parallel else point[2]), table.bow_tie
+        while nodes[node + 1, 0] < angle:
+            node += 1
+        share = (angle - nodes[node, 0]) / (nodes[node + 1, 0] - nodes[node, 0])
+        path = nodes[node, 1] + share * (nodes[node + 1, 1] - nodes[node, 1])
+        weight = math.exp(-table.line_bow_tie[line, 0] * path) * table.line_bow_tie[line, 1]
+    place = plus(row(table.places, source, 0), 1.0, _in_frame(table.beam_frame, beam, offset))
+    heading = _in_frame(table.beam_frame, beam, scaled(heading, 1.0 / math.sqrt(dot(heading, heading))))
+    return place, heading, table.energies[line], weight

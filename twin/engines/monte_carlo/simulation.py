@@ -1,0 +1,219 @@
+"""Running histories on all cores, and turning their sums into estimates."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from typing import NamedTuple
+
+import numpy as np
+
+from twin.base import frames
+from twin.base.arrays import Array
+from twin.base.kernels import map_threads
+from twin.base.limits import require_memory
+from twin.engines.monte_carlo import _collisions, _detection, _emission, _flight, _transport
+from twin.engines.monte_carlo._detection import IN_CHANNELS, IN_FURTHER, Scores
+from twin.engines.monte_carlo._transport import DOSE_UNIT, Rules, Scratch, World
+from twin.hardware.rig import Rig
+from twin.physics.tables import interaction_tables
+from twin.scene._solids import workspace
+from twin.scene.grid import Grid
+from twin.scene.phantom import Phantom
+from twin.transport import KINDS, LEDGER, Estimates
+
+_SINGLE_PRECISION_FROM = 2**24  # numbers in the tallies
+
+
+class _Sums(NamedTuple):
+    sums: Array
+    squares: Array
+    further: Array
+    ledgers: Array
+
+
+class Simulation:
+    """One scanner, phantom and seed. History h belongs to exposure h modulo the number of exposures."""
+
+    def __init__(
+        self,
+        rig: Rig,
+        phantom: Phantom,
+        seed: int,
+        *,
+        max_scatters: int | None,
+        doppler: bool,
+        reduce_variance: bool,
+        pixel_samples: int | None,
+        dose_grid: Grid | None,
+    ) -> None:
+        self.rig, self.phantom, self.dose_grid = rig, phantom, dose_grid
+        highest = max(float(source.spectrum.energies[-1]) for source in rig.sources)
+        materials, count = (rig.medium, *phantom.materials), len(rig.exposures.beam)
+        rules = Rules(
+            seed,
+            count,
+            -1 if max_scatters is None else max_scatters,
+            doppler,
+            reduce_variance,
+            *_world_sphere(rig, phantom),
+        )
+        self.world = World(
+            rules,
+            interaction_tables(materials, highest),
+            _collisions.atom_tables(materials, highest),
+            _emission.emitters(rig),
+            _flight.blocks(phantom),
+            _detection.pixels(rig, highest, pixel_samples),
+        )
+        self._readings, self._further = self.world.pixels.layout[-1, [IN_CHANNELS, IN_FURTHER]]
+        numbers = count * (11 * self._readings + self._further)
+        self._kind = np.float32 if numbers > _SINGLE_PRECISION_FROM else np.float64
+        require_memory(
+            6.0 * numbers + 1000.0 * self._readings, "The tallies", "Use fewer views, pixels or energy bins."
+        )
+        self._photons = np.array([source.emitted_photons for source in rig.sources])[rig.exposures.source]
+        # A piece of work takes well under a second, so Ctrl-C is prompt. Its size must not depend on the threads.
+        tried = sum(
+            -(-detector.layout.count // stride)
+            for detector, stride in zip(rig.detectors, self.world.pixels.stride, strict=True)
+        )
+        cost = (2 + len(phantom.shapes) + phantom.solids.voxel_counts.sum() / 30) * (
+            2 + tried if reduce_variance else 1
+        )
+        self._piece = int(np.clip(2**21 / cost, 64, 2**16))
+
+    def _shares(self, first: int, histories: int) -> tuple[Array, Array]:
+        """For each exposure, its first history among those asked for, and how many it has."""
+        count = len(self._photons)
+        starts = first + (np.arange(count) - first) % count
+        return starts, np.maximum(-((starts - first - histories) // count), 0)
+
+    def run(self, first: int, histories: int, report: Callable[[float], None]) -> Estimates:
+        starts, counts = self._shares(first, histories)
+        each = self._photons / counts  # the photons that one history stands for
+        shape, entries = (len(counts), len(KINDS), self._readings), len(LEDGER) + len(self.phantom.shapes)
+        means, errors = np.empty(shape, self._kind), np.empty((shape[0], shape[1] + 1, shape[2]), self._kind)
+        further, ledger = np.empty((len(counts), self._further), self._kind), np.empty((2, len(counts), entries))
+        scratches: dict[int, tuple[Scratch, Scores]] = {}
+
+        def pieces() -> Iterator[tuple[int, int, int]]:
+            for exposure, count in enumerate(counts):
+                for done in range(0, count, self._piece):
+                    yield exposure, done, min(self._piece, count - done)
+
+        def work(piece: tuple[int, int, int]) -> _Sums:
+            exposure, done, count = piece
+            if threading.get_ident() not in scratches:
+                scratches[threading.get_ident()] = self._scratch(self.dose_grid, 0)
+            scale = each[exposure] / each.max() / DOSE_UNIT
+            return self._follow(
+                exposure, starts[exposure] + done * len(counts), count, scale, *scratches[threading.get_ident()]
+            )
+
+        finished = 0
+        with closing(map_threads(work, pieces())) as results:
+            for (exposure, done, count), result in zip(pieces(), results, strict=True):
+                if done == 0:
+                    whole = result
+                else:
+                    for total, part in zip(whole, result, strict=True):
+                        total += part
+                report(finished := finished + count)
+                if done + count == counts[exposure]:
+                    sums, number, weight = whole.sums, counts[exposure], each[exposure]
+                    means[exposure], further[exposure] = sums * weight, whole.further * weight
+                    errors[exposure] = (
+                        _error_of_sum(np.vstack([sums, sums.sum(axis=0)]), whole.squares, number) * weight
+                    )
+                    ledger[:, exposure] = whole.ledgers[0] * weight, _error_of_sum(*whole.ledgers, number) * weight
+        dose = sum(scratch.dose for scratch, _ in scratches.values()) * (DOSE_UNIT * each.max())
+        return Estimates(counts, means, errors, further, ledger[0], ledger[1], dose)
+
+    def events(self, first: int, histories: int) -> Array:
+        """Rows as in `Scratch.events`, in the phantom's frame, with weights in photons."""
+        starts, counts = self._shares(first, histories)
+        scratch, scores = self._scratch(None, 4096)
+        listed = []
+        for exposure in np.flatnonzero(counts):
+            while True:
+                scratch.event_count[0] = 0
+                self._follow(exposure, starts[exposure], counts[exposure], 0.0, scratch, scores)
+                if (needed := scratch.event_count[0]) <= len(scratch.events):
+                    break
+                require_memory(300.0 * needed * len(counts), "The photon lists", "List fewer histories.")
+                scratch = scratch._replace(events=np.empty((2 * needed, 9)))
+            rows = scratch.events[:needed].copy()
+            rows[:, 2:5] = frames.moved(self.rig.exposures.poses[exposure], rows[:, 2:5])
+            rows[:, 6] *= self._photons[exposure] / counts[exposure]
+            listed.append(rows)
+        return np.concatenate(listed)
+
+    def _scratch(self, grid: Grid | None, events: int) -> tuple[Scratch, Scores]:
+        pixels, nothing = len(self.world.pixels.detector), np.empty((0, 0))
+        scratch = Scratch(
+            np.zeros(16, np.uint64),  # longer than it needs, so that two threads' streams share no cache line
+            *workspace(self.phantom.solids),
+            np.empty(len(self.phantom.materials) + 1),
+            np.empty(pixels, int),
+            np.zeros(max(detector.response.channel_count for detector in self.rig.detectors)),
+            np.zeros(len(LEDGER) + len(self.phantom.shapes)),
+            np.zeros(grid.counts_xyz[::-1] if grid else (0, 0, 0), np.int64),
+            np.empty((events, 9)),
+            np.zeros(16, int),
+        )
+        pending = np.zeros((len(KINDS), self._readings))
+        return scratch, Scores(
+            nothing, nothing, nothing, pending, np.zeros(pixels + 1, int), np.zeros((pixels, 3), int)
+        )
+
+    def _follow(
+        self, exposure: int, first: int, count: int, dose_scale: float, scratch: Scratch, scores: Scores
+    ) -> _Sums:
+        pose, solids, to_dose = self.rig.exposures.poses[exposure], self.phantom.solids, np.zeros((1, 3, 4))
+        if (grid := self.dose_grid) is not None:
+            to_voxels = frames.poses(np.diag(1 / grid.spacing_xyz), 0.5 - grid.first_xyz / grid.spacing_xyz)
+            to_dose[0] = frames.chained(to_voxels, pose)
+        result = _Sums(
+            np.zeros((len(KINDS), self._readings)),
+            np.zeros((len(KINDS) + 1, self._readings)),
+            np.zeros(self._further),
+            np.zeros((2, len(scratch.ledger))),
+        )
+        scores = scores._replace(sums=result.sums, squares=result.squares, further=result.further)
+        moved = solids._replace(to_unit=frames.chained(solids.to_unit, pose))
+        beam = self.rig.exposures.beam[exposure]
+        _transport.run(
+            self.world,
+            moved,
+            int(beam),
+            int(first),
+            int(count),
+            to_dose,
+            float(dose_scale),
+            scores,
+            result.ledgers,
+            scratch,
+        )
+        return result
+
+
+def _error_of_sum(sums: Array, squares: Array, count: int) -> Array:
+    return np.sqrt(np.maximum(squares - sums**2 / count, 0) * count / (count - 1))
+
+
+def _world_sphere(rig: Rig, phantom: Phantom) -> tuple[tuple[float, float, float], float]:
+    """A ball that holds the hardware and, at every pose, the phantom, with a tenth to spare."""
+    points = [np.array([source.position for source in rig.sources])]
+    for detector in rig.detectors:
+        centers, across, upward = detector.layout.pixels
+        points += [centers + sign * (np.abs(across) + np.abs(upward)) / 2 for sign in (-1, 1)]
+    every = np.concatenate(points)
+    center = (every.min(axis=0) + every.max(axis=0)) / 2
+    spreads = [
+        np.linalg.norm(source.spot) + source.collimator.parallel * 1.5 * np.abs(source.collimator.triangles[0]).max()
+        for source in rig.sources
+    ]
+    hardware = np.linalg.norm(every - center, axis=1).max() + max(spreads)
+    low, high = phantom.bounds
+    travel = np.linalg.norm(frames.moved(rig.exposures.poses, center) - (low + high) / 2, axis=1).max()
+    return (center[0], center[1], center[2]), 1.1 * float(max(hardware, travel + np.linalg.norm(high - low) / 2))

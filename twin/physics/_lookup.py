@@ -1,0 +1,68 @@
+"""Cross sections as kernels read them. Both engines use these functions, so their single scatter is the same physics."""
+
+import math
+from typing import NamedTuple
+
+from twin.base.arrays import Array
+from twin.base.kernels import inline
+from twin.physics.constants import ELECTRON_ENERGY, HC
+
+# Columns of `sections`. The first four are in 1/mm; the last two make the angular shapes below integrate to one.
+TOTAL, COMPTON, COHERENT, FLUORESCENCE, COMPTON_NORM, COHERENT_NORM = range(6)
+ENERGY_STEP = 0.05  # keV
+BINDING_STEP = 0.01  # 1/Å
+
+
+class Tables(NamedTuple):
+    """Arrays by material."""
+
+    sections: Array  # (materials, energies, 6), in even steps from zero
+    binding: Array  # (materials, q): the incoherent scattering function, relative to its limit
+    # The coherent profile is a histogram, so a ring of any sharpness keeps its strength. Its cells are even in √q.
+    root_step: float
+    profile: Array  # (materials, cells)
+    profile_below: Array  # (materials, cells + 1): its running integral over q²
+
+
+@inline
+def at_energy(table: Array, material: int, energy: float, column: int) -> float:
+    place = energy * (1 / ENERGY_STEP)
+    node = int(place)
+    low = table[material, node, column]
+    return low + (place - node) * (table[material, node + 1, column] - low)
+
+
+@inline
+def compton_ratio(energy: float, cosine: float) -> float:
+    """The scattered photon's share of the energy, for a free electron at rest."""
+    return 1.0 / (1.0 + energy * (1 / ELECTRON_ENERGY) * (1.0 - cosine))
+
+
+@inline
+def transfer(energy: float, cosine: float) -> float:
+    return energy * (1 / HC) * math.sqrt(max(0.5 - 0.5 * cosine, 0.0))
+
+
+@inline
+def bound_share(binding: Array, material: int, q: float) -> float:
+    place = min(q * (1 / BINDING_STEP), binding.shape[1] - 1.001)
+    node = int(place)
+    return binding[material, node] + (place - node) * (binding[material, node + 1] - binding[material, node])
+
+
+@inline
+def klein_nishina(ratio: float, cosine: float) -> float:
+    """The angular factor, which is 1 straight ahead."""
+    return 0.5 * ratio * (1.0 + ratio * (ratio - 1.0 + cosine * cosine))
+
+
+@inline
+def compton_shape(tables: Tables, material: int, energy: float, cosine: float) -> float:
+    bound = bound_share(tables.binding, material, transfer(energy, cosine))
+    return klein_nishina(compton_ratio(energy, cosine), cosine) * bound
+
+
+@inline
+def coherent_shape(tables: Tables, material: int, energy: float, cosine: float) -> float:
+    cell = int(math.sqrt(transfer(energy, cosine)) / tables.root_step)
+    return tables.profile[material, cell] * (0.5 + 0.5 * cosine * cosine)

@@ -1,0 +1,57 @@
+"""Building the tables that scatter kernels read."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from twin.base.arrays import Array
+from twin.physics import atoms
+from twin.physics._lookup import BINDING_STEP, ENERGY_STEP, Tables, klein_nishina
+from twin.physics.constants import ELECTRON_ENERGY, HC, HIGHEST_ENERGY, LOWEST_ENERGY
+from twin.physics.materials import Material
+
+_CELLS = 8192
+_BINDING_NODES = 2048
+
+
+def energy_nodes(highest: float) -> Array:
+    """The energies of the tables' rows, held inside the range that has cross sections."""
+    return np.clip(np.arange(int(highest / ENERGY_STEP) + 3) * ENERGY_STEP, LOWEST_ENERGY, HIGHEST_ENERGY)
+
+
+def interaction_tables(materials: Sequence[Material], highest: float) -> Tables:
+    """Tables for photons of up to `highest` keV."""
+    sections, binding, profile, below = map(np.array, zip(*(_of(each, highest) for each in materials), strict=True))
+    return Tables(sections, binding, _root_step(highest), profile, below)
+
+
+def _root_step(highest: float) -> float:
+    return float(np.sqrt((highest + 1) / HC) / _CELLS)
+
+
+@lru_cache(maxsize=128)
+def _of(material: Material, highest: float) -> tuple[Array, Array, Array, Array]:
+    energies = energy_nodes(highest)
+    if material.density == 0:
+        return np.zeros((len(energies), 6)), np.ones(_BINDING_NODES), np.ones(_CELLS), np.arange(_CELLS + 1.0)
+    transfers = np.arange(_BINDING_NODES) * BINDING_STEP
+    binding = np.maximum.accumulate(material.incoherent_profile(transfers))
+    binding /= binding[-1]
+    some = np.geomspace(LOWEST_ENERGY, max(highest, 2) + 1, 150)[:, None]
+    half_sines = (np.arange(1000) + 0.5) / 1000  # dΩ = 8π sin(θ/2) d sin(θ/2)
+    cosines = 1 - 2 * half_sines**2
+    shapes = klein_nishina.py_func(1 / (1 + some / ELECTRON_ENERGY * (1 - cosines)), cosines)
+    integrals = 8 * np.pi * (shapes * np.interp(some / HC * half_sines, transfers, binding) * half_sines).mean(axis=1)
+    compton_norm = np.exp(-np.interp(np.log(energies), np.log(some[:, 0]), np.log(integrals)))
+
+    edges = (np.arange(_CELLS + 1) * _root_step(highest)) ** 2
+    profile = material.mean_coherent_profile(edges)
+    coherent_integral = atoms.coherent_cross_section(edges, profile, energies)
+    columns = [
+        *(material.attenuation(energies, process) for process in ("total", "compton", "coherent")),
+        atoms.k_emission(material, energies)[1].sum(axis=1),
+        compton_norm,
+        np.divide(1, coherent_integral, out=np.zeros(len(energies)), where=coherent_integral > 0),
+    ]
+    return np.column_stack(columns), binding, profile, np.concatenate([[0], np.cumsum(profile * np.diff(edges**2))])

@@ -1,0 +1,60 @@
+"""Giving arrays of readings their detector's axes."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from twin.base.arrays import Array, real_array
+from twin.base.component import FrozenMapping
+from twin.base.errors import DataError, SettingError, unknown
+from twin.hardware.rig import Rig
+
+
+class ByDetector(FrozenMapping):
+    """Arrays by detector name."""
+
+    def __getitem__(self, name: str) -> xr.DataArray:
+        if name not in self._items:
+            raise _NoSuchDetector(str(unknown("detector", name, self._items)))
+        return self._items[name]
+
+
+class _NoSuchDetector(SettingError, KeyError):
+    __str__ = Exception.__str__
+
+
+def labelled(rig: Rig, name: str, values: Any, *, partial: bool = False) -> xr.DataArray:
+    """Readings with their detector's axes. With `partial` they may leave out axes on which they do not vary."""
+    axes = rig.reading_axes(name)
+    sizes = {dim: len(coordinates) for dim, (coordinates, _) in axes.items()}
+    array = real_array(values, f"The readings of {name!r}")
+    long = [dim for dim, size in sizes.items() if size > 1]
+    if isinstance(values, xr.DataArray) and set(values.dims) <= set(sizes):
+        given = list(map(str, values.dims))
+    else:
+        array = array.squeeze()
+        given = long[len(long) - array.ndim :] if array.ndim <= len(long) else long
+    if array.shape != tuple(sizes[dim] for dim in given) or not (partial or set(long) <= set(given)):
+        turned = sorted(array.squeeze().shape) == sorted(sizes[dim] for dim in long)
+        raise DataError(
+            f"The readings of {name!r} have the shape {np.shape(values)}, but the scanner gives the axes "
+            f"({', '.join(sizes)}) = {tuple(sizes.values())}. "
+            + ("They look transposed: reorder their axes." if turned else "Change the data or the scanner to match.")
+        )
+    dims = [dim for dim in sizes if dim in given or not partial]
+    ordered = xr.Variable(given, array).set_dims({dim: sizes[dim] for dim in dims}).values
+    coords = {dim: (dim, axes[dim][0], {"units": axes[dim][1]} if axes[dim][1] else {}) for dim in dims}
+    return xr.DataArray(
+        np.require(ordered, requirements=["C", "W"]), coords, dims, attrs={"units": rig.detector(name).response.unit}
+    )
+
+
+def by_beam(rig: Rig, name: str, readings: Array) -> xr.DataArray:
+    """Readings (beams, pixels, channels), on only those axes of the motion along which the beam changes."""
+    exposures = rig.exposures
+    changes = {dim: steps.sources is not None or steps.aims is not None for dim, steps in exposures.axes.items()}
+    beams = exposures.beam.reshape(exposures.shape)[tuple(slice(None) if kept else 0 for kept in changes.values())]
+    sizes = {dim: len(axis[0]) for dim, axis in rig.reading_axes(name).items() if changes.get(dim, True)}
+    in_order = np.array_equal(np.ravel(beams), np.arange(len(readings)))
+    return xr.DataArray((readings if in_order else readings[beams]).reshape(tuple(sizes.values())), dims=list(sizes))
