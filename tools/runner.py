@@ -27,7 +27,7 @@ class Report:
         met = bool((least is None or value >= least) and (most is None or value <= most))
         target = " and ".join(f"{sign} {bound:g}" for sign, bound in (("≥", least), ("≤", most)) if bound is not None)
         print(
-            f"  {what:<78} {value:>10.4g}  {target:<22} {'' if not target else 'met' if met else 'MISSED'}", flush=True
+            f"  {what:<96} {value:>10.4g}  {target:<22} {'' if not target else 'met' if met else 'MISSED'}", flush=True
         )
         self.rows.append({"what": what, "value": float(value), "target": target, "met": met})
         self.path(".json").write_text(json.dumps(self.rows, indent=1))

@@ -127,7 +127,7 @@ class Transport:
 
     @cached_property
     def parts(self) -> Mapping[str, xr.DataArray]:
-        """Expected readings along a first axis `kind`. They sum to the noiseless reading, less hot pixels' own counts."""
+        """Expected readings along a first axis `kind`. They sum to the noiseless reading, less dark counts."""
         parts = {}
         for detector in self.rig.detectors:
             means, signal = self.estimates.of(self.rig, detector.name)[0], self._signal(detector.name)
@@ -182,7 +182,7 @@ class Transport:
 
     @property
     def dose(self) -> xr.Dataset:
-        """The `energy` left in each voxel of the engine's `dose_grid`, and its `dose` in Gy (zero where it is empty)."""
+        """The `energy` left in each voxel of the engine's `dose_grid`, and its `dose` in Gy (zero in a vacuum)."""
         if (grid := self.dose_grid) is None:
             raise DataError("This run kept no dose map. Ask for one with MonteCarlo(dose_grid=twin.Grid(...)).")
         self._warn_if_cut_off()

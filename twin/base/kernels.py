@@ -15,13 +15,14 @@ from typing import Any
 import numba
 
 # Reordering sums lets loops vectorise. The flags that assume away infinities stay off, since rays use them.
-_FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
+_INNER: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _in_worker = threading.local()
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile with the GIL released, cached on disk wherever a cache can be written."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH, **options}
+    options = {**_OPTIONS, "no_cfunc_wrapper": True, **options}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:
@@ -33,9 +34,20 @@ def lean(function: Callable[..., Any]) -> Any:
     return kernel(function, _nrt=False)
 
 
+def helper(function: Callable[..., Any]) -> Any:
+    """A lean function that only kernels can call, which spares compiling a way in from Python."""
+    return numba.njit(**_OPTIONS, **_INNER)(function)
+
+
 def inline(function: Callable[..., Any]) -> Any:
-    """A lean helper of kernels, which the compiler must fold into its callers."""
-    return kernel(function, _nrt=False, forceinline=True)
+    """A helper that the compiler must fold into its callers."""
+    return numba.njit(**_OPTIONS, **_INNER, forceinline=True)(function)
+
+
+@inline
+def index(value: int) -> int:
+    """An index that is known not to be negative. Saying so spares the test for Python's wrap-round at each use."""
+    return value & 0x7FFF_FFFF_FFFF
 
 
 def thread_count() -> int:

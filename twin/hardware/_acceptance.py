@@ -8,7 +8,7 @@ A collimator is up to two families of parallel plates: one between the columns a
 import math
 
 from twin.base.arrays import Array
-from twin.base.kernels import inline, kernel, lean
+from twin.base.kernels import helper, inline, kernel
 
 OPEN = 0.0
 OPAQUE = 1.0  # a trapezoid in the tangent: its flat half-width, its full half-width, its height
@@ -34,7 +34,7 @@ def accepted(axes: Array, pixel: int, plates: Array, x: float, y: float, z: floa
     return share
 
 
-@lean
+@helper
 def _through_septa(gap: float, wall: float, height: float, along: float, aside: float, attenuation: float) -> float:
     """Day and Dance's mean transmission: the wall crossed, measured sideways, is a trapezoid in the entry point."""
     period, drift, per_width = gap + wall, height * aside / along, attenuation / aside

@@ -30,7 +30,7 @@ class Walks(NamedTuple):
     length: Array
 
 
-@inline
+@kernel
 def row_length(pixels: int) -> int:
     """Of a padded row. An odd length spreads a column over all the cache's sets."""
     return (pixels + 2 * PAD) | 1

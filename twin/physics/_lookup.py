@@ -1,10 +1,10 @@
-"""Cross sections as kernels read them. Both engines use these functions, so their single scatter is the same physics."""
+"""Cross sections as kernels read them. Both engines use these, so their single scatter is the same physics."""
 
 import math
 from typing import NamedTuple
 
 from twin.base.arrays import Array
-from twin.base.kernels import inline
+from twin.base.kernels import index, inline
 from twin.physics.constants import ELECTRON_ENERGY, HC
 
 # Columns of `sections`. The first four are in 1/mm; the last two make the angular shapes below integrate to one.
@@ -27,7 +27,7 @@ class Tables(NamedTuple):
 @inline
 def at_energy(table: Array, material: int, energy: float, column: int) -> float:
     place = energy * (1 / ENERGY_STEP)
-    node = int(place)
+    node, material = index(int(place)), index(material)
     low = table[material, node, column]
     return low + (place - node) * (table[material, node + 1, column] - low)
 
@@ -46,7 +46,7 @@ def transfer(energy: float, cosine: float) -> float:
 @inline
 def bound_share(binding: Array, material: int, q: float) -> float:
     place = min(q * (1 / BINDING_STEP), binding.shape[1] - 1.001)
-    node = int(place)
+    node, material = index(int(place)), index(material)
     return binding[material, node] + (place - node) * (binding[material, node + 1] - binding[material, node])
 
 

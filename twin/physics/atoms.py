@@ -11,7 +11,7 @@ from twin.base.arrays import Array
 from twin.physics.constants import ELECTRON_ENERGY, HC, LOWEST_ENERGY
 from twin.physics.materials import Material
 
-MOMENTUM_QUANTILES = 256
+_MOMENTA = np.concatenate([np.linspace(0, 5, 101), np.geomspace(5.1, 100, 100)])  # atomic units
 _FINE_STRUCTURE = 1 / 137.036
 _K_LINES = ("KL3", "KL2", "KM3", "KM2", "KN3", "KN2")
 
@@ -63,34 +63,38 @@ def compton_by_angle(material: Material, energy: Array, cosine: Array) -> Array:
 
 @cache
 def _shells(element: int) -> list[tuple[float, float, Array]]:
-    """For each shell: its electrons, their binding energy, and quantiles of their |p_z| in units of mc."""
-    momenta = np.concatenate([np.linspace(0, 5, 101), np.geomspace(5.1, 100, 100)])  # atomic units
+    """For each shell: its electrons, their binding energy, and the distribution function of their |p_z|."""
     shells = []
     for shell in range(xraylib.Q3_SHELL + 1):
         try:
-            electrons = xraylib.ElectronConfig(element, shell)
-            profile = [xraylib.ComptonProfile_Partial(element, shell, float(momentum)) for momentum in momenta]
+            number = xraylib.ElectronConfig(element, shell)
+            profile = [xraylib.ComptonProfile_Partial(element, shell, float(momentum)) for momentum in _MOMENTA]
         except ValueError:  # an empty shell
             continue
         try:
             binding = xraylib.EdgeEnergy(element, shell)
         except ValueError:  # a valence shell
             binding = 0.0
-        below = cumulative_trapezoid(profile, momenta, initial=0)
-        shares = (np.arange(MOMENTUM_QUANTILES) + 0.5) / MOMENTUM_QUANTILES
-        shells.append((electrons, binding, np.interp(shares, below / below[-1], momenta) * _FINE_STRUCTURE))
+        below = cumulative_trapezoid(profile, _MOMENTA, initial=0)
+        shells.append((number, binding, below / below[-1]))
     return shells
 
 
-def electron_shells(material: Material) -> tuple[Array, Array, Array]:
-    """Shells from the fullest down: the cumulative share of electrons, binding energies, and momentum quantiles."""
+def electrons(material: Material, count: int) -> Array:
+    """`count` equally likely electrons: each one's momentum along the scattering vector (in mc), and binding energy."""
     shells = [
-        (electrons * (atoms or 1), binding, momenta)
+        (number * (atoms or 1), binding, below)
         for element, atoms in zip(*material.atoms, strict=True)
-        for electrons, binding, momenta in _shells(int(element))
+        for number, binding, below in _shells(int(element))
     ]
-    electrons, binding, momenta = map(np.array, zip(*sorted(shells, key=lambda shell: -shell[0]), strict=True))
-    return electrons.cumsum() / electrons.sum(), binding, momenta
+    edges = np.cumsum([0, *(shell[0] for shell in shells)])
+    edges = np.round(edges / edges[-1] * (count // 2)).astype(int)
+    half = [
+        (momentum * _FINE_STRUCTURE, binding)
+        for (_, binding, below), size in zip(shells, np.diff(edges), strict=True)
+        for momentum in np.interp((np.arange(size) + 0.5) / max(size, 1), below, _MOMENTA)
+    ]
+    return np.concatenate([half, np.multiply(half, (-1, 1))])
 
 
 def coherent_cross_section(edges: Array, profile: Array, energies: Array) -> Array:

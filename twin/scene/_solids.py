@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from twin.base.arrays import Array
-from twin.base.kernels import inline, kernel, lean
+from twin.base.kernels import helper, inline, kernel
 
 CUBE, CYLINDER, BALL = 0, 1, 2
 _EDGE = 1.0 + 1e-12
@@ -48,8 +48,8 @@ def _slab(start: float, step: float, enter: float, leave: float) -> tuple[float,
     if abs(step) < 1e-14:
         # A ray along the face between two boxes lies in both, whatever the rounding, and then the later one wins.
         return (enter, leave) if abs(start) <= _EDGE else (1.0, 0.0)
-    first, second = (-1.0 - start) / step, (1.0 - start) / step
-    return max(enter, min(first, second)), min(leave, max(first, second))
+    inverse = 1.0 / step
+    return max(enter, -start * inverse - abs(inverse)), min(leave, -start * inverse + abs(inverse))
 
 
 @inline
@@ -120,12 +120,12 @@ def segments(
 def first_cell(place: float, step: float, count: int) -> tuple[int, float, float, int]:
     """Along one axis of a voxel walk: the cell, the distance to its wall, between walls, and the index step."""
     if abs(step) < 1e-14:
-        return min(max(math.floor(place + 1e-9), 0), count - 1), np.inf, np.inf, 0
-    cell = min(max(math.floor(place), 0), count - 1)
-    return cell, (cell + (step > 0.0) - place) / step, abs(1.0 / step), 1 if step > 0.0 else -1
+        return min(max(int(place + 1e-9), 0), count - 1), 1e300, 0.0, 0
+    cell, inverse = min(max(int(place), 0), count - 1), 1.0 / step
+    return cell, (cell + (step > 0.0) - place) * inverse, abs(inverse), 1 if step > 0.0 else -1
 
 
-@lean
+@helper
 def _add_voxel_paths(
     solids: Solids, shape: int, start: Triple, heading: Triple, enter: float, leave: float, paths: Array
 ) -> None:
@@ -142,12 +142,9 @@ def _add_voxel_paths(
         wall = min(wall_x, wall_y, wall_z)
         paths[material[voxel]] += (min(wall, length) - done) * density[voxel]
         done = wall
-        if wall == wall_x:
-            i, wall_x = i + step_x, wall_x + gap_x
-        elif wall == wall_y:
-            j, wall_y = j + step_y, wall_y + gap_y
-        else:
-            k, wall_z = k + step_z, wall_z + gap_z
+        on_x, on_y, on_z = wall == wall_x, wall == wall_y, wall == wall_z
+        i, j, k = i + step_x * on_x, j + step_y * on_y, k + step_z * on_z
+        wall_x, wall_y, wall_z = wall_x + gap_x * on_x, wall_y + gap_y * on_y, wall_z + gap_z * on_z
 
 
 @inline
@@ -173,7 +170,7 @@ def contains(kind: int, to_unit: Array, shape: int, point: Triple) -> bool:
     x, y, z = point_under(to_unit, shape, point)
     if kind == BALL:
         return x * x + y * y + z * z < 1.0
-    return abs(z) <= _EDGE and (x * x + y * y < 1.0 if kind == CYLINDER else max(abs(x), abs(y)) <= _EDGE)
+    return (abs(z) <= _EDGE) & (x * x + y * y < 1.0 if kind == CYLINDER else (abs(x) <= _EDGE) & (abs(y) <= _EDGE))
 
 
 @inline

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from twin.base.arrays import Array
-from twin.base.kernels import inline, lean
+from twin.base.kernels import helper, inline
 from twin.engines.monte_carlo._random import dot, plus, row
 from twin.hardware._acceptance import accepted
 from twin.hardware._response_table import EnergyCells, bands, cell_of, energy_cells, tally_rows
@@ -93,7 +93,7 @@ def _tree(geometry: Array) -> tuple[Array, Array]:
 
 
 @inline
-def meets_box(boxes: Array, node: int, place: Triple, inverse: Triple, length: float) -> bool:
+def _meets_box(boxes: Array, node: int, place: Triple, inverse: Triple, length: float) -> bool:
     enter, leave = 0.0, length
     for axis in range(3):
         low, high = (
@@ -104,19 +104,15 @@ def meets_box(boxes: Array, node: int, place: Triple, inverse: Triple, length: f
     return enter <= leave and boxes[node, 0, 0] < np.inf
 
 
-@inline
-def reciprocal(heading: Triple) -> Triple:
-    return 1.0 / (heading[0] + 1e-300), 1.0 / (heading[1] + 1e-300), 1.0 / (heading[2] + 1e-300)
-
-
-@lean
+@helper
 def crossed(
     boxes: Array, order: Array, geometry: Array, place: Triple, heading: Triple, length: float, found: Array
 ) -> int:
     """List in `found` the pixels whose front a flight crosses, and return their number."""
-    inverse, leaves, node, count = reciprocal(heading), len(boxes) // 2, 1, 0
+    inverse = 1.0 / (heading[0] + 1e-300), 1.0 / (heading[1] + 1e-300), 1.0 / (heading[2] + 1e-300)
+    leaves, node, count = len(boxes) // 2, 1, 0
     while node:
-        if meets_box(boxes, node, place, inverse, length):
+        if _meets_box(boxes, node, place, inverse, length):
             if node < leaves:
                 node *= 2
                 continue
@@ -182,7 +178,7 @@ def _add(target: Array, weight: float, values: Array) -> None:
         target[index] += weight * values[index]
 
 
-@lean
+@helper
 def close_history(layout: Array, detectors: Array, scores: Scores, total: Array) -> None:
     """A history is one sample, so its scores are summed before they are squared."""
     marks = scores.marks

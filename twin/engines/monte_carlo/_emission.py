@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from twin.base.arrays import Array, unit
-from twin.base.kernels import inline
-from twin.engines.monte_carlo._random import dot, drawn, plus, row, scaled, uniform
+from twin.base.kernels import index, inline
+from twin.engines.monte_carlo._random import Photon, dot, drawn, plus, row, scaled, uniform
 from twin.hardware.rig import Rig
 from twin.scene._solids import Triple
 
@@ -79,21 +79,22 @@ def _in_frame(frames: Array, beam: int, vector: Triple) -> Triple:
 
 
 @inline
-def emit(state: Array, table: Emitters, beam: int) -> tuple[Triple, Triple, float, float]:
+def emit(photon: Photon, table: Emitters, beam: int) -> tuple[Triple, Triple, float, float]:
     """A photon's place, direction, energy and weight. The weight is 1 unless a bow-tie shapes the beam."""
-    source = table.beam_source[beam]
+    beam = index(beam)
+    source = index(table.beam_source[beam])
     first, parallel = table.first, table.parallel[source]
-    line = drawn(table.line_below, first[source, _LINES], first[source + 1, _LINES], uniform(state))
-    triangle = drawn(table.triangle_below, first[source, _TRIANGLES], first[source + 1, _TRIANGLES], uniform(state))
+    line = drawn(table.line_below, first[source, _LINES], first[source + 1, _LINES], uniform(photon))
+    triangle = drawn(table.triangle_below, first[source, _TRIANGLES], first[source + 1, _TRIANGLES], uniform(photon))
     while True:  # points are uniform on the flat triangle; rejection makes them uniform in solid angle
-        a, b = uniform(state), uniform(state)
-        a, b = (a, b) if a + b < 1.0 else (1.0 - a, 1.0 - b)
+        a, b = uniform(photon), uniform(photon)
+        a, b = min(a, b), abs(a - b)
         point = plus(scaled(row(table.triangles, triangle, 0), 1.0 - a - b), a, row(table.triangles, triangle, 1))
         point = plus(point, b, row(table.triangles, triangle, 2))
-        if parallel or uniform(state) * dot(point, point) ** 1.5 < table.triangle_nearest[triangle] ** 3:
+        if parallel or uniform(photon) * math.sqrt(dot(point, point)) ** 3 < table.triangle_nearest[triangle] ** 3:
             break
     width, height, nearness = row(table.places, source, 1)
-    spot = (uniform(state) - 0.5) * width, (uniform(state) - 0.5) * height, 0.0
+    spot = (uniform(photon) - 0.5) * width, (uniform(photon) - 0.5) * height, 0.0
     offset, heading = (plus(spot, 1.0, point), plus((0.0, 0.0, 1.0), -nearness, spot)) if parallel else (spot, point)
     weight, node = 1.0, first[source, _BOW_TIE]
     if node < first[source + 1, _BOW_TIE]:

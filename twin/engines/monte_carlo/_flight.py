@@ -10,55 +10,115 @@ from typing import NamedTuple
 import numpy as np
 
 from twin.base.arrays import Array
-from twin.base.kernels import inline
-from twin.engines.monte_carlo._random import plus, uniform
+from twin.base.kernels import index, inline
+from twin.engines.monte_carlo._random import Photon, boxes_meet, plus, uniform
 from twin.physics._lookup import TOTAL, at_energy
-from twin.scene._solids import Solids, Triple, first_cell, material_in, point_under, segments, vector_under
+from twin.scene._solids import Solids, Triple, contains, first_cell, material_in, point_under, segments, vector_under
 from twin.scene.phantom import Phantom
 
 _BLOCK = 16.0  # mm
+_ALIKE = 1.25  # blocks whose densest voxels differ by less share one bound
 ESCAPED = -2
 
 
 class Blocks(NamedTuple):
-    """For each block of voxels, its kind. A kind lists the materials in it, each with its highest density."""
+    """For each block of voxels, its kind. A kind lists the materials in it, each with its highest density.
+
+    The first kinds are the materials themselves, for uniform shapes.
+    """
 
     size: Array  # (shapes, 3): voxels along a block's x, y and z
     start: Array  # (shapes,), into `kind`
     kind: Array
+    whole: Array  # (shapes,): the kind of a shape that has only one, else −1
+    usual: Array  # (shapes,): its commonest kind, or −1 if a later shape may overlap it
+    unusual: Array  # (shapes, 2, 3): a box round its other blocks, in the frame of the unit solid
+    pure_density: Array  # (kinds,): the density of a pure kind
+    pure: Array  # (kinds,): the material of a kind whose voxels are all the same, else −1
     first: Array  # (kinds + 1,), into the two lists
     material: Array
     density: Array
 
 
 def blocks(phantom: Phantom) -> Blocks:
-    solids = phantom.solids
-    size, start = np.ones_like(solids.voxel_counts), np.zeros(len(solids.kind), int)
-    kinds, highest = [np.zeros(0, int)], [np.zeros((0, len(phantom.materials) + 1))]
-    for shape in np.flatnonzero(solids.material < 0):
+    solids, materials = phantom.solids, len(phantom.materials) + 1
+    size, start, whole = np.ones_like(solids.voxel_counts), np.zeros(len(solids.kind), int), solids.material.copy()
+    usual, unusual = whole.copy(), np.zeros((len(whole), 2, 3))
+    kinds, rows = [np.zeros(0, int)], [np.column_stack([np.eye(materials), np.ones(materials)])]
+    for shape in np.flatnonzero(solids.material < 0).tolist():
         counts = solids.voxel_counts[shape]
         size[shape] = np.clip(np.round(_BLOCK * counts / (2 * phantom.shapes[shape].half_size)), 1, counts)
-        x, y, z = (np.arange(count) // each for count, each in zip(counts, size[shape], strict=True))
-        densest = np.zeros((z[-1] + 1, (y[-1] + 1) * (x[-1] + 1), len(phantom.materials) + 1), np.float32)
-        in_layer = (y[:, None] * (x[-1] + 1) + x).ravel()
-        for layer, block in enumerate(z):
-            voxels = slice(at := solids.voxel_start[shape] + layer * len(in_layer), at + len(in_layer))
-            np.maximum.at(densest[block], (in_layer, solids.voxel_material[voxels]), solids.voxel_density[voxels])
-        distinct, kind = np.unique(densest.reshape(-1, densest.shape[2]), axis=0, return_inverse=True)
-        if len(distinct) == 1:
-            size[shape], kind = counts, kind[:1]
-        start[shape] = sum(map(len, kinds))
-        kinds.append(kind.ravel() + sum(map(len, highest)))
-        highest.append(distinct)
-    every = np.concatenate(highest)
-    rows, materials = np.nonzero(every)
-    first = np.searchsorted(rows, np.arange(len(every) + 1))
-    return Blocks(size, start, np.concatenate(kinds), first, np.ascontiguousarray(materials), every[rows, materials])
+        distinct, kind = np.unique(_block_contents(solids, shape, size[shape], materials), axis=0, return_inverse=True)
+        if (distinct.max(axis=0)[:-1] <= _ALIKE * distinct.min(axis=0)[:-1]).all():
+            distinct = np.append(distinct.max(axis=0)[:-1], len(distinct) == 1 and distinct[0, -1])[None]
+            size[shape], kind, whole[shape] = counts, np.zeros(1, int), sum(map(len, rows))
+        kind = kind.reshape(np.ceil(counts / size[shape]).astype(int)[::-1])
+        commonest = np.bincount(kind.ravel()).argmax()
+        if len(others := np.argwhere(kind != commonest)[:, ::-1]):
+            unusual[shape] = np.array([others.min(axis=0), others.max(axis=0) + 1]) * size[shape] / counts * 2 - 1
+        start[shape], usual[shape] = sum(map(len, kinds)), commonest + sum(map(len, rows))
+        kinds.append(kind.ravel() + sum(map(len, rows)))
+        rows.append(distinct)
+    for shape, (low, high) in enumerate(solids.bounds):
+        later = solids.bounds[shape + 1 :]
+        if ((later[:, 0] < high - 1e-9) & (later[:, 1] > low + 1e-9)).all(axis=1).any():
+            usual[shape] = -1
+    every = np.concatenate(rows)
+    holder, held = np.nonzero(every[:, :-1])
+    pure, first = (
+        np.where(every[:, -1], every[:, :-1].argmax(axis=1), -1),
+        np.searchsorted(holder, np.arange(len(every) + 1)),
+    )
+    return Blocks(
+        size,
+        start,
+        np.concatenate(kinds),
+        whole,
+        bare,
+        every[:, :-1].max(axis=1),
+        pure,
+        first,
+        np.ascontiguousarray(held),
+        every[holder, held],
+    )
+
+
+def _block_contents(solids: Solids, shape: int, size: Array, materials: int) -> Array:
+    """For each block: each material's highest density in it, then whether all its voxels are the same."""
+    x, y, z = (np.arange(count) // each for count, each in zip(solids.voxel_counts[shape], size, strict=True))
+    in_layer = (y[:, None] * (x[-1] + 1) + x).ravel()
+    densest = np.zeros((z[-1] + 1, in_layer[-1] + 1, materials), np.float32)
+    lightest = np.full(densest.shape[:2], np.inf, np.float32)
+    for layer, block in enumerate(z):
+        voxels = slice(at := solids.voxel_start[shape] + layer * len(in_layer), at + len(in_layer))
+        density = solids.voxel_density[voxels]
+        np.maximum.at(densest[block].reshape(-1), in_layer * materials + solids.voxel_material[voxels], density)
+        np.minimum.at(lightest[block], in_layer, density)
+    return np.column_stack([densest.reshape(-1, materials), (densest.sum(axis=2) == lightest).ravel()])
+
+
+@inline
+def _bound(table: Blocks, sections: Array, kind: int, energy: float) -> float:
+    kind, bound = index(kind), 0.0
+    if table.pure[kind] >= 0:
+        return at_energy(sections, table.pure[kind], energy, TOTAL) * table.pure_density[kind]
+    for entry in range(index(table.first[kind]), table.first[kind + 1]):
+        bound = max(bound, at_energy(sections, table.material[entry], energy, TOTAL) * table.density[entry])
+    return bound
+
+
+@inline
+def _struck(
+    photon: Photon, solids: Solids, sections: Array, shape: int, point: Triple, energy: float, bound: float
+) -> int:
+    """The material at a tentative collision, or −1 if the collision is not real."""
+    material, density = material_in(solids, shape, point)
+    return material if uniform(photon) * bound < at_energy(sections, material, energy, TOTAL) * density else -1
 
 
 @inline
 def _through_voxels(
-    state: Array,
+    photon: Photon,
     solids: Solids,
     table: Blocks,
     sections: Array,
@@ -69,8 +129,8 @@ def _through_voxels(
     energy: float,
     depth: float,
     exact: bool,
-) -> tuple[float, float]:
-    """The distance to a collision, or infinity and the optical depth that is left. With `exact`, a block is one voxel."""
+) -> tuple[float, int]:
+    """The distance to a collision and its material; or the optical depth left, and −1. `exact` walks single voxels."""
     counts = solids.voxel_counts
     size = (1, 1, 1) if exact else (table.size[shape, 0], table.size[shape, 1], table.size[shape, 2])
     per_x, per_y, per_z = counts[shape, 0] / size[0], counts[shape, 1] / size[1], counts[shape, 2] / size[2]
@@ -80,40 +140,78 @@ def _through_voxels(
     i, wall_x, gap_x, step_x = first_cell((x + 1) * per_x / 2, u * per_x / 2, nx)
     j, wall_y, gap_y, step_y = first_cell((y + 1) * per_y / 2, v * per_y / 2, ny)
     k, wall_z, gap_z, step_z = first_cell((z + 1) * per_z / 2, w * per_z / 2, nz)
-    done, kind, bound = 0.0, -1, 0.0
+    done, kind, bound, pure = 0.0, -1, 0.0, -1
     while done < length and 0 <= i < nx and 0 <= j < ny and 0 <= k < nz:
         cell, wall = (k * ny + j) * nx + i, min(wall_x, wall_y, wall_z)
         if exact:
-            voxel = solids.voxel_start[shape] + cell
-            bound = at_energy(sections, solids.voxel_material[voxel], energy, TOTAL) * solids.voxel_density[voxel]
-        elif kind != table.kind[table.start[shape] + cell]:
-            kind, bound = table.kind[table.start[shape] + cell], 0.0
-            for entry_index in range(table.first[kind], table.first[kind + 1]):
-                bound = max(
-                    bound, at_energy(sections, table.material[entry_index], energy, TOTAL) * table.density[entry_index]
-                )
+            voxel = index(solids.voxel_start[shape] + cell)
+            pure = solids.voxel_material[voxel] + 0
+            bound = at_energy(sections, pure, energy, TOTAL) * solids.voxel_density[voxel]
+        elif kind != table.kind[index(table.start[shape] + cell)]:
+            kind = index(table.kind[index(table.start[shape] + cell)])
+            bound, pure = _bound(table, sections, kind, energy), table.pure[kind]
         end = min(wall, length)
         while depth < bound * (end - done):
             done += depth / bound
-            if exact:
-                return done, 0.0
-            material, density = material_in(solids, shape, plus(entry, done, heading))
-            if uniform(state) * bound < at_energy(sections, material, energy, TOTAL) * density:
-                return done, 0.0
-            depth = -math.log(uniform(state))
+            material = (
+                pure
+                if pure >= 0
+                else _struck(photon, solids, sections, shape, plus(entry, done, heading), energy, bound)
+            )
+            if material >= 0:
+                return done, material
+            depth = -math.log(uniform(photon))
         depth, done = depth - bound * (end - done), end
-        if wall == wall_x:
-            i, wall_x = i + step_x, wall_x + gap_x
-        elif wall == wall_y:
-            j, wall_y = j + step_y, wall_y + gap_y
-        else:
-            k, wall_z = k + step_z, wall_z + gap_z
-    return np.inf, depth
+        # Arithmetic in place of branches, which the processor could not predict.
+        on_x, on_y, on_z = wall == wall_x, wall == wall_y, wall == wall_z
+        i, j, k = i + step_x * on_x, j + step_y * on_y, k + step_z * on_z
+        wall_x, wall_y, wall_z = wall_x + gap_x * on_x, wall_y + gap_y * on_y, wall_z + gap_z * on_z
+    return depth, -1
+
+
+@inline
+def fly_within(
+    photon: Photon,
+    solids: Solids,
+    table: Blocks,
+    sections: Array,
+    shape: int,
+    place: Triple,
+    heading: Triple,
+    energy: float,
+    depth: float,
+) -> tuple[float, float, int]:
+    """A short cut for a flight that ends in the shape where it starts: solids are convex, so it crosses no surface.
+
+    Returns the distance covered, the optical depth left, and the material struck, or −1 if `fly` must take over.
+    """
+    done, kind = 0.0, table.usual[index(shape)] if shape >= 0 else -1
+    if kind >= 0:
+        kind, shape = index(kind), index(shape)
+        bound = _bound(table, sections, kind, energy)
+        while bound > 0.0:
+            point = plus(place, done + depth / bound, heading)
+            if not contains(solids.kind[shape], solids.to_unit, shape, point):
+                break
+            if table.whole[shape] < 0:
+                start, end = point_under(solids.to_unit, shape, place), point_under(solids.to_unit, shape, point)
+                if boxes_meet(table.unusual, shape, start, end):
+                    break
+            done += depth / bound
+            material = (
+                table.pure[kind]
+                if table.pure[kind] >= 0
+                else _struck(photon, solids, sections, shape, point, energy, bound)
+            )
+            if material >= 0:
+                return done, 0.0, material
+            depth = -math.log(uniform(photon))
+    return done, depth, -1
 
 
 @inline
 def fly(
-    state: Array,
+    photon: Photon,
     solids: Solids,
     table: Blocks,
     sections: Array,
@@ -125,28 +223,29 @@ def fly(
     exact: bool,
     ends: Array,
     owner: Array,
-) -> tuple[float, int]:
-    """The distance at which the optical depth reaches `depth`, and the shape there: −1 for the world, or ESCAPED."""
+) -> tuple[float, int, int]:
+    """Where the optical depth reaches `depth`: the distance, the shape (−1 for the world, or ESCAPED), the material."""
     enter = 0.0
     for piece in range(segments(solids.kind, solids.to_unit, place, heading, length, ends, owner)):
         shape, span = owner[piece], ends[piece] - enter
         if span <= 0.0:
             continue
-        material = 0 if shape < 0 else solids.material[shape]
+        kind = 0 if shape < 0 else table.whole[index(shape)]
+        material = table.pure[index(kind)] if kind >= 0 else -1
         if material >= 0:
-            attenuation = at_energy(sections, material, energy, TOTAL)
+            attenuation = _bound(table, sections, kind, energy)
             if depth < attenuation * span:
-                return enter + depth / attenuation, shape
+                return enter + depth / attenuation, shape, material
             depth -= attenuation * span
         else:
             entry = plus(place, enter, heading)
-            inside, depth = _through_voxels(
-                state, solids, table, sections, shape, entry, heading, span, energy, depth, exact
+            depth, material = _through_voxels(
+                photon, solids, table, sections, index(shape), entry, heading, span, energy, depth, exact
             )
-            if inside < np.inf:
-                return enter + inside, shape
+            if material >= 0:
+                return enter + depth, shape, material
         enter = ends[piece]
-    return length, ESCAPED
+    return length, ESCAPED, 0
 
 
 @inline

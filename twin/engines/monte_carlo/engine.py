@@ -14,7 +14,7 @@ from twin.base.errors import DataError, SettingError, warn
 from twin.base.progress import progress_bar
 from twin.engines.base import Engine, exposures_by_beam
 from twin.engines.monte_carlo._detection import FIRST_PIXEL
-from twin.engines.monte_carlo._transport import DETECTION, EVENTS
+from twin.engines.monte_carlo._state import DETECTION, EVENTS
 from twin.engines.monte_carlo.simulation import Simulation
 from twin.measurement import Measurement
 from twin.models.primary import PrimaryModel
@@ -58,14 +58,14 @@ class MonteCarlo(Engine):
     first_history: int = setting(default=0, doc="The number of the first history; `split` sets it.", least=0)
 
     def split(self, parts: int) -> list["MonteCarlo"]:
-        """Engines that share this one's histories. Run each with the same seed, anywhere, and `twin.merge` the scans."""
+        """Engines that share this one's histories. Run each with one seed, anywhere, and `twin.merge` the scans."""
         histories = self.histories or _USUAL_HISTORIES
         if self.precision is not None or not 1 <= parts <= histories // 2:
             raise SettingError(f"To split into {parts} parts, give histories= (two or more for each) and no precision.")
         edges = [self.first_history + histories * part // parts for part in range(parts + 1)]
         listed = [self.listed_histories, *[0] * parts]
         return [
-            attrs.evolve(self, first_history=start, histories=stop - start, listed_histories=listed[part])
+            self.with_changes({"first_history": start, "histories": stop - start, "listed_histories": listed[part]})
             for part, (start, stop) in enumerate(pairwise(edges))
         ]
 
@@ -130,8 +130,8 @@ class MonteCarlo(Engine):
                 )
             elif self.noise and (excess := transport.variance_over_noise(name)) > 1:
                 warn(
-                    f"In detector {name!r} the simulation's own error is {excess**0.5:.2g} times the photon noise. About "
-                    f"{transport.histories * excess:.1g} histories would make them equal; see scan.transport.errors."
+                    f"In detector {name!r} the simulation's own error is {excess**0.5:.2g} times the photon noise. "
+                    f"About {transport.histories * excess:.1g} histories would make them equal."
                 )
         return Measurement(
             scanner=scanner,

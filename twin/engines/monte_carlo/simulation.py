@@ -13,7 +13,8 @@ from twin.base.kernels import map_threads
 from twin.base.limits import require_memory
 from twin.engines.monte_carlo import _collisions, _detection, _emission, _flight, _transport
 from twin.engines.monte_carlo._detection import IN_CHANNELS, IN_FURTHER, Scores
-from twin.engines.monte_carlo._transport import DOSE_UNIT, Rules, Scratch, World
+from twin.engines.monte_carlo._state import PHOTON, Bank, Rules, Scratch, World
+from twin.engines.monte_carlo._transport import DOSE_UNIT
 from twin.hardware.rig import Rig
 from twin.physics.tables import interaction_tables
 from twin.scene._solids import workspace
@@ -22,6 +23,8 @@ from twin.scene.phantom import Phantom
 from twin.transport import KINDS, LEDGER, Estimates
 
 _SINGLE_PRECISION_FROM = 2**24  # numbers in the tallies
+_BANK = 128  # photons that plain transport follows at a time
+_Workplace = tuple[Bank, Scores, Scratch]
 
 
 class _Sums(NamedTuple):
@@ -59,8 +62,8 @@ class Simulation:
         )
         self.world = World(
             rules,
-            interaction_tables(materials, highest),
-            _collisions.atom_tables(materials, highest),
+            tables := interaction_tables(materials, highest),
+            _collisions.atom_tables(materials, tables, highest),
             _emission.emitters(rig),
             _flight.blocks(phantom),
             _detection.pixels(rig, highest, pixel_samples),
@@ -94,7 +97,7 @@ class Simulation:
         shape, entries = (len(counts), len(KINDS), self._readings), len(LEDGER) + len(self.phantom.shapes)
         means, errors = np.empty(shape, self._kind), np.empty((shape[0], shape[1] + 1, shape[2]), self._kind)
         further, ledger = np.empty((len(counts), self._further), self._kind), np.empty((2, len(counts), entries))
-        scratches: dict[int, tuple[Scratch, Scores]] = {}
+        workplaces: dict[int, _Workplace] = {}
 
         def pieces() -> Iterator[tuple[int, int, int]]:
             for exposure, count in enumerate(counts):
@@ -103,11 +106,11 @@ class Simulation:
 
         def work(piece: tuple[int, int, int]) -> _Sums:
             exposure, done, count = piece
-            if threading.get_ident() not in scratches:
-                scratches[threading.get_ident()] = self._scratch(self.dose_grid, 0)
+            if threading.get_ident() not in workplaces:
+                workplaces[threading.get_ident()] = self._workplace(self.dose_grid, 0)
             scale = each[exposure] / each.max() / DOSE_UNIT
             return self._follow(
-                exposure, starts[exposure] + done * len(counts), count, scale, *scratches[threading.get_ident()]
+                exposure, starts[exposure] + done * len(counts), count, scale, workplaces[threading.get_ident()]
             )
 
         finished = 0
@@ -125,19 +128,22 @@ class Simulation:
                     errors[exposure] = (
                         _error_of_sum(np.vstack([sums, sums.sum(axis=0)]), whole.squares, number) * weight
                     )
-                    ledger[:, exposure] = whole.ledgers[0] * weight, _error_of_sum(*whole.ledgers, number) * weight
-        dose = sum(scratch.dose for scratch, _ in scratches.values()) * (DOSE_UNIT * each.max())
+                    ledger[:, exposure] = (
+                        whole.ledgers[0] * weight,
+                        _error_of_sum(whole.ledgers[0], whole.ledgers[1], number) * weight,
+                    )
+        dose = sum(scratch.dose for _, _, scratch in workplaces.values()) * (DOSE_UNIT * each.max())
         return Estimates(counts, means, errors, further, ledger[0], ledger[1], dose)
 
     def events(self, first: int, histories: int) -> Array:
         """Rows as in `Scratch.events`, in the phantom's frame, with weights in photons."""
         starts, counts = self._shares(first, histories)
-        scratch, scores = self._scratch(None, 4096)
+        bank, scores, scratch = self._workplace(None, 4096)
         listed = []
-        for exposure in np.flatnonzero(counts):
+        for exposure in np.flatnonzero(counts).tolist():
             while True:
                 scratch.event_count[0] = 0
-                self._follow(exposure, starts[exposure], counts[exposure], 0.0, scratch, scores)
+                self._follow(exposure, starts[exposure], counts[exposure], 0.0, (bank, scores, scratch))
                 if (needed := scratch.event_count[0]) <= len(scratch.events):
                     break
                 require_memory(300.0 * needed * len(counts), "The photon lists", "List fewer histories.")
@@ -148,27 +154,28 @@ class Simulation:
             listed.append(rows)
         return np.concatenate(listed)
 
-    def _scratch(self, grid: Grid | None, events: int) -> tuple[Scratch, Scores]:
+    def _workplace(self, grid: Grid | None, events: int) -> _Workplace:
         pixels, nothing = len(self.world.pixels.detector), np.empty((0, 0))
+        slots = 1 if events or self.world.rules.reduce_variance else _BANK
+        ledger = np.zeros((slots, len(LEDGER) + len(self.phantom.shapes) + 1))
+        bank = Bank(np.zeros(slots, PHOTON), np.zeros(slots, np.uint32), np.zeros(slots, np.uint32), ledger)
+        ends, owner = workspace(self.phantom.solids)
         scratch = Scratch(
-            np.zeros(16, np.uint64),  # longer than it needs, so that two threads' streams share no cache line
-            *workspace(self.phantom.solids),
+            ends,
+            owner,
             np.empty(len(self.phantom.materials) + 1),
             np.empty(pixels, int),
             np.zeros(max(detector.response.channel_count for detector in self.rig.detectors)),
-            np.zeros(len(LEDGER) + len(self.phantom.shapes)),
             np.zeros(grid.counts_xyz[::-1] if grid else (0, 0, 0), np.int64),
             np.empty((events, 9)),
-            np.zeros(16, int),
+            np.zeros(2, int),
         )
         pending = np.zeros((len(KINDS), self._readings))
-        return scratch, Scores(
-            nothing, nothing, nothing, pending, np.zeros(pixels + 1, int), np.zeros((pixels, 3), int)
-        )
+        scores = Scores(nothing, nothing, nothing, pending, np.zeros(pixels + 1, int), np.zeros((pixels, 3), int))
+        return bank, scores, scratch
 
-    def _follow(
-        self, exposure: int, first: int, count: int, dose_scale: float, scratch: Scratch, scores: Scores
-    ) -> _Sums:
+    def _follow(self, exposure: int, first: int, count: int, dose_scale: float, workplace: _Workplace) -> _Sums:
+        bank, scores, scratch = workplace
         pose, solids, to_dose = self.rig.exposures.poses[exposure], self.phantom.solids, np.zeros((1, 3, 4))
         if (grid := self.dose_grid) is not None:
             to_voxels = frames.poses(np.diag(1 / grid.spacing_xyz), 0.5 - grid.first_xyz / grid.spacing_xyz)
@@ -177,7 +184,7 @@ class Simulation:
             np.zeros((len(KINDS), self._readings)),
             np.zeros((len(KINDS) + 1, self._readings)),
             np.zeros(self._further),
-            np.zeros((2, len(scratch.ledger))),
+            np.zeros((2, bank.ledger.shape[1] - 1)),
         )
         scores = scores._replace(sums=result.sums, squares=result.squares, further=result.further)
         moved = solids._replace(to_unit=frames.chained(solids.to_unit, pose))
@@ -190,6 +197,7 @@ class Simulation:
             int(count),
             to_dose,
             float(dose_scale),
+            bank,
             scores,
             result.ledgers,
             scratch,

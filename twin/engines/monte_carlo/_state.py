@@ -1,0 +1,89 @@
+"""What the transport kernels share: the fixed world, the photons in flight, and a thread's records."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from twin.base.arrays import Array
+from twin.base.kernels import inline
+from twin.engines.monte_carlo._collisions import Atoms
+from twin.engines.monte_carlo._detection import Pixels
+from twin.engines.monte_carlo._emission import Emitters
+from twin.engines.monte_carlo._flight import Blocks
+from twin.physics._lookup import Tables
+from twin.scene._solids import Triple
+
+# The kinds of tally, and the events, are numbered like the columns COMPTON, COHERENT and FLUORESCENCE of the tables.
+PRIMARY, MULTIPLE = 0, 4
+EVENTS = ("emission", "compton", "coherent", "fluorescence", "absorption", "escape", "detection")
+EMISSION, ABSORPTION, ESCAPE, DETECTION = 0, 4, 5, 6
+
+
+class Rules(NamedTuple):
+    seed: int
+    exposures: int
+    most_scatters: int
+    doppler: bool
+    reduce_variance: bool
+    world_center: Triple
+    world_radius: float
+
+
+class World(NamedTuple):
+    """All that is fixed in a run."""
+
+    rules: Rules
+    tables: Tables
+    atoms: Atoms
+    emitters: Emitters
+    blocks: Blocks
+    pixels: Pixels
+
+
+PHOTON = np.dtype(
+    [
+        ("stream", np.uint64),
+        *((name, float) for name in ("x", "y", "z", "u", "v", "w", "energy", "weight")),
+        ("light", float),  # the weight below which it plays roulette
+        ("density", float),  # with which its heading was drawn, per steradian; zero if no other estimate covers it
+        *((name, float) for name in ("depth", "distance")),  # of the flight under way
+        *((name, float) for name in ("arriving", "cosine", "after")),  # of the collision under way
+        *((name, np.int64) for name in ("shape", "material", "kind", "process", "voxel", "amount")),
+    ],
+    align=True,
+)
+
+
+class Bank(NamedTuple):
+    """Photons in flight, one in each slot."""
+
+    photons: Array
+    alive: Array  # slots, unsigned
+    chosen: Array  # those of them that a stage works on
+    ledger: Array  # (slots, entries), with one to spare for a phantom without shapes
+
+
+class Scratch(NamedTuple):
+    """One thread's working memory."""
+
+    ends: Array
+    owner: Array
+    paths: Array
+    found: Array
+    total: Array
+    dose: Array  # (z, y, x), or empty
+    events: Array  # (room, 9), or empty: history, event, x, y, z, energy, weight, pixel, kind
+    event_count: Array  # the number of events, and the current history
+
+
+@inline
+def note(
+    scratch: Scratch, event: int, place: Triple, energy: float, weight: float, pixel: int = -1, kind: int = -1
+) -> None:
+    if len(scratch.events):
+        at = scratch.event_count[0]
+        scratch.event_count[0] += 1
+        if at < len(scratch.events):
+            out = scratch.events[at]
+            out[0], out[1], out[2], out[3], out[4] = scratch.event_count[1], event, place[0], place[1], place[2]
+            out[5], out[6], out[7], out[8] = energy, weight, pixel, kind
