@@ -63,7 +63,6 @@ def along_z(beam: str, collimator, detector: twin.Detector) -> twin.Scanner:
 def case_1(report: Report, histories: int) -> None:
     """Plain transport, so that the primary photons too are simulated."""
     energies, absorption = table("air_energy_absorption.csv")
-    energies = energies * (1000 if energies.max() < 1 else 1)
     counter = twin.BinnedCounter(edges=(0.125, 100.125), bins=400)  # centred on the spectra's energies
     disc = twin.Detector(layout=twin.Panel(center=(0, 0, 1000), shape=(1, 1), pitch=10.0), response=counter)
     engine = twin.MonteCarlo(histories=histories, variance_reduction=False, noise=False)
@@ -73,7 +72,7 @@ def case_1(report: Report, histories: int) -> None:
         def kerma(*shapes, scanner: twin.Scanner = scanner) -> tuple[float, float]:
             transport = scanner.acquire(twin.Phantom(shapes), engine, seed=len(shapes)).transport
             counts, errors = (each["detector"].sel(kind="primary") for each in (transport.parts, transport.errors))
-            per_photon = counts.energy * np.exp(np.interp(np.log(counts.energy), np.log(energies), np.log(absorption)))
+            per_photon = counts.energy * np.interp(counts.energy, energies, absorption)
             return float((counts * per_photon).sum()), float(((errors * per_photon) ** 2).sum()) ** 0.5
 
         in_air = kerma()[0]
@@ -159,8 +158,8 @@ def run(report: Report) -> None:
                 )
                 lines.append(",".join([case, beam, name, row["quantity"], row["region"], figures]))
         for quantity, rows in groups.items():
-            ratios, errors, within = np.transpose(rows)
-            what = f"case {case}, {beam}, {name}, {quantity} ({len(rows)}): {ratios.min():.3f} to {ratios.max():.3f}; outside"
+            ratios, _, within = np.transpose(rows)
+            what = f"case {case}, {beam}, {name}, {quantity} ({len(rows)}): {min(ratios):.3f}–{max(ratios):.3f}; out"
             report.figure(what, len(rows) - within.sum(), most=0)
         report.figure(
             f"case {case}, {beam}, {name}: largest statistical error, %",
