@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from twin.base.component import setting
     from twin.base.errors import DataError, FileError, SettingError, TooLargeError, TwinError, TwinWarning
+    from twin.design.naming import name_material
     from twin.design.scores import score
     from twin.engines.analytic import Analytic
     from twin.engines.monte_carlo.engine import MonteCarlo, merge
@@ -24,9 +25,11 @@ if TYPE_CHECKING:
     from twin.measurement import Measurement
     from twin.physics.materials import Material
     from twin.physics.spectra import Spectrum
+    from twin.physics.structure import IndependentAtoms
     from twin.reconstruct.algebraic import CGLS, MLEM, SIRT
     from twin.reconstruct.base import Reconstructor, reconstructor
     from twin.reconstruct.fbp import FBP
+    from twin.reconstruct.model import Model, Transmission
     from twin.reconstruct.problem import Problem
     from twin.reconstruct.result import Reconstruction
     from twin.reconstruct.spde import SPDE
@@ -40,6 +43,7 @@ if TYPE_CHECKING:
 _PUBLIC = {
     "base.component": "setting",
     "base.errors": "DataError FileError SettingError TooLargeError TwinError TwinWarning",
+    "design.naming": "name_material",
     "design.scores": "score",
     "engines.analytic": "Analytic",
     "engines.monte_carlo.engine": "MonteCarlo merge",
@@ -57,9 +61,11 @@ _PUBLIC = {
     "measurement": "Measurement",
     "physics.materials": "Material",
     "physics.spectra": "Spectrum",
+    "physics.structure": "IndependentAtoms",
     "reconstruct.algebraic": "CGLS MLEM SIRT",
     "reconstruct.base": "Reconstructor reconstructor",
     "reconstruct.fbp": "FBP",
+    "reconstruct.model": "Model Transmission",
     "reconstruct.problem": "Problem",
     "reconstruct.result": "Reconstruction",
     "reconstruct.spde": "SPDE",

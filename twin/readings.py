@@ -58,3 +58,8 @@ def by_beam(rig: Rig, name: str, readings: Array) -> xr.DataArray:
     sizes = {dim: len(axis[0]) for dim, axis in rig.reading_axes(name).items() if changes.get(dim, True)}
     in_order = np.array_equal(np.ravel(beams), np.arange(len(readings)))
     return xr.DataArray((readings if in_order else readings[beams]).reshape(tuple(sizes.values())), dims=list(sizes))
+
+
+def shaped(rig: Rig, name: str, readings: Array) -> Array:
+    """Readings (exposures, pixels, channels) with an axis for each motion, and the detector's own axes."""
+    return readings.reshape([len(coordinates) for coordinates, _ in rig.reading_axes(name).values()])

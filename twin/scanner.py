@@ -12,13 +12,9 @@ from twin.engines.base import Engine
 from twin.hardware.rig import Rig
 from twin.io import descriptions
 from twin.measurement import Measurement
-from twin.models.field_of_view import fitting_grid
 from twin.models.operator import Operator
-from twin.models.ray_transform import ray_transform
-from twin.models.rays import direct_rays
 from twin.reconstruct.base import Reconstructor, reconstructor
-from twin.reconstruct.problem import Problem
-from twin.reconstruct.transmission import transmission_problem
+from twin.reconstruct.model import Model, Transmission
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
 
@@ -28,6 +24,9 @@ class Scanner(Rig):
 
     name: str = setting(default="", doc="A name for reports.")
     grid: Grid | None = setting(default=None, doc="The grid to reconstruct on; by default, one that fits the rays.")
+    model: Model | None = setting(
+        default=None, doc="What its readings measure; by default transmission, if the beam reaches a detector."
+    )
     method: str = setting(default="cgls", doc="The reconstructor that it recommends.")
     options: Mapping[str, Any] = setting(default=FrozenMapping(), doc="That reconstructor's settings.")
 
@@ -37,15 +36,19 @@ class Scanner(Rig):
             raise SettingError(f"engine must be an engine such as twin.Analytic(), not {engine!r}.")
         return (engine or Analytic()).acquire(self, phantom, seed)
 
-    def system_matrix(self, grid: Grid | None = None) -> Operator:
-        """Line integrals of a flattened image, with a row for each ray. Sources in the same place share their rows."""
+    def system_matrix(self, grid: Grid | None = None, *, at: Any = None) -> Operator:
+        """The model's linear map from a flattened image to the data.
+
+        For transmission it gives line integrals, with a row for each ray; sources in the same place share their rows.
+        For a nonlinear model it is the Jacobian at `at`: a Phantom or a Reconstruction, by default empty space.
+        """
         if not isinstance(grid, Grid | None):
             raise SettingError(f"grid must be a twin.Grid, not {grid!r}.")
-        return ray_transform(direct_rays(self)[0], grid or self.default_grid)
+        return self.chosen_model.system_matrix(self, grid or self.default_grid, at)
 
-    def problem(self, scan: Measurement, grid: Grid) -> Problem:
-        """The operator, data, noise and mask that a reconstructor gets for a scan by this scanner."""
-        return transmission_problem(scan, grid)
+    @cached_property
+    def chosen_model(self) -> Model:
+        return self.model or Transmission()
 
     def reconstructor(self, **options: Any) -> Reconstructor:
         """The recommended reconstructor."""
@@ -53,7 +56,7 @@ class Scanner(Rig):
 
     @cached_property
     def default_grid(self) -> Grid:
-        return self.grid or fitting_grid(self)
+        return self.grid or self.chosen_model.default_grid(self)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write TOML if the path ends in .toml, else the native format."""

@@ -14,7 +14,7 @@ from twin.base.component import convert
 from twin.base.errors import DataError, warn
 from twin.hardware.rig import Rig
 from twin.io import native
-from twin.readings import ByDetector, labelled
+from twin.readings import ByDetector, labelled, shaped
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
 
@@ -216,7 +216,7 @@ class Transport:
         return np.maximum(readings - detector.pixel_map.dark[:, None] / channels, 0)
 
     def _labelled(self, name: str, values: Array) -> xr.DataArray:
-        return labelled(self.rig, name, values.reshape([len(axis[0]) for axis in self.rig.reading_axes(name).values()]))
+        return labelled(self.rig, name, shaped(self.rig, name, values))
 
     def _by_kind(self, name: str, values: Array, kinds: tuple[str, ...]) -> xr.DataArray:
         like = self._labelled(name, values[:, 0])

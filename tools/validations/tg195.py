@@ -94,18 +94,17 @@ def case_2(beam: str, name: str, histories: int) -> Rows:
     )
     cubes = [twin.Box(material=TISSUE, size=(30, 30, 30), center=(x, y, z + 1650)) for x, y, z in VOLUMES]
     body = twin.Phantom([twin.Box(material=TISSUE, size=(390, 390, 200), center=(0, 0, 1650)), *cubes])
-    run = (
-        along_z(name, collimator, plane)
-        .acquire(body, twin.MonteCarlo(histories=histories, noise=False), seed=2)
-        .transport
-    )
-    parts, errors, whole = (
-        run.parts["detector"] * 1e3,
-        run.errors["detector"] * 1e3,
-        run.energy.sel(place="phantom") * 1e3,
-    )
-    yield "Energy Dep. In Body", "Whole Body", float(whole.energy), float(whole.error)
-    yield from _by_shape("Energy Dep. In VOI", run)
+    scanner = along_z(name, collimator, plane)
+    if full:  # absorbed energy gains nothing from variance reduction
+        plain = twin.MonteCarlo(histories=3 * 10**7, variance_reduction=False, noise=False)
+        run = scanner.acquire(body, plain, seed=1).transport
+        whole = run.energy.sel(place="phantom") * 1e3
+        yield "Energy Dep. In Body", "Whole Body", float(whole.energy), float(whole.error)
+        yield from _by_shape("Energy Dep. In VOI", run)
+    run = scanner.acquire(
+        twin.Phantom(body.shapes[:1]), twin.MonteCarlo(histories=histories, noise=False), seed=2
+    ).transport
+    parts, errors = run.parts["detector"] * 1e3, run.errors["detector"] * 1e3
     for pixel in range(len(REGIONS)):
         scatter = parts.drop_sel(kind="primary").sum("kind")[pixel], errors.sel(kind="total")[pixel]
         yield "Scatter Energy", str(pixel + 1), *map(float, scatter)
@@ -144,7 +143,7 @@ def run(report: Report) -> None:
         reference = list(csv.DictReader(file))
     lines = ["case,beam,spectrum,quantity,region,ours,error_percent,reference,ratio,lowest,highest,within"]
     for case, beam, name in dict.fromkeys((row["case"], row["beam"], row["spectrum"]) for row in reference):
-        histories = {"full field": 3 * 10**7, "pencil": 10**6}.get(beam, 4 * 10**6)
+        histories = {"full field": 4 * 10**6, "pencil": 10**6}.get(beam, 4 * 10**6)
         ours = {row[:2]: row[2:] for row in (case_2 if case == "2" else case_4)(beam, name, histories)}
         groups: dict[str, list[tuple[float, float, bool]]] = {}
         for row in reference:

@@ -17,6 +17,8 @@ def true_map(result: Reconstruction, name: str, phantom: Phantom | None = None) 
         raise DataError("This result does not come from a simulated scan. Give the phantom to compare it with.")
     if name not in result.maps:
         raise unknown("map", name, map(str, result.maps))
+    if name == "scatter":
+        return phantom.scatter(result.grid, result.maps.q.values)
     return phantom.truth(result.grid, energy=result.maps[name].attrs.get("energy_keV", REFERENCE_ENERGY))[name]
 
 

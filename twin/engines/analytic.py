@@ -1,17 +1,23 @@
 """The analytic engine: expected counts from exact path lengths, with noise drawn afterwards."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from twin.base.arrays import Array
 from twin.base.component import setting
 from twin.base.errors import SettingError, warn
 from twin.base.progress import progress_bar
 from twin.engines.base import Engine, exposures_by_beam
+from twin.hardware.detectors import Detector
+from twin.hardware.responses import poisson
 from twin.measurement import Measurement
+from twin.models.lighting import light
 from twin.models.primary import PrimaryModel
 from twin.models.rays import never_reached
-from twin.readings import by_beam
+from twin.models.single_scatter import SingleScatter
+from twin.readings import by_beam, shaped
 from twin.scene.phantom import Phantom
 
 if TYPE_CHECKING:
@@ -19,7 +25,7 @@ if TYPE_CHECKING:
 
 
 class Analytic(Engine):
-    """Polychromatic transmission through the phantom's exact shapes."""
+    """Polychromatic transmission and single scatter, in the phantom's exact shapes."""
 
     samples: int | None = setting(
         default=None,
@@ -27,41 +33,101 @@ class Analytic(Engine):
         least=1,
         most=4096,
     )
+    scatter: bool | None = setting(
+        default=None,
+        doc="Add single scatter; by default if the scanner's model uses it, and outside the direct beam's detectors.",
+    )
+    scatter_points: int | None = setting(
+        default=None,
+        doc="Scattering points per exposure; by default from 65,536 down to 128 in large scans.",
+        least=1,
+        most=2**22,
+    )
+    doppler: bool = setting(default=True, doc="Broaden Compton energies by the electrons' motion.")
 
     def _acquire(self, scanner: "Scanner", phantom: Phantom, seed: int) -> Measurement:
-        exposures = scanner.exposures
-        counts, air, dark, done = {}, {}, [], 0
-        with progress_bar("Acquiring", len(exposures.beam) * len(scanner.detectors), self.progress) as report:
-            for index, detector in enumerate(scanner.detectors):
-                model, random = PrimaryModel(scanner, detector, phantom, self.samples), self._random(seed, index)
-                shape = detector.layout.count, detector.response.channel_count
-                readings, empty = (
-                    np.empty((len(exposures.beam), *shape)),
-                    np.empty((len(exposures.beam_source), *shape)),
-                )
-                for beam, blocks in exposures_by_beam(scanner, detector):
-                    empty[beam] = model.air_reading(beam)
-                    for some in blocks:
-                        readings[some] = detector.read(
-                            model.tallies(beam, exposures.poses[some]), scanner.exposure_time, random
-                        )
-                        report(done := done + len(some))
-                counts[detector.name] = readings.reshape(
-                    [len(axis[0]) for axis in scanner.reading_axes(detector.name).values()]
-                )
-                air[detector.name] = by_beam(scanner, detector.name, empty)
-                if not empty[:, detector.pixel_map.dark == 0].any():
-                    dark.append((detector, model.reached))
-        complaints = [
-            f"Detector {detector.name!r} is in the beam but reads nothing. Check its bins, collimator and faults."
-            if reached
-            else never_reached([detector])
-            for detector, reached in dark
-        ]
-        if len(complaints) == len(scanner.detectors):
-            raise SettingError(" ".join(complaints))
-        for complaint in complaints:
-            warn(complaint)
+        ideal = scanner.model.ideal_readings(scanner, phantom) if scanner.model and self.scatter is None else None
+        counts, air = self._physical(scanner, phantom, seed) if ideal is None else self._ideal(scanner, ideal, seed)
         return Measurement(
             scanner=scanner, counts=counts, air=air, noisy=self.noise, phantom=phantom, engine=self, seed=seed
         )
+
+    def _ideal(
+        self, scanner: "Scanner", means: Mapping[str, Array], seed: int
+    ) -> tuple[dict[str, Array], dict[str, float]]:
+        counts = {}
+        for index, (name, mean) in enumerate(means.items()):
+            random = self._random(seed, index)
+            counts[name] = shaped(scanner, name, mean if random is None else poisson(mean, random))
+        return counts, dict.fromkeys(counts, 0.0)
+
+    def _physical(self, scanner: "Scanner", phantom: Phantom, seed: int) -> tuple[dict[str, Array], dict[str, Any]]:
+        counts, air, complaints, silent = {}, {}, [], 0
+        declared = (
+            self.scatter if self.scatter is not None else scanner.model is not None and scanner.model.uses_scatter
+        )
+        exposures, beams = len(scanner.exposures.beam), range(len(scanner.exposures.beam_source))
+        with progress_bar("Acquiring", exposures * len(scanner.detectors), self.progress) as report:
+            for index, detector in enumerate(scanner.detectors):
+                lit = any(len(light(scanner, beam, detector).pixels) for beam in beams)
+                scatter = None
+                if declared or (self.scatter is None and not lit):
+                    scatter = SingleScatter(scanner, detector, phantom, self.scatter_points, doppler=self.doppler)
+                readings, empty, signal = self._read(
+                    scanner,
+                    detector,
+                    phantom,
+                    scatter,
+                    self._random(seed, index),
+                    lambda done, index=index: report(index * exposures + done),
+                )
+                counts[detector.name], air[detector.name] = (
+                    shaped(scanner, detector.name, readings),
+                    by_beam(scanner, detector.name, empty),
+                )
+                silent += not signal
+                if complaint := _complaint(detector, lit, signal, declared):
+                    complaints.append(complaint)
+        if silent == len(scanner.detectors):
+            raise SettingError(" ".join(complaints))
+        for complaint in complaints:
+            warn(complaint)
+        return counts, air
+
+    def _read(
+        self,
+        scanner: "Scanner",
+        detector: Detector,
+        phantom: Phantom,
+        scatter: SingleScatter | None,
+        random: np.random.Generator | None,
+        report: Callable[..., None],
+    ) -> tuple[Array, Array, bool]:
+        """Readings by exposure, air readings by beam, and whether any photon is counted at all."""
+        exposures, direct = scanner.exposures, PrimaryModel(scanner, detector, phantom, self.samples)
+        shape, done, signal = (detector.layout.count, detector.response.channel_count), 0, False
+        readings, empty = np.empty((len(exposures.beam), *shape)), np.zeros((len(exposures.beam_source), *shape))
+        for beam, blocks in exposures_by_beam(scanner, detector):
+            empty[beam] = direct.air_reading(beam)
+            for some in blocks:
+                tallies = direct.tallies(beam, exposures.poses[some])
+                if scatter is not None:
+                    for tally, exposure in zip(tallies, some, strict=True):
+                        tally += scatter.tallies(exposure).sum(axis=0)
+                    signal = signal or bool(tallies[:, detector.pixel_map.gain > 0].any())
+                readings[some] = detector.read(tallies, scanner.exposure_time, random)
+                report(done := done + len(some))
+        return readings, empty, signal or bool(empty.sum(axis=(0, 2))[detector.pixel_map.dark == 0].any())
+
+
+def _complaint(detector: Detector, lit: bool, signal: bool, declared: bool) -> str:
+    if not signal and lit:
+        return f"Detector {detector.name!r} is in the beam but reads nothing. Check its bins, collimator and faults."
+    if not signal:
+        return never_reached([detector]) + " No scatter is counted there either." * declared
+    if not (lit or declared):
+        return (
+            f"The beam never reaches detector {detector.name!r}, so it reads scatter alone. If that is meant, give the "
+            "Scanner a model= that uses scatter, or acquire with Analytic(scatter=True)."
+        )
+    return ""

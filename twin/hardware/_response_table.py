@@ -10,8 +10,6 @@ from twin.base.kernels import inline
 from twin.hardware.detectors import Detector
 from twin.hardware.sources import Source
 
-_EVEN_CELLS = 3000
-
 
 class EnergyCells(NamedTuple):
     edges: Array
@@ -23,16 +21,16 @@ class EnergyCells(NamedTuple):
         return (self.edges[1:] + self.edges[:-1]) / 2
 
 
-def energy_cells(sources: Sequence[Source], detectors: Sequence[Detector]) -> EnergyCells:
+def energy_cells(sources: Sequence[Source], detectors: Sequence[Detector], steps: int = 3000) -> EnergyCells:
     """Each line of the sources has a tiny cell to itself, so photons that keep their energy are read exactly."""
     lines = np.unique(np.concatenate([source.spectrum.energies for source in sources]))
     top = lines[-1] + 1e-6
-    even = np.linspace(0, top, _EVEN_CELLS + 1)
+    even = np.linspace(0, top, steps + 1)
     thresholds = np.concatenate([getattr(detector.response, "thresholds", [0.0]) for detector in detectors])
     others = np.concatenate([even, thresholds[thresholds < top]])
     above = np.searchsorted(lines, others - 2e-6).clip(max=len(lines) - 1)
     edges = np.unique(np.concatenate([others[np.abs(others - lines[above]) > 2e-6], lines - 1e-6, lines + 1e-6]))
-    return EnergyCells(edges, _EVEN_CELLS / top, np.maximum(np.searchsorted(edges, even - 1e-9, "right") - 1, 0))
+    return EnergyCells(edges, steps / top, np.maximum(np.searchsorted(edges, even - 1e-9, "right") - 1, 0))
 
 
 def tally_rows(detector: Detector, cells: EnergyCells) -> Array:

@@ -36,7 +36,10 @@ class Collimator(Component):
     @cached_property
     def triangles(self) -> tuple[Array, Array]:
         """The openings as triangles (n, 3, 3), and the solid angle of each (its area, for a parallel beam)."""
-        corners = np.array([(shape[0], *pair) for shape in self.openings() for pair in pairwise(shape[1:])], float)
+        corners = np.array(
+            [(shape.mean(axis=0), shape[k - 1], shape[k]) for shape in self.openings() for k in range(len(shape))],
+            float,
+        )
         if self.parallel:
             sizes = np.abs(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])[:, 2]) / 2
         else:
@@ -46,6 +49,23 @@ class Collimator(Component):
             sizes = 2 * np.arctan2(volume, 1 + (a * b + b * c + c * a).sum(axis=1))  # Van Oosterom and Strackee
         kept = sizes > 1e-12 * sizes.max()
         return corners[kept], sizes[kept]
+
+    def spread(self, count: int) -> tuple[Array, Array]:
+        """Points or unit directions that cover the beam evenly, and the share of its photons that each stands for."""
+        corners, sizes = self.triangles
+        place = np.interp(
+            (np.arange(count) + 0.5) / count, np.cumsum([0, *sizes]) / sizes.sum(), np.arange(len(sizes) + 1)
+        )
+        which = np.minimum(place.astype(int), len(sizes) - 1)
+        root, along = np.sqrt((np.arange(count) * 0.4142135623730951 + 0.5) % 1), place - which
+        points = np.einsum("nc,ncx->nx", np.column_stack([1 - root, root * along, root * (1 - along)]), corners[which])
+        if self.parallel:
+            return points, np.full(count, 1 / count)
+        # The points are even on flat triangles, and the photons in solid angle.
+        first, second, third = corners.transpose(1, 0, 2)
+        volumes = np.abs((first * np.cross(second - first, third - first)).sum(axis=1))
+        shares = (volumes / sizes)[which] / np.linalg.norm(points, axis=1) ** 3
+        return unit(points), shares / shares.sum()
 
     @property
     def size(self) -> float:

@@ -43,7 +43,7 @@ class Layout(Component):
     @cached_property
     def pixels(self) -> Pixels:
         """All pixels, in the order of the readings."""
-        return Pixels(*(np.ascontiguousarray(part, dtype=float).reshape(-1, 3) for part in self._pixels()))
+        return Pixels(*(np.array(part, float, order="C").reshape(-1, 3) for part in self._pixels()))
 
     @property
     def pixel_shape(self) -> tuple[int, ...]:

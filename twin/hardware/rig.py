@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from twin.base import frames
-from twin.base.arrays import Array
+from twin.base.arrays import Array, Vector
 from twin.base.component import Component, setting
 from twin.base.errors import unknown
 from twin.base.limits import require_memory
@@ -128,3 +128,21 @@ class Rig(Component):
         if channels := detector.response.channels():
             axes[channels[0]] = channels[1], "keV" if channels[0] == "energy" else ""
         return axes
+
+    def enclosing_ball(self, bounds: Array) -> tuple[Vector, float]:
+        """The world: a ball round the hardware and, at every pose, a phantom's bounds, with a tenth to spare."""
+        points = [np.array([source.position for source in self.sources])]
+        for detector in self.detectors:
+            centers, across, upward = detector.layout.pixels
+            points += [centers + sign * (np.abs(across) + np.abs(upward)) / 2 for sign in (-1, 1)]
+        every = np.concatenate(points)
+        center = (every.min(axis=0) + every.max(axis=0)) / 2
+        spreads = [
+            np.linalg.norm(source.spot)
+            + source.collimator.parallel * 1.5 * np.abs(source.collimator.triangles[0]).max()
+            for source in self.sources
+        ]
+        hardware = np.linalg.norm(every - center, axis=1).max() + max(spreads)
+        low, high = bounds
+        travel = np.linalg.norm(frames.moved(self.exposures.poses, center) - (low + high) / 2, axis=1).max()
+        return (center[0], center[1], center[2]), 1.1 * float(max(hardware, travel + np.linalg.norm(high - low) / 2))

@@ -77,14 +77,19 @@ class Sensor(Component):
         scattering = self.material.attenuation(energies, "compton")[:, None] * angular / angular.sum(axis=1)[:, None]
         to_surface = np.where(cosines[:, None] > 0, self.thickness - depths[:, None], depths[:, None])
         scattered = whole - (recoil[:, 1:] + recoil[:, :-1]) / 2
-        # A second Compton scatter keeps only part of the energy, and is counted as a loss of the first's photon.
         recapture = self.material.attenuation(np.maximum(scattered, LOWEST_ENERGY), "photoelectric")
         leaving = np.exp(-(recapture / np.abs(cosines))[..., None] * to_surface) @ weights
+        # An escaping photon may scatter again first, which adds its mean recoil to the deposit.
+        again = self.material.attenuation(np.maximum(scattered, LOWEST_ENERGY), "compton")
+        chance = 1 - np.exp(-((recapture + again) / np.abs(cosines))[..., None] * to_surface) @ weights / np.maximum(
+            leaving, 1e-300
+        )
+        more = np.clip(chance, 0, 1) * scattered**2 / (ELECTRON_ENERGY + 2 * scattered)
         compton_escape = per_attenuation * scattering * leaving
 
         absorbed = interacting - k_escape.sum(axis=1) - compton_escape.sum(axis=1)
         return Deposits(
             np.column_stack([absorbed, k_escape, compton_escape]),
-            np.column_stack([whole, after_k, recoil[:, :-1]]),
-            np.column_stack([whole, after_k, recoil[:, 1:]]),
+            np.column_stack([whole, after_k, recoil[:, :-1] + more]),
+            np.column_stack([whole, after_k, recoil[:, 1:] + more]),
         )

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from twin.base import frames
-from twin.base.arrays import Array, Vector, unit
+from twin.base.arrays import Array, Vector
 from twin.base.component import Component, setting
 from twin.hardware.collimators import Collimator
 from twin.physics.materials import Material
@@ -86,14 +86,8 @@ class Source(Component):
         energies = self.spectrum.energies
         if self.bow_tie is None:
             return np.ones(len(energies))
-        corners, sizes = self.collimator.triangles
-        # A low-discrepancy set of points in each triangle, weighted to be uniform in solid angle.
-        count = max(64, 200_000 // len(corners))
-        root, along = np.sqrt((np.arange(count) + 0.5) / count), (np.arange(count) * 0.6180339887498949) % 1
-        points = np.stack([1 - root, root * along, root * (1 - along)], axis=1) @ corners
-        density = np.ones(points.shape[:2]) if self.collimator.parallel else np.linalg.norm(points, axis=2) ** -3.0
-        weights = (density * (sizes / density.sum(axis=1))[:, None]).ravel()
-        paths = self.bow_tie_path(points if self.collimator.parallel else unit(points)).ravel()
+        points, weights = self.collimator.spread(200_000)
+        paths = self.bow_tie_path(points)
         share, edges = np.histogram(paths, 2048, weights=weights)
         mean_path = np.histogram(paths, edges, weights=weights * paths)[0][share > 0] / share[share > 0]
         passed = np.exp(-np.outer(self.bow_tie.material.attenuation(energies), mean_path))

@@ -25,12 +25,10 @@ class PrimaryModel:
         self.samples = samples or int(np.clip(2 ** np.floor(np.log2(2e6 / readings)), 4, 64))
         self._spectral: dict[int, _primary.Spectral] = {}
         self._lit: tuple[int, Lighting] | None = None
-        self.reached = False  # by any beam so far
 
     def lighting(self, beam: int) -> Lighting:
         if self._lit is None or self._lit[0] != beam:
             self._lit = beam, light(self.rig, beam, self.detector, self.samples)
-            self.reached |= len(self._lit[1].pixels) > 0
         return self._lit[1]
 
     def tallies(self, beam: int, poses: Array, *, empty: bool = False) -> Array:

@@ -1,6 +1,7 @@
 """What follows an interaction: K X-rays, and the angles and energies of Compton scatter."""
 
 from functools import cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xraylib
@@ -9,7 +10,9 @@ from scipy.integrate import cumulative_trapezoid
 
 from twin.base.arrays import Array
 from twin.physics.constants import ELECTRON_ENERGY, HC, LOWEST_ENERGY
-from twin.physics.materials import Material
+
+if TYPE_CHECKING:
+    from twin.physics.materials import Material
 
 _MOMENTA = np.concatenate([np.linspace(0, 5, 101), np.geomspace(5.1, 100, 100)])  # atomic units
 _FINE_STRUCTURE = 1 / 137.036
@@ -34,7 +37,7 @@ def _k_lines(element: int) -> list[tuple[float, float]]:
     ]
 
 
-def k_emission(material: Material, energies: Array) -> tuple[Array, Array]:
+def k_emission(material: "Material", energies: Array) -> tuple[Array, Array]:
     """A material's K lines in keV, and for each incident energy the photons emitted in each line per mm."""
     lines, rates = [], []
     for element, share in material.composition.items():
@@ -54,7 +57,7 @@ def momentum_transfer(energy: Array, cosine: Array) -> Array:
     return energy / HC * np.sqrt(np.maximum(1 - cosine, 0) / 2)
 
 
-def compton_by_angle(material: Material, energy: Array, cosine: Array) -> Array:
+def compton_by_angle(material: "Material", energy: Array, cosine: Array) -> Array:
     """Compton scatter from bound electrons, per mm and steradian."""
     ratio = 1 / (1 + energy / ELECTRON_ENERGY * (1 - cosine))
     klein_nishina = ratio**2 * (ratio + 1 / ratio - 1 + cosine**2) / 2
@@ -80,7 +83,7 @@ def _shells(element: int) -> list[tuple[float, float, Array]]:
     return shells
 
 
-def electrons(material: Material, count: int) -> Array:
+def electrons(material: "Material", count: int) -> Array:
     """`count` equally likely electrons: each one's momentum along the scattering vector (in mc), and binding energy."""
     shells = [
         (number * (atoms or 1), binding, below)
@@ -94,7 +97,8 @@ def electrons(material: Material, count: int) -> Array:
         for (_, binding, below), size in zip(shells, np.diff(edges), strict=True)
         for momentum in np.interp((np.arange(size) + 0.5) / max(size, 1), below, _MOMENTA)
     ]
-    return np.concatenate([half, np.multiply(half, (-1, 1))])
+    both = np.concatenate([half, np.multiply(half, (-1, 1))])
+    return both[np.argsort(both[:, 0])]  # in order, so that evenly spread draws give evenly spread energies
 
 
 def coherent_cross_section(edges: Array, profile: Array, energies: Array) -> Array:

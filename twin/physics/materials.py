@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 from twin.base.arrays import Array, real_array
 from twin.base.component import Component, convert, setting
 from twin.base.errors import SettingError
-from twin.physics import catalog
-from twin.physics.constants import AVOGADRO, ELECTRON_RADIUS, HIGHEST_ENERGY, LOWEST_ENERGY
+from twin.physics import atoms, catalog
+from twin.physics.constants import AVOGADRO, ELECTRON_RADIUS, HC, HIGHEST_ENERGY, LOWEST_ENERGY
+from twin.physics.structure import IndependentAtoms, Structure, cell_middles
 
 Process = Literal["total", "photoelectric", "compton", "coherent"]
 _CROSS_SECTIONS = {
@@ -23,6 +24,7 @@ _CROSS_SECTIONS = {
     "compton": xraylib_np.CS_Compt,
     "coherent": xraylib_np.CS_Rayl,
 }
+_Q_EDGES = np.linspace(0, np.sqrt(HIGHEST_ENERGY / HC), 16385) ** 2
 _GAS = 0.02  # g/cm³: anything lighter is taken to be a gas
 
 
@@ -36,6 +38,9 @@ class Material(Component):
     )
     density: float = setting(default=-1.0, doc="Mass density; by default the usual one.", unit="g/cm³", kw_only=False)
     parts: "tuple[Part, ...]" = setting(default=(), doc="For a mixture, what it is made of.")
+    structure: Structure | None = setting(
+        default=None, doc="Order between its atoms; by default the one that its name implies, if any."
+    )
 
     def __init__(self, name: str = "", density: float | None = None, **settings: Any) -> None:
         if not name:
@@ -109,19 +114,61 @@ class Material(Component):
                 f"Cross sections cover {LOWEST_ENERGY:g} to {HIGHEST_ENERGY:g} keV, "
                 f"not {energies[~within].flat[0]:g}. Give energies in keV."
             )
-        per_mass = _CROSS_SECTIONS[convert(process, Process)](self.atoms[0], energies.ravel())
-        return _shaped(np.array(list(self.composition.values())) @ per_mass * self.density / 10, energies)
+        process = convert(process, Process)
+        values = self._tabulated(energies.ravel(), process)
+        if process in ("total", "coherent") and self._sets_total:
+            own = atoms.coherent_cross_section(_Q_EDGES, self._fine_profile, energies.ravel())
+            values += own - self._tabulated(energies.ravel(), "coherent")
+        return _shaped(values, energies)
+
+    def _tabulated(self, energies: Array, process: str) -> Array:
+        per_mass = _CROSS_SECTIONS[process](self.atoms[0], energies)
+        return np.array(list(self.composition.values())) @ per_mass * self.density / 10
+
+    @cached_property
+    def order(self) -> Structure | None:
+        """The structure in effect, or None for independent atoms."""
+        return None if isinstance(self.structure, IndependentAtoms) else self.structure
+
+    @property
+    def _sets_total(self) -> bool:
+        return self.order.sets_total if self.order else any(part.material._sets_total for part in self.parts)
+
+    @cached_property
+    def _fine_profile(self) -> Array:
+        return self.mean_coherent_profile(_Q_EDGES)
+
+    @property
+    def has_structure(self) -> bool:
+        """Whether it, or any part of it, scatters as more than independent atoms."""
+        return self.order is not None or any(part.material.has_structure for part in self.parts)
 
     def coherent_profile(self, q: ArrayLike) -> Any:
         """Coherent scatter per mm and steradian, before the polarisation factor, at q = sin(θ/2)/λ in 1/Å."""
         transfers = _transfers(q)
-        elements, per_volume = self.atoms
-        form_factors = xraylib_np.FF_Rayl(elements, transfers.ravel())
-        return _shaped(ELECTRON_RADIUS**2 * per_volume @ form_factors**2, transfers)
+        if self.order is not None:
+            return _shaped(self.order.profile(self, transfers.ravel()), transfers)
+        if self.has_structure:
+            return sum(share * part.coherent_profile(transfers) for share, part in self._volume_shares())
+        return _shaped(self.independent_profile(transfers.ravel()), transfers)
 
     def mean_coherent_profile(self, edges: Array) -> Array:
-        """The profile's mean over q² between narrow edges in q."""
-        return self.coherent_profile(np.sqrt((edges[1:] ** 2 + edges[:-1] ** 2) / 2))
+        """The profile's mean over q² between edges in q. A sharp ring keeps its strength."""
+        if self.order is not None:
+            return self.order.mean_profile(self, edges)
+        if self.has_structure:
+            return np.sum([share * part.mean_coherent_profile(edges) for share, part in self._volume_shares()], axis=0)
+        return self.independent_profile(cell_middles(edges))
+
+    def _volume_shares(self) -> list[tuple[float, "Material"]]:
+        """A mixture scatters as separate grains of its parts."""
+        parts = [part for part in self.parts if part.material.density]
+        return [(part.fraction * self.density / part.material.density, part.material) for part in parts]
+
+    def independent_profile(self, q: Array) -> Array:
+        """The coherent profile that its atoms would have without any order."""
+        elements, per_volume = self.atoms
+        return ELECTRON_RADIUS**2 * per_volume @ xraylib_np.FF_Rayl(elements, q) ** 2
 
     def incoherent_profile(self, q: ArrayLike) -> Any:
         """Compton scatter per mm and steradian, before the Klein-Nishina factor. Binding lowers it at small q."""

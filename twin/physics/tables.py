@@ -12,6 +12,7 @@ from twin.physics.constants import ELECTRON_ENERGY, HC, HIGHEST_ENERGY, LOWEST_E
 from twin.physics.materials import Material
 
 _CELLS = 8192
+_ELECTRONS = 2048
 _BINDING_NODES = 2048
 
 
@@ -22,8 +23,10 @@ def energy_nodes(highest: float) -> Array:
 
 def interaction_tables(materials: Sequence[Material], highest: float) -> Tables:
     """Tables for photons of up to `highest` keV."""
-    sections, binding, profile, below = map(np.array, zip(*(_of(each, highest) for each in materials), strict=True))
-    return Tables(sections, binding, _root_step(highest), profile, below)
+    sections, binding, profile, below, electrons = map(
+        np.array, zip(*(_of(each, highest) for each in materials), strict=True)
+    )
+    return Tables(sections, binding, _root_step(highest), profile, below, electrons)
 
 
 def _root_step(highest: float) -> float:
@@ -31,10 +34,16 @@ def _root_step(highest: float) -> float:
 
 
 @lru_cache(maxsize=128)
-def _of(material: Material, highest: float) -> tuple[Array, Array, Array, Array]:
-    energies = energy_nodes(highest)
+def _of(material: Material, highest: float) -> tuple[Array, ...]:
+    energies, electrons = energy_nodes(highest), atoms.electrons(material, _ELECTRONS).astype(np.float32)
     if material.density == 0:
-        return np.zeros((len(energies), 6)), np.ones(_BINDING_NODES), np.ones(_CELLS), np.arange(_CELLS + 1.0)
+        return (
+            np.zeros((len(energies), 7)),
+            np.ones(_BINDING_NODES),
+            np.ones(_CELLS),
+            np.arange(_CELLS + 1.0),
+            electrons,
+        )
     transfers = np.arange(_BINDING_NODES) * BINDING_STEP
     binding = np.maximum.accumulate(material.incoherent_profile(transfers))
     binding /= binding[-1]
@@ -48,10 +57,21 @@ def _of(material: Material, highest: float) -> tuple[Array, Array, Array, Array]
     edges = (np.arange(_CELLS + 1) * _root_step(highest)) ** 2
     profile = material.mean_coherent_profile(edges)
     coherent_integral = atoms.coherent_cross_section(edges, profile, energies)
+    whole = coherent_integral
+    if material.has_structure:  # its profile is absolute: whatever it lacks of the total goes straight on
+        whole = np.maximum(coherent_integral, material.attenuation(energies, "coherent"))
+    coherent_norm = np.divide(1, whole, out=np.zeros(len(energies)), where=whole > 0)
     columns = [
         *(material.attenuation(energies, process) for process in ("total", "compton", "coherent")),
         atoms.k_emission(material, energies)[1].sum(axis=1),
         compton_norm,
-        np.divide(1, coherent_integral, out=np.zeros(len(energies)), where=coherent_integral > 0),
+        coherent_norm,
+        (whole - coherent_integral) * coherent_norm,
     ]
-    return np.column_stack(columns), binding, profile, np.concatenate([[0], np.cumsum(profile * np.diff(edges**2))])
+    return (
+        np.column_stack(columns),
+        binding,
+        profile,
+        np.concatenate([[0], np.cumsum(profile * np.diff(edges**2))]),
+        electrons,
+    )

@@ -48,7 +48,7 @@ class Reconstructor(Component):
 
     def problem(self, scan: Measurement, grid: Grid) -> Problem:
         """The problem that `solve` gets: by default, the one that the scanner's model poses."""
-        return scan.scanner.problem(scan, grid)
+        return scan.scanner.chosen_model.problem(scan, grid)
 
     def reconstruct(
         self, scan: Measurement, grid: Grid | None = None, *, callback: Callable[[Iteration], Any] | None = None
@@ -63,7 +63,11 @@ class Reconstructor(Component):
         grid = grid or scan.scanner.default_grid
         require_memory(160.0 * grid.size, f"A reconstruction of shape {grid.shape}", "Use a coarser grid.")
         problem = self.problem(scan, grid)
-        images, history = self._run(problem, callback)
+        history: list[Mapping[str, float]] = []
+        images, stopped = self._run(problem, history, callback)
+        while problem.refined is not None and not stopped and np.isfinite(images).all():
+            problem = problem.refined(images)
+            images, stopped = self._run(problem, history, callback)
         if not np.isfinite(images).all():
             raise DataError(f"{type(self).__name__} gave values that are not finite. Check its settings and the data.")
         steps = {"iteration": np.arange(1, len(history) + 1)}
@@ -72,7 +76,7 @@ class Reconstructor(Component):
         }
         return Reconstruction(
             maps=labelled_maps(problem, images),
-            main=problem.maps[-1],
+            main=problem.main or problem.maps[-1],
             grid=problem.grid,
             scanner=scan.scanner,
             method=to_plain(self),
@@ -82,19 +86,19 @@ class Reconstructor(Component):
         )
 
     def _run(
-        self, problem: Problem, callback: Callable[[Iteration], Any] | None
-    ) -> tuple[Array, list[Mapping[str, float]]]:
-        history: list[Mapping[str, float]] = []
-        images = None
+        self, problem: Problem, history: list[Mapping[str, float]], callback: Callable[[Iteration], Any] | None
+    ) -> tuple[Array, bool]:
+        """The last images, and whether the callback stopped the iterations."""
+        images, before = None, len(history)
         with progress_bar(type(self).__name__, getattr(self, "iterations", 1), self.progress) as report:
             solution = self.solve(problem)
             for found, values in solution if isinstance(solution, Iterator) else [(solution, {})]:
                 images = self._as_columns(found, problem)
                 history.append(values)
-                report(len(history))
+                report(len(history) - before)
                 if callback is not None and callback(Iteration(len(history), values, problem, images.copy())) is True:
-                    break
-        return self._as_columns(images, problem), history
+                    return images, True
+        return self._as_columns(images, problem), False
 
     def _as_columns(self, images: Any, problem: Problem) -> Array:
         shape = problem.operator.shape[1], len(problem.maps)

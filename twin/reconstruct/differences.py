@@ -3,16 +3,16 @@
 import numpy as np
 
 from twin.base.arrays import Array
-from twin.scene.grid import Grid
+from twin.reconstruct.problem import Problem
 
 
 class Differences:
     """D for images (voxels, maps). Differences are per shortest voxel edge, so flat voxels get no extra smoothing."""
 
-    def __init__(self, grid: Grid) -> None:
-        self.shape = grid.shape
+    def __init__(self, problem: Problem) -> None:
+        self.shape, grid = problem.shape, problem.grid
         spacing = np.broadcast_to(grid.spacing, len(grid.shape))
-        self.scales = [float(scale) for scale in spacing.min() / spacing]
+        self.scales = [1.0] * (problem.q is not None) + [float(scale) for scale in spacing.min() / spacing]
 
     @property
     def norm_squared(self) -> float:

@@ -1,10 +1,12 @@
 """All that a reconstructor is told."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import attrs
 import numpy as np
+import xarray as xr
 
 from twin.base.arrays import Array
 from twin.hardware.rig import Rig
@@ -20,6 +22,9 @@ class Problem:
     energy: the energy in keV that an attenuation map belongs to, where known.
     depth: (rows,), the line integral in the most penetrating channel, for transmission data.
     rig: the hardware, only for methods that are tied to a geometry.
+    q: if each image has a first axis of momentum transfer, its values.
+    labeller, main: how images become named maps, and the one to score, if not simply `maps` and its last.
+    refined: for a model that was made linear, the better problem that follows from this one's solution.
     """
 
     operator: Any
@@ -31,11 +36,15 @@ class Problem:
     energy: float | None = None
     depth: Array | None = None
     rig: Rig | None = None
+    q: Array | None = None
+    labeller: Callable[["Problem", Array], xr.Dataset] | None = None
+    main: str | None = None
+    refined: Callable[[Array], "Problem"] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of one image."""
-        return self.grid.shape
+        return self.grid.shape if self.q is None else (len(self.q), *self.grid.shape)
 
     @cached_property
     def weights(self) -> Array:

@@ -69,6 +69,10 @@ class Reconstruction:
 
 def labelled_maps(problem: Problem, columns: Array) -> xr.Dataset:
     """A solver's images (voxels, maps), with the maps that follow from them."""
+    if problem.labeller is not None:
+        return problem.labeller(problem, columns)
+    if problem.q is not None:
+        return xr.Dataset({"scatter": maps.scatter(problem.grid, problem.q, columns)})
     images = {name: np.array(column) for name, column in zip(problem.maps, columns.T, strict=True)}
     if problem.maps != ("photoelectric", "compton"):
         return maps.dataset(problem.grid, images, problem.energy)

@@ -59,8 +59,8 @@ class SPDE(Reconstructor):
         weights /= spectrum.mean()
         spectrum /= spectrum.mean()
         differences, bending = (
-            Differences(problem.grid),
-            _spectrum_of_bending(Differences(problem.grid), spectrum.shape),
+            Differences(problem),
+            _spectrum_of_bending(Differences(problem), spectrum.shape),
         )
 
         def data_term(images: Array) -> Array:
@@ -108,7 +108,7 @@ class SPDE(Reconstructor):
             return np.ones(images.shape[1], images.dtype)
         # Medians weighted by mass: they ignore the air, and a little metal does not sway them.
         mass = np.maximum(blurred[:, -1], 0)
-        steps = np.abs(Differences(problem.grid).of(images)[-1])
+        steps = np.abs(Differences(problem).of(images)[-1])
         typical, wiggle = (
             np.quantile(part, 0.5, axis=0, weights=mass, method="inverted_cdf") for part in (blurred, steps)
         )

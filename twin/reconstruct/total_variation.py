@@ -27,7 +27,7 @@ class TV(Reconstructor):
         seen = curvature > 0
         curvature = np.maximum(curvature, 1e-3 * np.median(curvature[seen.all(axis=1)], axis=0))
         noise = gradient_noise(problem, weights)
-        denoiser = Denoiser(Differences(problem.grid), 1 / curvature, self.nonnegative)
+        denoiser = Denoiser(Differences(problem), 1 / curvature, self.nonnegative)
         projected = problem.forward(images)
         ahead, projected_ahead, momentum = images, projected, 1.0
         for _ in range(self.iterations):

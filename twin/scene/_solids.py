@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from twin.base.arrays import Array
-from twin.base.kernels import helper, inline, kernel
+from twin.base.kernels import helper, index, inline, kernel
 
 CUBE, CYLINDER, BALL = 0, 1, 2
 _EDGE = 1.0 + 1e-12
@@ -127,8 +127,17 @@ def first_cell(place: float, step: float, count: int) -> tuple[int, float, float
 
 @helper
 def _add_voxel_paths(
-    solids: Solids, shape: int, start: Triple, heading: Triple, enter: float, leave: float, paths: Array
-) -> None:
+    solids: Solids,
+    shape: int,
+    start: Triple,
+    heading: Triple,
+    enter: float,
+    leave: float,
+    guide: Array,
+    depth: float,
+    paths: Array,
+) -> tuple[float, int]:
+    """The distance walked and the material there; or, if `depth` is not reached, what is left of it and −1."""
     nx, ny, nz = solids.voxel_counts[shape, 0], solids.voxel_counts[shape, 1], solids.voxel_counts[shape, 2]
     x, y, z = point_under(solids.to_unit, shape, start)
     u, v, w = vector_under(solids.to_unit, shape, heading)
@@ -138,20 +147,33 @@ def _add_voxel_paths(
     material, density, offset = solids.voxel_material, solids.voxel_density, solids.voxel_start[shape]
     done, length = 0.0, leave - enter
     while done < length and 0 <= i < nx and 0 <= j < ny and 0 <= k < nz:
-        voxel = offset + (k * ny + j) * nx + i
+        voxel = index(offset + (k * ny + j) * nx + i)
         wall = min(wall_x, wall_y, wall_z)
-        paths[material[voxel]] += (min(wall, length) - done) * density[voxel]
+        path, here = (min(wall, length) - done) * density[voxel], material[voxel] + 0
+        if depth < path * guide[here]:
+            paths[here] += depth / guide[here]
+            return done + depth / (guide[here] * density[voxel]), here
+        depth, paths[here] = depth - path * guide[here], paths[here] + path
         done = wall
         on_x, on_y, on_z = wall == wall_x, wall == wall_y, wall == wall_z
         i, j, k = i + step_x * on_x, j + step_y * on_y, k + step_z * on_z
         wall_x, wall_y, wall_z = wall_x + gap_x * on_x, wall_y + gap_y * on_y, wall_z + gap_z * on_z
+    return depth, -1
 
 
 @inline
-def path_lengths(
-    solids: Solids, start: Triple, heading: Triple, length: float, ends: Array, owner: Array, paths: Array
-) -> None:
-    """Set paths[m] to the ray's length in material m, scaled to that material's own density."""
+def paths_to_depth(
+    solids: Solids,
+    start: Triple,
+    heading: Triple,
+    length: float,
+    guide: Array,
+    depth: float,
+    ends: Array,
+    owner: Array,
+    paths: Array,
+) -> tuple[float, int]:
+    """As `path_lengths`, but only until Σ guide·paths reaches `depth`. Returns the distance and the material, or −1."""
     for material in range(len(paths)):
         paths[material] = 0.0
     enter = 0.0
@@ -159,10 +181,26 @@ def path_lengths(
         shape, leave = owner[piece], ends[piece]
         material = 0 if shape < 0 else solids.material[shape]
         if material >= 0:
-            paths[material] += leave - enter
+            if depth < (leave - enter) * guide[material]:
+                paths[material] += depth / guide[material]
+                return enter + depth / guide[material], material
+            depth, paths[material] = depth - (leave - enter) * guide[material], paths[material] + leave - enter
         elif leave > enter:
-            _add_voxel_paths(solids, shape, start, heading, enter, leave, paths)
+            depth, material = _add_voxel_paths(solids, shape, start, heading, enter, leave, guide, depth, paths)
+            if material >= 0:
+                return enter + depth, material
         enter = leave
+    return length, -1
+
+
+@inline
+def path_lengths(
+    solids: Solids, start: Triple, heading: Triple, length: float, ends: Array, owner: Array, paths: Array
+) -> None:
+    """Set paths[m] to the ray's length in material m, scaled to that material's own density."""
+    paths_to_depth(
+        solids, start, heading, length, paths, np.inf, ends, owner, paths
+    )  # with no depth, any guide will do
 
 
 @inline
@@ -200,13 +238,13 @@ def locate(
 ) -> None:
     """For each point: the top shape there (−1 for none), its material and its relative density."""
     kind, to_unit = solids.kind, solids.to_unit
-    for index in range(start, stop):
-        point = points[index, 0], points[index, 1], points[index, 2]
+    for at in range(start, stop):
+        point = points[at, 0], points[at, 1], points[at, 2]
         shape = len(kind) - 1
         while shape >= 0 and not contains(kind[shape], to_unit, shape, point):
             shape -= 1
-        shapes[index] = shape
-        materials[index], density[index] = material_in(solids, shape, point)
+        shapes[at] = shape
+        materials[at], density[at] = material_in(solids, shape, point)
 
 
 @kernel

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import xarray as xr
 
 from twin.base.arrays import Array
@@ -26,3 +27,12 @@ def dataset(grid: Grid, images: Mapping[str, Array], energy: float | None) -> xr
         if energies.get(name) is not None:
             image.attrs["energy_keV"] = energies[name]
     return xr.Dataset(labelled)
+
+
+def scatter(grid: Grid, q: Array, values: Array) -> xr.DataArray:
+    """Coherent profiles as a map (q, [z,] y, x)."""
+    like = grid.label(np.zeros(grid.shape, bool), "")
+    coords = {"q": ("q", q, {"units": "1/Å"}), **like.coords}
+    return xr.DataArray(
+        np.reshape(values, (len(q), *grid.shape)), coords, ("q", *like.dims), attrs={"units": "1/(mm sr)"}
+    )

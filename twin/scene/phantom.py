@@ -17,6 +17,7 @@ from twin.base.limits import require_memory
 from twin.io import descriptions
 from twin.physics import basis
 from twin.physics.materials import Material
+from twin.physics.structure import cell_edges
 from twin.scene import _solids, maps
 from twin.scene.grid import Grid
 from twin.scene.shapes import Shape, Voxels
@@ -115,6 +116,12 @@ class Phantom(Component):
             "effective_atomic_number": basis.atomic_number_and_electrons(photoelectric, compton)[0],
         }
         return maps.dataset(grid, images, energy)
+
+    def scatter(self, grid: Grid, q: ArrayLike, *, samples: int | None = None) -> xr.DataArray:
+        """The true `scatter` map: coherent profiles, each averaged over the cell round its value of q."""
+        edges = cell_edges(q)
+        profiles = self.average(grid, lambda material: material.mean_coherent_profile(edges), samples=samples)
+        return maps.scatter(grid, np.asarray(q, float), np.moveaxis(profiles, -1, 0))
 
     def labels(self, grid: Grid) -> xr.DataArray:
         """The index of the top shape at each voxel's centre, or −1."""

@@ -3,7 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numba
 import numpy as np
 import pytest
-from rigs import EXACT, bench, ct, disc, slab, total
+from rigs import EXACT, bench, ct, disc, random_phantom, random_scanner, slab, total
 
 import twin
 
@@ -83,9 +83,9 @@ def test_a_beam_that_misses_is_reported():
         bench(layout=PIXEL.with_changes({"normal": (0, 1, 0)})).system_matrix(twin.Grid(shape=(4, 4), spacing=1))
     with pytest.raises(twin.SettingError, match="reads nothing"):
         bench(response=twin.BinnedCounter(edges=(100, 120))).acquire(disc())
-    aside = twin.Detector(name="aside", layout=PIXEL.with_changes({"center": (300, 0, 0)}))
+    blind = twin.Detector(name="aside", layout=PIXEL.with_changes({"center": (300, 0, 0)}))
     with pytest.warns(twin.TwinWarning, match="'aside'"):
-        bench().with_changes({"detectors": [*bench().detectors, aside]}).acquire(twin.Phantom([]))
+        bench().with_changes({"detectors": [*bench().detectors, blind]}).acquire(twin.Phantom([]))
 
 
 def test_hardware_inside_the_phantom_is_reported():
@@ -106,3 +106,37 @@ def test_users_arrays():
         twin.Measurement(scanner=scanner, counts=values[0])
     with pytest.raises(twin.SettingError, match="Did you mean 'panel'"):
         scan.counts["pannel"]
+
+
+def aside(scanner, random):
+    """The scanner with a small panel of energy bins somewhere outside its beam."""
+    axis = np.cross(scanner.sources[0].frame[2], random.normal(size=3))
+    center = 300 * (axis / np.linalg.norm(axis) + random.uniform(-1, 1) * scanner.sources[0].frame[2])
+    response = twin.BinnedCounter(
+        edges=(10, 50, 80, 150), resolution=4, sensor=twin.Sensor(material="CdTe", thickness=2)
+    )
+    collimator = twin.AntiScatterGrid(height=5, gap=1, thickness=0.1, material="Cu") if random.random() < 0.5 else None
+    panel = twin.Detector(
+        name="panel", layout=twin.Panel(center=center, shape=(1, 2), pitch=30), response=response, collimator=collimator
+    )
+    return scanner.with_changes({"detectors": [panel]})
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_single_scatter_agrees_with_monte_carlo(seed):
+    random = np.random.default_rng(seed)
+    scanner, phantom = aside(random_scanner(random), random), random_phantom(random)
+    ours = scanner.acquire(phantom, twin.Analytic(noise=False, scatter=True, scatter_points=16384)).counts["panel"]
+    transport = scanner.acquire(
+        phantom, twin.MonteCarlo(histories=300_000, max_scatters=1, noise=False), seed=0
+    ).transport
+    theirs = transport.parts["panel"].sel(kind=["primary", "compton", "coherent"]).sum("kind")
+    assert (
+        abs(ours - theirs) <= 0.02 * theirs + 4 * transport.errors["panel"].sel(kind="total") + 1e-4 * theirs.max()
+    ).all()
+    assert float(ours.sum()) == pytest.approx(float(theirs.sum()), 0.02)
+
+
+def test_a_detector_outside_the_beam_reads_scatter_and_says_so():
+    with pytest.warns(twin.TwinWarning, match="reads scatter alone"):
+        assert total(bench(layout=PIXEL.with_changes({"center": (300, 0, 0)})), disc(20)) > 0.5

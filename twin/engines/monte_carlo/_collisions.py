@@ -10,12 +10,20 @@ from twin.base.arrays import Array
 from twin.base.kernels import index, inline
 from twin.engines.monte_carlo._random import Photon, drawn, uniform
 from twin.physics import atoms
-from twin.physics._lookup import BINDING_STEP, Tables, at_energy, compton_ratio, compton_shape, klein_nishina
+from twin.physics._lookup import (
+    BINDING_STEP,
+    STRAIGHT_ON,
+    Tables,
+    at_energy,
+    compton_ratio,
+    compton_shape,
+    doppler_energy,
+    klein_nishina,
+)
 from twin.physics.constants import HC
 from twin.physics.materials import Material
 from twin.physics.tables import energy_nodes
 
-_ELECTRONS = 2048
 _BAND = 2.0  # keV
 _STRIPS = 64
 _GUIDES = 2048
@@ -24,7 +32,6 @@ _GUIDES = 2048
 class Atoms(NamedTuple):
     """What collisions are drawn from. The K lines of all materials lie end to end."""
 
-    electrons: Array  # (materials, _ELECTRONS, 2)
     strips: Array  # (materials, bands, _STRIPS + 2): edges in the Compton cosine, then the area of each strip
     guide: Array  # (materials, _GUIDES + 1): the coherent profile's cell at even steps of its running integral
     first_line: Array
@@ -35,7 +42,6 @@ class Atoms(NamedTuple):
 def atom_tables(materials: Sequence[Material], tables: Tables, highest: float) -> Atoms:
     lines = [atoms.k_emission(material, energy_nodes(highest)) for material in materials]
     return Atoms(
-        np.array([atoms.electrons(material, _ELECTRONS) for material in materials], np.float32),
         np.array([_compton_strips(binding, highest) for binding in tables.binding]),
         np.array(
             [np.searchsorted(below[1:-1], np.linspace(0, below[-1], _GUIDES + 1)) for below in tables.profile_below],
@@ -83,21 +89,12 @@ def compton_cosine(photon: Photon, tables: Tables, table: Atoms, material: int, 
 
 
 @inline
-def compton_energy(photon: Photon, table: Atoms, material: int, energy: float, cosine: float, doppler: bool) -> float:
-    """The impulse approximation, with an electron drawn from the shells' Compton profiles.
-
-    A draw that leaves the electron less than its binding energy is made again (Namito, Ban and Hirayama, 1994).
-    """
-    ratio, material = compton_ratio(energy, cosine), index(material)
+def compton_energy(photon: Photon, tables: Tables, material: int, energy: float, cosine: float, doppler: bool) -> float:
     for _ in range(12 if doppler else 0):
-        electron = index(int(uniform(photon) * _ELECTRONS))
-        momentum = table.electrons[material, electron, 0] * 1.0
-        linear, leading = 1.0 - momentum**2 * ratio * cosine, 1.0 - (momentum * ratio) ** 2
-        root = math.sqrt(max(linear * linear - leading * (1.0 - momentum**2), 0.0))
-        scattered = energy * ratio / leading * (linear + math.copysign(root, momentum))
-        if scattered <= energy - table.electrons[material, electron, 1]:
+        scattered = doppler_energy(tables.electrons, material, uniform(photon), energy, cosine)
+        if scattered > 0.0:
             return scattered
-    return energy * ratio
+    return energy * compton_ratio(energy, cosine)
 
 
 @inline
@@ -107,6 +104,8 @@ def coherent_cosine(photon: Photon, tables: Tables, table: Atoms, material: int,
     below, reach, step = tables.profile_below[material], (energy / HC) ** 2, tables.root_step
     last = int(math.sqrt(energy / HC) / step)
     whole = below[last] + tables.profile[material, last] * (reach - (last * step) ** 4)
+    if uniform(photon) < at_energy(tables.sections, material, energy, STRAIGHT_ON):
+        return 1.0
     while whole > 0.0:
         value = uniform(photon) * whole
         guide = index(min(int(value / below[-1] * _GUIDES), _GUIDES - 1))

@@ -85,7 +85,10 @@ def emit(photon: Photon, table: Emitters, beam: int) -> tuple[Triple, Triple, fl
     source = index(table.beam_source[beam])
     first, parallel = table.first, table.parallel[source]
     line = drawn(table.line_below, first[source, _LINES], first[source + 1, _LINES], uniform(photon))
-    triangle = drawn(table.triangle_below, first[source, _TRIANGLES], first[source + 1, _TRIANGLES], uniform(photon))
+    chosen, lowest = uniform(photon), first[source, _TRIANGLES]
+    triangle = index(lowest + int(chosen * (first[source + 1, _TRIANGLES] - lowest)))  # right if all are equally large
+    if table.triangle_below[triangle] <= chosen or (triangle > lowest and table.triangle_below[triangle - 1] > chosen):
+        triangle = drawn(table.triangle_below, lowest, first[source + 1, _TRIANGLES], chosen)
     while True:  # points are uniform on the flat triangle; rejection makes them uniform in solid angle
         a, b = uniform(photon), uniform(photon)
         a, b = min(a, b), abs(a - b)

@@ -7,47 +7,22 @@ heuristic, which bounds the variance both for tiny pixels and for collisions rig
 
 import math
 
-from twin.base.kernels import helper, inline
+from twin.base.kernels import helper
 from twin.engines.monte_carlo import _detection
 from twin.engines.monte_carlo._collisions import compton_energy, k_line
 from twin.engines.monte_carlo._detection import ACROSS, CENTER, FACE, FIRST_PIXEL, UPWARD, Pixels, Scores
-from twin.engines.monte_carlo._flight import optical_depth
 from twin.engines.monte_carlo._random import Photon, dot, plus, row, scaled, uniform
 from twin.engines.monte_carlo._state import DETECTION, MULTIPLE, PRIMARY, Scratch, World, note
 from twin.physics._lookup import (
     COHERENT,
-    COHERENT_NORM,
     COMPTON,
-    COMPTON_NORM,
     FLUORESCENCE,
-    Tables,
     at_energy,
-    coherent_shape,
-    compton_shape,
+    optical_depth,
+    per_steradian,
 )
 from twin.physics.constants import LOWEST_ENERGY
 from twin.scene._solids import Solids, Triple, path_lengths
-
-_ISOTROPIC = 1 / (4 * math.pi)
-
-
-@inline
-def per_steradian(tables: Tables, process: int, material: int, energy: float, cosine: float) -> float:
-    """The angular density of one process, times its attenuation coefficient."""
-    strength = at_energy(tables.sections, material, energy, process)
-    if process == COMPTON:
-        return (
-            strength
-            * at_energy(tables.sections, material, energy, COMPTON_NORM)
-            * compton_shape(tables, material, energy, cosine)
-        )
-    if process == COHERENT:
-        return (
-            strength
-            * at_energy(tables.sections, material, energy, COHERENT_NORM)
-            * coherent_shape(tables, material, energy, cosine)
-        )
-    return strength * _ISOTROPIC
 
 
 @helper
@@ -124,7 +99,7 @@ def score_next_event(
             for process in range(COMPTON, FLUORESCENCE + 1 if glow > 0.0 else FLUORESCENCE):
                 after = line if process == FLUORESCENCE else energy
                 if process == COMPTON:
-                    after = compton_energy(photon, world.atoms, material, energy, cosine, world.rules.doppler)
+                    after = compton_energy(photon, world.tables, material, energy, cosine, world.rules.doppler)
                 depth = optical_depth(tables.sections, scratch.paths, after)
                 if depth > 200.0 or after < LOWEST_ENERGY:
                     continue

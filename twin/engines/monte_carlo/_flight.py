@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from twin.base.arrays import Array
-from twin.base.kernels import index, inline
+from twin.base.kernels import index, inline, kernel
 from twin.engines.monte_carlo._random import Photon, boxes_meet, plus, uniform
 from twin.physics._lookup import TOTAL, at_energy
 from twin.scene._solids import Solids, Triple, contains, first_cell, material_in, point_under, segments, vector_under
@@ -84,18 +84,26 @@ def blocks(phantom: Phantom) -> Blocks:
     )
 
 
+@kernel
 def _block_contents(solids: Solids, shape: int, size: Array, materials: int) -> Array:
     """For each block: each material's highest density in it, then whether all its voxels are the same."""
-    x, y, z = (np.arange(count) // each for count, each in zip(solids.voxel_counts[shape], size, strict=True))
-    in_layer = (y[:, None] * (x[-1] + 1) + x).ravel()
-    densest = np.zeros((z[-1] + 1, in_layer[-1] + 1, materials), np.float32)
-    lightest = np.full(densest.shape[:2], np.inf, np.float32)
-    for layer, block in enumerate(z):
-        voxels = slice(at := solids.voxel_start[shape] + layer * len(in_layer), at + len(in_layer))
-        density = solids.voxel_density[voxels]
-        np.maximum.at(densest[block].reshape(-1), in_layer * materials + solids.voxel_material[voxels], density)
-        np.minimum.at(lightest[block], in_layer, density)
-    return np.column_stack([densest.reshape(-1, materials), (densest.sum(axis=2) == lightest).ravel()])
+    nx, ny, nz = solids.voxel_counts[shape]
+    across, deep, voxel = -(-nx // size[0]), -(-ny // size[1]), solids.voxel_start[shape]
+    contents = np.zeros((across * deep * -(-nz // size[2]), materials + 1))
+    lightest = np.full(len(contents), np.inf)
+    for z in range(nz):
+        for y in range(ny):
+            for x in range(nx):
+                block = (z // size[2] * deep + y // size[1]) * across + x // size[0]
+                material, density = solids.voxel_material[voxel], solids.voxel_density[voxel]
+                contents[block, material], lightest[block] = (
+                    max(contents[block, material], density),
+                    min(lightest[block], density),
+                )
+                voxel += 1
+    for block in range(len(contents)):
+        contents[block, -1] = contents[block].sum() == lightest[block]
+    return contents
 
 
 @inline
@@ -247,12 +255,3 @@ def fly(
                 return enter + depth, shape, material
         enter = ends[piece]
     return length, ESCAPED, 0
-
-
-@inline
-def optical_depth(sections: Array, paths: Array, energy: float) -> float:
-    depth = 0.0
-    for material in range(len(paths)):
-        if paths[material] > 0.0:
-            depth += paths[material] * at_energy(sections, material, energy, TOTAL)
-    return depth

@@ -1,7 +1,7 @@
 """Random numbers and vectors for the transport kernels.
 
-Each history has its own SplitMix64 stream, seeded by the run's seed and the history's number. So a result does not
-depend on how histories are shared among threads, processes or runs.
+Each history has its own 64-bit congruential stream, started from a SplitMix64 hash of the run's seed and the history's
+number. So a result does not depend on how histories are shared among threads, processes or runs.
 """
 
 import math
@@ -15,6 +15,7 @@ from twin.scene._solids import Triple
 
 Photon = Any  # a record of the type `_state.PHOTON`, which holds its own random stream
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_MULTIPLIER = np.uint64(0xD1342543DE82EF95)  # Steele and Vigna's best in the spectral test
 _FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 _CIRCLE = np.exp(np.linspace(0, 2j * np.pi, 257))[:, None].view(float)  # cosines and sines, to start a series from
 
@@ -34,8 +35,8 @@ def start_stream(photon: Photon, seed: int, history: int) -> None:
 @inline
 def uniform(photon: Photon) -> float:
     """Strictly between 0 and 1."""
-    photon.stream += _GOLDEN
-    return (np.int64(_mixed(photon.stream) >> np.uint64(12)) + 0.5) * 2.0**-52
+    photon.stream = photon.stream * _MULTIPLIER + np.uint64(1)
+    return (np.int64(photon.stream >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @inline

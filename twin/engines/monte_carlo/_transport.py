@@ -15,8 +15,8 @@ from twin.engines.monte_carlo import _detection
 from twin.engines.monte_carlo._collisions import coherent_cosine, compton_cosine, compton_energy, k_line
 from twin.engines.monte_carlo._detection import Scores
 from twin.engines.monte_carlo._emission import emit
-from twin.engines.monte_carlo._estimators import list_direct_photon, per_steradian, score_crossings, score_next_event
-from twin.engines.monte_carlo._flight import ESCAPED, fly, fly_within, optical_depth
+from twin.engines.monte_carlo._estimators import list_direct_photon, score_crossings, score_next_event
+from twin.engines.monte_carlo._flight import ESCAPED, fly, fly_within
 from twin.engines.monte_carlo._random import Photon, boxes_meet, deflected, dot, plus, start_stream, uniform
 from twin.engines.monte_carlo._state import (
     ABSORPTION,
@@ -36,6 +36,8 @@ from twin.physics._lookup import (
     FLUORESCENCE,
     TOTAL,
     at_energy,
+    optical_depth,
+    per_steradian,
 )
 from twin.physics.constants import LOWEST_ENERGY
 from twin.scene._solids import Solids, Triple, path_lengths, point_under
@@ -224,7 +226,7 @@ def _collide(world: World, alive: int, bank: Bank) -> None:
     for at in range(count):
         photon = bank.photons[bank.chosen[at]]
         photon.after = compton_energy(
-            photon, world.atoms, photon.material, photon.energy, photon.cosine, world.rules.doppler
+            photon, world.tables, photon.material, photon.energy, photon.cosine, world.rules.doppler
         )
     for at in range(_undergoing(bank, alive, COHERENT, FLUORESCENCE)):
         photon = bank.photons[bank.chosen[at]]
@@ -285,6 +287,7 @@ def _leave(world: World, alive: int, first: bool, bank: Bank) -> int:
             photon.density *= (
                 per_steradian(world.tables, photon.process, photon.material, photon.energy, photon.cosine) + 1e-200
             )
+            photon.density *= photon.cosine < 1.0  # scatter through no angle has no density, and no other estimate
         photon.u, photon.v, photon.w = deflected(photon, _heading(photon), photon.cosine)
         photon.energy, photon.kind = photon.after, photon.process if first else MULTIPLE
         bank.alive[index(kept)] = bank.chosen[at]

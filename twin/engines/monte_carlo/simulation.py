@@ -58,7 +58,7 @@ class Simulation:
             -1 if max_scatters is None else max_scatters,
             doppler,
             reduce_variance,
-            *_world_sphere(rig, phantom),
+            *rig.enclosing_ball(phantom.bounds),
         )
         self.world = World(
             rules,
@@ -207,21 +207,3 @@ class Simulation:
 
 def _error_of_sum(sums: Array, squares: Array, count: int) -> Array:
     return np.sqrt(np.maximum(squares - sums**2 / count, 0) * count / (count - 1))
-
-
-def _world_sphere(rig: Rig, phantom: Phantom) -> tuple[tuple[float, float, float], float]:
-    """A ball that holds the hardware and, at every pose, the phantom, with a tenth to spare."""
-    points = [np.array([source.position for source in rig.sources])]
-    for detector in rig.detectors:
-        centers, across, upward = detector.layout.pixels
-        points += [centers + sign * (np.abs(across) + np.abs(upward)) / 2 for sign in (-1, 1)]
-    every = np.concatenate(points)
-    center = (every.min(axis=0) + every.max(axis=0)) / 2
-    spreads = [
-        np.linalg.norm(source.spot) + source.collimator.parallel * 1.5 * np.abs(source.collimator.triangles[0]).max()
-        for source in rig.sources
-    ]
-    hardware = np.linalg.norm(every - center, axis=1).max() + max(spreads)
-    low, high = phantom.bounds
-    travel = np.linalg.norm(frames.moved(rig.exposures.poses, center) - (low + high) / 2, axis=1).max()
-    return (center[0], center[1], center[2]), 1.1 * float(max(hardware, travel + np.linalg.norm(high - low) / 2))

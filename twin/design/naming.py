@@ -1,0 +1,64 @@
+"""Naming a material by its diffraction profile."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy.optimize import nnls
+
+from twin.base.arrays import Array
+from twin.base.component import convert
+from twin.base.errors import DataError
+from twin.physics.materials import Material
+from twin.physics.structure import cell_edges
+
+
+class Match(NamedTuple):
+    """`name` is "unknown" if no material fits. `scores` holds every candidate's, best first."""
+
+    name: str
+    score: float
+    scale: float  # the profile's strength over the best candidate's: 1 at the library's density
+    scores: dict[str, float]
+
+
+def name_material(
+    profile: xr.DataArray,
+    library: Sequence[Material | str],
+    *,
+    blur: Callable[[Array], Array] | None = None,
+    weights: ArrayLike | None = None,
+    background: Sequence[ArrayLike] = (),
+    least_score: float = 0.8,
+) -> Match:
+    """Fit each material's profile to one with the axis q. The score is the share of its weighted squares explained.
+
+    blur: takes a true profile on the same q to what the scanner would make of it.
+    weights: the inverse variance at each q; zero leaves a value out.
+    background: profiles that may be present too. What they explain alone does not count towards a score.
+    """
+    if not isinstance(profile, xr.DataArray) or profile.dims != ("q",) or not np.isfinite(profile).all():
+        raise DataError("Naming needs one finite profile with the axis q, such as maps['scatter'].sel(x=…, y=…).")
+    materials, edges = convert(list(library), tuple[Material, ...]), cell_edges(profile.q.values)
+    if not materials:
+        raise DataError("The library is empty. Give a list of materials or their names.")
+    root = np.sqrt(np.ones(len(profile)) if weights is None else np.asarray(weights, float))
+    target, others = profile.values * root, [np.asarray(each, float) * root for each in background]
+
+    def fit(columns: list[Array]) -> tuple[Array, float]:
+        sizes = np.maximum(np.linalg.norm(columns, axis=1), 1e-300)
+        amounts, misfit = nnls(np.transpose(columns) / sizes, target)
+        return amounts / sizes, misfit**2
+
+    unexplained, fits = fit(others)[1] if others else float(target @ target), {}
+    for material in materials:
+        true = material.mean_coherent_profile(edges)
+        amounts, misfit = fit([(blur(true) if blur else true) * root, *others])
+        fits[material.name] = (1 - misfit / unexplained if unexplained > 0 else 0.0), float(amounts[0])
+    ranked = dict(sorted(fits.items(), key=lambda item: -item[1][0]))
+    best, (score, scale) = next(iter(ranked.items()))
+    return Match(
+        best if score >= least_score else "unknown", score, scale, {name: each[0] for name, each in ranked.items()}
+    )

@@ -1,0 +1,135 @@
+"""Single scatter along broken rays, in a phantom's exact shapes and true materials.
+
+    tally = Σ_E ∫_beam photons(E) · e^(−in(E)) · dσ/dΩ(E, θ) · Ω(pixel) · acceptance · e^(−out(E′)) · response(E′) dx
+
+for Compton and for coherent scatter. The integral is a quasi-random quadrature, with points where the beam interacts.
+"""
+
+import numpy as np
+
+from twin.base import frames
+from twin.base.arrays import Array, unit
+from twin.base.kernels import in_parallel
+from twin.hardware._response_table import energy_cells, tally_rows
+from twin.hardware.detectors import Detector
+from twin.hardware.rig import Rig
+from twin.hardware.sources import Source
+from twin.models import _single_scatter
+from twin.models._single_scatter import GOLDEN, Points, Seen
+from twin.physics.tables import energy_nodes, interaction_tables
+from twin.scene._solids import Solids
+from twin.scene.phantom import Phantom
+
+_LINES_PER_POINT = 16
+_PAIRS = 3e7  # of a point and a pixel that sees it, in a whole scan, unless that leaves too few points
+_FEWEST_POINTS, _MOST_POINTS = 128, 2**16
+
+
+class SingleScatter:
+    """One detector's once-scattered photons, exposure by exposure."""
+
+    def __init__(
+        self, rig: Rig, detector: Detector, phantom: Phantom, points: int | None = None, *, doppler: bool = True
+    ) -> None:
+        self.rig, self.detector, self.phantom, self.doppler = rig, detector, phantom, doppler
+        highest = max(float(source.spectrum.energies[-1]) for source in rig.sources)
+        self._materials = rig.medium, *phantom.materials
+        self._tables = interaction_tables(self._materials, highest)
+        cells = energy_cells(rig.sources, [detector], steps=400)
+        walls = detector.wall_attenuation(energy_nodes(highest))[None, :, None]
+        self._seen = Seen(*detector.layout.pixels, *detector.acceptance_tables, np.ascontiguousarray(walls), cells)
+        self._rows = tally_rows(detector, cells)
+        self._center, self._radius = rig.enclosing_ball(phantom.bounds)
+        self._attenuation: dict[int, Array] = {}
+        self.points = points or self._affordable_points()
+
+    def tallies(self, exposure: int) -> Array:
+        """Sums over photons as (2, pixels, columns): Compton, then coherent."""
+        solids, points = self._sampled(exposure, self.points)
+        energies = self.rig.sources[self.rig.exposures.source[exposure]].spectrum.energies
+        pixels = self.detector.layout.count
+        if not len(points.material):
+            return np.zeros((2, pixels, self._rows.shape[1]))
+        spectra, stride = np.zeros((2, pixels, len(self._rows))), -(-len(energies) // _LINES_PER_POINT)
+        electrons = self.doppler * max(1, _LINES_PER_POINT // len(energies))
+        in_parallel(
+            _single_scatter.gather,
+            pixels,
+            solids,
+            self._tables,
+            points,
+            energies,
+            self._seen,
+            stride,
+            electrons,
+            spectra,
+        )
+        return spectra @ self._rows
+
+    def _affordable_points(self) -> int:
+        """More where a collimator hides most points from a pixel, since those cost little."""
+        exposures, centers = len(self.rig.exposures.beam), self.detector.layout.pixels.centers
+        pixels, shares = np.arange(len(centers))[:: 1 + len(centers) // 64], []
+        for exposure in np.unique(np.linspace(0, exposures - 1, 9).astype(int)):
+            places = self._sampled(exposure, 256)[1].places
+            towards = unit(places - centers[pixels, None]).reshape(-1, 3)
+            passing = self.detector.acceptance(np.repeat(pixels, len(places)), towards, np.array([100.0]))
+            shares.append((passing > 1e-9).sum() / (256 * len(pixels)))
+        cost = exposures * (len(centers) * (np.mean(shares) + 0.01) + 3)
+        return int(np.clip(_PAIRS / cost, _FEWEST_POINTS, _MOST_POINTS))
+
+    def _sampled(self, exposure: int, count: int) -> tuple[Solids, Points]:
+        """Rays are picked by their chance of interacting, and each gets one point, at an evenly spread depth."""
+        exposures, solids = self.rig.exposures, self.phantom.solids
+        beam = exposures.beam[exposure]
+        index = exposures.beam_source[beam]
+        source, solids = (
+            self.rig.sources[index],
+            solids._replace(to_unit=frames.chained(solids.to_unit, exposures.poses[exposure])),
+        )
+        energies = source.spectrum.energies
+        if index not in self._attenuation:
+            self._attenuation[index] = np.array([material.attenuation(energies) for material in self._materials])
+        attenuation = self._attenuation[index]
+        # The guide is the attenuation of the harder photons, so that every depth which some photons reach is sampled.
+        guide = attenuation[:, np.searchsorted(source.spectrum.weights.cumsum(), 0.8)].copy()
+        length = self._radius + float(np.linalg.norm(np.subtract(source.position, self._center)))
+        rays = max(count, 1024 * (not source.collimator.parallel))
+        while True:
+            starts, headings, shares, filtered = beam_rays(source, exposures.beam_frame[beam], rays)
+            depths = np.empty(rays)
+            in_parallel(_single_scatter.ray_depths, rays, solids, starts, headings, length, guide, depths, grain=2048)
+            chances = np.cumsum(shares * -np.expm1(-depths))
+            # A small object in a wide beam needs more rays to be drawn sharply.
+            if (
+                np.count_nonzero(depths) >= count / 4
+                or rays >= max(2**16, 4 * count)
+                or (source.collimator.parallel and not depths.any())
+            ):
+                break
+            rays *= 8
+        steps = np.arange(count if chances[-1] > 0 else 0)
+        chosen = np.searchsorted(chances, (steps + 0.5) / count * chances[-1])
+        reached = -np.log1p(np.expm1(-depths[chosen]) * ((steps * GOLDEN + 0.5 / count) % 1))
+        photons = np.outer(np.exp(reached) * chances[-1] / count, source.photons_before_bow_tie)
+        if source.bow_tie is not None:
+            photons *= np.exp(-np.outer(filtered[chosen], source.bow_tie.material.attenuation(energies)))
+        points = Points(starts[chosen], headings[chosen], np.zeros(len(steps), int), photons)
+        in_parallel(
+            _single_scatter.place_points, len(steps), solids, length, guide, reached, attenuation, points, grain=512
+        )
+        return solids, points
+
+
+def beam_rays(source: Source, frame: Array, count: int) -> tuple[Array, Array, Array, Array]:
+    """Rays spread evenly over a beam and its focal spot: starts, headings, shares of the photons, bow-tie paths."""
+    corners, shares = source.collimator.spread(count)
+    steps = np.arange(count)[:, None]
+    spots = np.column_stack(
+        [((steps * (0.7548776662466927, 0.5698402909980532) + 0.5) % 1 - 0.5) * source.spot, np.zeros(count)]
+    )
+    if source.collimator.parallel:
+        offsets, headings = corners + spots, (0, 0, 1) - spots / (source.distance or 1)
+    else:
+        offsets, headings = spots, corners
+    return offsets @ frame + source.position, unit(headings) @ frame, shares, source.bow_tie_path(corners)

@@ -1,0 +1,59 @@
+"""Models: what a scanner's readings are taken to say about an object."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from twin.base.arrays import Array
+from twin.base.component import Component
+from twin.base.errors import SettingError
+from twin.measurement import Measurement
+from twin.models.field_of_view import fitting_grid
+from twin.models.operator import Operator
+from twin.models.ray_transform import ray_transform
+from twin.models.rays import direct_rays
+from twin.reconstruct.problem import Problem
+from twin.reconstruct.transmission import transmission_problem
+from twin.scene.grid import Grid
+from twin.scene.phantom import Phantom
+
+if TYPE_CHECKING:
+    from twin.scanner import Scanner
+
+
+class Model(Component):
+    """Links hardware to unknowns. It holds no number of the hardware, and reads them all from the scanner."""
+
+    uses_scatter: ClassVar[bool] = True  # whether the analytic engine adds single scatter by default
+
+    @abstractmethod
+    def system_matrix(self, scanner: "Scanner", grid: Grid, at: Any) -> Operator:
+        """The linear map from unknowns to data; for a nonlinear model, its Jacobian at the object `at`."""
+
+    @abstractmethod
+    def problem(self, scan: Measurement, grid: Grid) -> Problem:
+        """What a general reconstructor solves."""
+
+    def default_grid(self, scanner: "Scanner") -> Grid:
+        raise SettingError(
+            "A scatter scanner has no natural field of view. Give grid=twin.Grid(...), here or to the Scanner."
+        )
+
+    def ideal_readings(self, scanner: "Scanner", phantom: Phantom) -> Mapping[str, Array] | None:
+        """For a paper's experiment that is defined without physics: the analytic engine's mean readings."""
+        return None
+
+
+class Transmission(Model):
+    """Line integrals along the direct rays. Two or more spectra give photoelectric and Compton maps."""
+
+    uses_scatter: ClassVar[bool] = False
+
+    def system_matrix(self, scanner: "Scanner", grid: Grid, at: Any) -> Operator:
+        return ray_transform(direct_rays(scanner)[0], grid)
+
+    def problem(self, scan: Measurement, grid: Grid) -> Problem:
+        return transmission_problem(scan, grid)
+
+    def default_grid(self, scanner: "Scanner") -> Grid:
+        return fitting_grid(scanner)
