@@ -2,5 +2,6 @@
 
 from phantoms.bags import luggage
 from phantoms.classic import shepp_logan, water_cylinder
+from phantoms.rods import coaxial, packed_box, reference_rod, three_targets
 
-__all__ = ["luggage", "shepp_logan", "water_cylinder"]
+__all__ = ["coaxial", "luggage", "packed_box", "reference_rod", "shepp_logan", "three_targets", "water_cylinder"]

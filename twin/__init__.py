@@ -28,7 +28,9 @@ if TYPE_CHECKING:
     from twin.physics.structure import IndependentAtoms
     from twin.reconstruct.algebraic import CGLS, MLEM, SIRT
     from twin.reconstruct.base import Reconstructor, reconstructor
+    from twin.reconstruct.compton import ComptonScatter
     from twin.reconstruct.fbp import FBP
+    from twin.reconstruct.joint import Joint
     from twin.reconstruct.model import Model, Transmission
     from twin.reconstruct.problem import Problem
     from twin.reconstruct.result import Reconstruction
@@ -64,7 +66,9 @@ _PUBLIC = {
     "physics.structure": "IndependentAtoms",
     "reconstruct.algebraic": "CGLS MLEM SIRT",
     "reconstruct.base": "Reconstructor reconstructor",
+    "reconstruct.compton": "ComptonScatter",
     "reconstruct.fbp": "FBP",
+    "reconstruct.joint": "Joint",
     "reconstruct.model": "Model Transmission",
     "reconstruct.problem": "Problem",
     "reconstruct.result": "Reconstruction",

@@ -13,7 +13,9 @@ from twin.hardware.rig import Rig
 from twin.io import descriptions
 from twin.measurement import Measurement
 from twin.models.operator import Operator
+from twin.models.rays import reaches_a_detector
 from twin.reconstruct.base import Reconstructor, reconstructor
+from twin.reconstruct.compton import ComptonScatter
 from twin.reconstruct.model import Model, Transmission
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
@@ -48,7 +50,7 @@ class Scanner(Rig):
 
     @cached_property
     def chosen_model(self) -> Model:
-        return self.model or Transmission()
+        return self.model or (Transmission() if reaches_a_detector(self) else ComptonScatter())
 
     def reconstructor(self, **options: Any) -> Reconstructor:
         """The recommended reconstructor."""

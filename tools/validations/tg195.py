@@ -143,7 +143,7 @@ def run(report: Report) -> None:
         reference = list(csv.DictReader(file))
     lines = ["case,beam,spectrum,quantity,region,ours,error_percent,reference,ratio,lowest,highest,within"]
     for case, beam, name in dict.fromkeys((row["case"], row["beam"], row["spectrum"]) for row in reference):
-        histories = {"full field": 4 * 10**6, "pencil": 10**6}.get(beam, 4 * 10**6)
+        histories = {"full field": 25 * 10**6, "pencil": 10**6}.get(beam, 4 * 10**6)
         ours = {row[:2]: row[2:] for row in (case_2 if case == "2" else case_4)(beam, name, histories)}
         groups: dict[str, list[tuple[float, float, bool]]] = {}
         for row in reference:

@@ -4,6 +4,7 @@ The compiler will not vectorise a walk along a ray by itself, since the addresse
 argument is any tuple of that length: a tuple's length is known at compile time, and an integer is not.
 """
 
+import math
 from typing import Any
 
 from llvmlite import ir
@@ -115,3 +116,54 @@ def exp(x: float) -> float:
     middle = (1 / 24 + r * (1 / 120)) + r2 * (1 / 720 + r * (1 / 5040))
     high = (1 / 40320 + r * (1 / 362880)) + r2 * (1 / 3628800 + r * (1 / 39916800))
     return (low + r4 * (middle + r4 * high)) * _power_of_two(shifted) if x > -700.0 else 0.0
+
+
+@intrinsic
+def multiply(_: Any, a: Any, b: Any) -> Any:
+    return a(a, a), lambda _context, builder, _signature, values: builder.fmul(*values)
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """The sum of the lanes, whose number must be a power of two."""
+
+    def build(_context: Any, builder: Any, _: Any, values: Any) -> Any:
+        summed, width = values[0], vector.width
+        while width := width // 2:
+            low, high = (ir.Constant(ir.VectorType(_INT32, width), list(range(at, at + width))) for at in (0, width))
+            summed = builder.fadd(
+                builder.shuffle_vector(summed, summed, low), builder.shuffle_vector(summed, summed, high)
+            )
+        return builder.extract_element(summed, _INT32(0))
+
+    return vector.dtype(vector), build
+
+
+@intrinsic
+def exponential(_: Any, vector: Any) -> Any:
+    """eˣ of each lane, to the type's own precision, with x held between ±60."""
+    single = vector.dtype.bitwidth == 32
+    mantissa, bias, degree = (23, 127, 6) if single else (52, 1023, 12)
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        floats, bits = context.get_value_type(vector), ir.VectorType(ir.IntType(vector.dtype.bitwidth), vector.width)
+
+        def every(value: float, kind: Any = floats) -> Any:
+            return ir.Constant(kind, [value] * vector.width)
+
+        x, exact, fused = values[0], ["nnan"], ["contract"]
+        x = builder.select(builder.fcmp_ordered(">", x, every(-60.0)), x, every(-60.0))
+        x = builder.select(builder.fcmp_ordered("<", x, every(60.0)), x, every(60.0))
+        shift = every(1.5 * 2.0**mantissa)
+        shifted = builder.fadd(builder.fmul(x, every(1 / math.log(2)), flags=exact), shift, flags=exact)
+        whole = builder.fsub(shifted, shift, flags=exact)
+        rest = builder.fadd(builder.fmul(whole, every(-math.log(2)), flags=fused), x, flags=fused)
+        series = every(1 / math.factorial(degree))
+        for power in range(degree - 1, -1, -1):
+            series = builder.fadd(
+                builder.fmul(series, rest, flags=fused), every(1 / math.factorial(power)), flags=fused
+            )
+        exponent = builder.shl(builder.add(builder.bitcast(shifted, bits), every(bias, bits)), every(mantissa, bits))
+        return builder.fmul(series, builder.bitcast(exponent, floats))
+
+    return vector(vector), build

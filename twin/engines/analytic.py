@@ -13,9 +13,8 @@ from twin.engines.base import Engine, exposures_by_beam
 from twin.hardware.detectors import Detector
 from twin.hardware.responses import poisson
 from twin.measurement import Measurement
-from twin.models.lighting import light
 from twin.models.primary import PrimaryModel
-from twin.models.rays import never_reached
+from twin.models.rays import never_reached, reaches
 from twin.models.single_scatter import SingleScatter
 from twin.readings import by_beam, shaped
 from twin.scene.phantom import Phantom
@@ -66,10 +65,10 @@ class Analytic(Engine):
         declared = (
             self.scatter if self.scatter is not None else scanner.model is not None and scanner.model.uses_scatter
         )
-        exposures, beams = len(scanner.exposures.beam), range(len(scanner.exposures.beam_source))
+        exposures = len(scanner.exposures.beam)
         with progress_bar("Acquiring", exposures * len(scanner.detectors), self.progress) as report:
             for index, detector in enumerate(scanner.detectors):
-                lit = any(len(light(scanner, beam, detector).pixels) for beam in beams)
+                lit = reaches(scanner, detector)
                 scatter = None
                 if declared or (self.scatter is None and not lit):
                     scatter = SingleScatter(scanner, detector, phantom, self.scatter_points, doppler=self.doppler)

@@ -37,6 +37,7 @@ class PixelFaults(Component):
         default=1000.0, doc="What a hot pixel adds per exposure, over all its channels.", above=0
     )
     gain_spread: float = setting(default=0.0, doc="Relative standard deviation of the efficiency.", least=0, most=1)
+    masked: tuple[int, ...] = setting(default=(), doc="Pixels that the readout leaves out.", least=0)
     seed: int = setting(default=0, doc="Chooses the pixels.", least=0)
 
     def pixel_map(self, count: int) -> PixelMap:
@@ -46,7 +47,8 @@ class PixelFaults(Component):
         order = random.permutation(count)
         dead, hot = self._chosen(self.dead, order), self._chosen(self.hot, order[::-1])
         dark[hot] = self.hot_reading
-        gain[dead] = dark[dead] = 0
+        for silent in dead, self._chosen(self.masked, order):
+            gain[silent] = dark[silent] = 0
         return PixelMap(gain, dark)
 
     def _chosen(self, which: float | tuple[int, ...], order: Array) -> Array:
@@ -71,6 +73,8 @@ class Detector(Component):
     def _check(self) -> None:
         if not self.name or set(self.name) & set("./"):
             self._refuse(f"the name {self.name!r} must not be empty, nor hold '.' or '/'.")
+        if self.response.saturates and self.layout.count != self.layout.physical_count:
+            self._refuse("dead time belongs to single pixels, so it cannot be modelled for groups.")
         if self.collimator is not None:
             self.acceptance_tables  # noqa: B018
         if self.faults is not None:
@@ -78,8 +82,11 @@ class Detector(Component):
 
     @cached_property
     def pixel_map(self) -> PixelMap:
-        count = self.layout.count
-        return self.faults.pixel_map(count) if self.faults else PixelMap(np.ones(count), np.zeros(count))
+        layout = self.layout
+        if self.faults is None:
+            return PixelMap(np.ones(layout.count), np.zeros(layout.count))
+        gain, dark = self.faults.pixel_map(layout.physical_count)
+        return PixelMap(layout.summed(gain) / layout.summed(np.ones(len(gain))), layout.summed(dark))
 
     @cached_property
     def acceptance_tables(self) -> tuple[Array, Array]:

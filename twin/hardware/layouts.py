@@ -53,6 +53,15 @@ class Layout(Component):
     def count(self) -> int:
         return int(np.prod(self.pixel_shape))
 
+    @property
+    def physical_count(self) -> int:
+        """Pixels before any grouping."""
+        return self.count
+
+    def summed(self, values: Array) -> Array:
+        """Values of the physical pixels, summed over each group."""
+        return values
+
 
 class _Rows(Layout):
     shape: tuple[int, int] = setting(doc="Rows and columns.", least=1)
@@ -63,17 +72,35 @@ class _Rows(Layout):
     fill: Pair = setting(default=1.0, doc="The sensitive share of a pixel's height and width.", above=0, most=1)
     up: Vector | None = setting(default=None, doc="The direction in which the row index rises; by default z.")
 
+    groups: int | None = setting(default=None, doc="Read each row as this many groups of neighbouring pixels.", least=1)
+
     def _check(self) -> None:
         require_memory(200.0 * self.shape[0] * self.shape[1], f"A detector of {self.shape} pixels", "Use fewer.")
+        if (self.groups or 0) > self.shape[1]:
+            self._refuse(f"{self.shape[1]} columns cannot make {self.groups} groups.")
+
+    @property
+    def _column_edges(self) -> Array:
+        return np.linspace(0, self.shape[1], (self.groups or self.shape[1]) + 1).round().astype(int)
+
+    @property
+    def physical_count(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def summed(self, values: Array) -> Array:
+        return np.add.reduceat(values.reshape(self.shape), self._column_edges[:-1], axis=1).ravel()
 
     def axes(self) -> dict[str, Array]:
-        per_axis = zip(("row", "column"), self.shape, np.broadcast_to(self.pitch, 2), self.offset, strict=True)
-        return {name: (np.arange(count) - (count - 1) / 2) * pitch + shift for name, count, pitch, shift in per_axis}
+        middles = np.arange(self.shape[0]) + 0.5, (self._column_edges[1:] + self._column_edges[:-1]) / 2
+        per_axis = zip(("row", "column"), middles, self.shape, np.broadcast_to(self.pitch, 2), self.offset, strict=True)
+        return {name: (middle - count / 2) * pitch + shift for name, middle, count, pitch, shift in per_axis}
 
     def _assembled(self, middle_row: Array, across: Array, upward: Array) -> Pixels:
         height, width = np.multiply(self.pitch, self.fill) * np.ones(2)
         centers = middle_row + self.axes()["row"][:, None, None] * upward
-        return Pixels(*np.broadcast_arrays(centers, across * width, upward * height))
+        return Pixels(
+            *np.broadcast_arrays(centers, across * width * np.diff(self._column_edges)[:, None], upward * height)
+        )
 
 
 class Panel(_Rows):

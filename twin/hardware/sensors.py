@@ -72,7 +72,7 @@ class Sensor(Component):
 
         edges = np.linspace(1, -1, _ANGLES + 1)
         cosines = (edges[1:] + edges[:-1]) / 2
-        recoil = whole - whole / (1 + whole / ELECTRON_ENERGY * (1 - edges))
+        recoil = whole * (1 - atoms.compton_shift(whole, edges))
         angular = atoms.compton_by_angle(self.material, whole, cosines)
         scattering = self.material.attenuation(energies, "compton")[:, None] * angular / angular.sum(axis=1)[:, None]
         to_surface = np.where(cosines[:, None] > 0, self.thickness - depths[:, None], depths[:, None])

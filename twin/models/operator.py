@@ -108,3 +108,18 @@ class _Adjoint(Operator):
 
     def _assembled(self) -> sparse.csr_array:
         return sparse.csr_array(self.original._assembled().T)
+
+
+class Stacked(Operator):
+    """Operators one below the other, with each row scaled."""
+
+    def __init__(self, parts: list[Operator], scales: Array) -> None:
+        super().__init__((len(scales), parts[0].shape[1]))
+        self.parts, self.scales = parts, scales[:, None]
+
+    def _forward(self, columns: Array) -> Array:
+        return np.concatenate([part @ columns for part in self.parts]) * self.scales.astype(columns.dtype)
+
+    def _backward(self, rows: Array) -> Array:
+        pieces = np.split(rows * self.scales.astype(rows.dtype), np.cumsum([part.shape[0] for part in self.parts])[:-1])
+        return np.sum([part.T @ piece for part, piece in zip(self.parts, pieces, strict=True)], axis=0)

@@ -59,6 +59,11 @@ def ray_transform(rays: Rays, grid: Grid) -> RayTransform:
     return operator
 
 
+def along_rays(rays: Rays, grid: Grid) -> RayTransform:
+    """The transform for rays of any origin, each with a row of its own. A 2-D grid is taken to extend along z."""
+    return _Slice(rays, grid, np.ones(rays.row[-1], bool)) if len(grid.shape) == 2 else _Volume(rays, grid)
+
+
 def _in_slice(rays: Rays, grid: Grid) -> Array:
     """The rows within half a pixel of a 2-D grid's plane, or else the nearest ones."""
     heights = np.full(rays.row[-1], np.inf, np.float32)

@@ -89,6 +89,15 @@ def direct_rays(rig: Rig) -> tuple[Rays, list[Station]]:
     return rays, stations
 
 
+def reaches(rig: Rig, detector: Detector) -> bool:
+    """Whether any beam lights the detector directly."""
+    return any(len(light(rig, beam, detector).pixels) for beam in range(len(rig.exposures.beam_source)))
+
+
+def reaches_a_detector(rig: Rig) -> bool:
+    return any(reaches(rig, detector) for detector in rig.detectors)
+
+
 def never_reached(detectors: list[Detector] | tuple[Detector, ...]) -> str:
     names = ", ".join(repr(detector.name) for detector in detectors)
     return (

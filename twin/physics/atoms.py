@@ -57,9 +57,14 @@ def momentum_transfer(energy: Array, cosine: Array) -> Array:
     return energy / HC * np.sqrt(np.maximum(1 - cosine, 0) / 2)
 
 
+def compton_shift(energy: Array, cosine: Array | float) -> Array:
+    """The scattered photon's share of the energy, for a free electron at rest."""
+    return 1 / (1 + energy / ELECTRON_ENERGY * (1 - cosine))
+
+
 def compton_by_angle(material: "Material", energy: Array, cosine: Array) -> Array:
     """Compton scatter from bound electrons, per mm and steradian."""
-    ratio = 1 / (1 + energy / ELECTRON_ENERGY * (1 - cosine))
+    ratio = compton_shift(energy, cosine)
     klein_nishina = ratio**2 * (ratio + 1 / ratio - 1 + cosine**2) / 2
     return klein_nishina * material.incoherent_profile(momentum_transfer(energy, cosine))
 

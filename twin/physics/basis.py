@@ -56,3 +56,19 @@ def atomic_number_and_electrons(photoelectric: Array, compton: Array) -> tuple[A
     ratio = np.divide(photoelectric, compton, out=np.zeros(np.shape(compton)), where=compton > 0)
     atomic_number = np.interp(np.cbrt(ratio), np.cbrt(ratios), np.arange(1, _HEAVIEST + 1))
     return atomic_number, compton * np.interp(ratio, ratios, electrons)
+
+
+@cache
+def electrons_per_coefficient() -> Array:
+    """The linear form in (p, c) that best gives the electron density of everyday matter, in mol/cm³."""
+    materials = [Material(name) for name in ("hdpe", "water", "teflon", "glass", "aluminium", "salt")]
+    relative = [coefficients(material) / material.electron_density for material in materials]
+    return np.linalg.lstsq(np.array(relative), np.ones(len(materials)), rcond=None)[0]
+
+
+def usual_z_over_a(atomic_number: Array) -> Array:
+    """Electrons per nucleon of everyday matter. X-rays measure electrons, so mass density needs this assumption.
+
+    Light matter is rich in hydrogen; plastics and water lie within 4% of it, and hydrogen-free Teflon 11% below.
+    """
+    return np.interp(atomic_number, (5.5, 7.5, 14, 26), (0.56, 0.54, 0.495, 0.466))

@@ -8,7 +8,7 @@ import numpy as np
 from twin.base.arrays import Array
 from twin.physics import atoms
 from twin.physics._lookup import BINDING_STEP, ENERGY_STEP, Tables, klein_nishina
-from twin.physics.constants import ELECTRON_ENERGY, HC, HIGHEST_ENERGY, LOWEST_ENERGY
+from twin.physics.constants import HC, HIGHEST_ENERGY, LOWEST_ENERGY
 from twin.physics.materials import Material
 
 _CELLS = 8192
@@ -50,7 +50,7 @@ def _of(material: Material, highest: float) -> tuple[Array, ...]:
     some = np.geomspace(LOWEST_ENERGY, max(highest, 2) + 1, 150)[:, None]
     half_sines = (np.arange(1000) + 0.5) / 1000  # dΩ = 8π sin(θ/2) d sin(θ/2)
     cosines = 1 - 2 * half_sines**2
-    shapes = klein_nishina.py_func(1 / (1 + some / ELECTRON_ENERGY * (1 - cosines)), cosines)
+    shapes = klein_nishina.py_func(atoms.compton_shift(some, cosines), cosines)
     integrals = 8 * np.pi * (shapes * np.interp(some / HC * half_sines, transfers, binding) * half_sines).mean(axis=1)
     compton_norm = np.exp(-np.interp(np.log(energies), np.log(some[:, 0]), np.log(integrals)))
 

@@ -59,6 +59,11 @@ class Grid(Component):
         index = "xyz".index(dim)
         return self.first_xyz[index] + np.arange(self.counts_xyz[index]) * self.spacing_xyz[index]
 
+    def points(self) -> Array:
+        """Every voxel's centre (x, y, z), in array order."""
+        z, y, x = np.meshgrid(*(self.axis(dim) for dim in "zyx"), indexing="ij")
+        return np.column_stack([x.ravel(), y.ravel(), z.ravel()])
+
     def label(self, values: Array, units: str, **attributes: float | str) -> xr.DataArray:
         """An image with this grid's coordinates."""
         coords = {dim: (dim, self.axis(dim), {"units": "mm"}) for dim in self.dims}

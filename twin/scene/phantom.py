@@ -125,8 +125,7 @@ class Phantom(Component):
 
     def labels(self, grid: Grid) -> xr.DataArray:
         """The index of the top shape at each voxel's centre, or −1."""
-        z, y, x = np.meshgrid(*(grid.axis(dim) for dim in "zyx"), indexing="ij")
-        return grid.label(self.locate(np.column_stack([x.ravel(), y.ravel(), z.ravel()]))[0], "")
+        return grid.label(self.locate(grid.points())[0], "")
 
     def mask(self, grid: Grid, label: str) -> xr.DataArray:
         """Where the shapes with this label are on top."""

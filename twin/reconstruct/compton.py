@@ -1,0 +1,244 @@
+"""The general model of Compton scatter, alone or together with transmission."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import attrs
+import numpy as np
+import xarray as xr
+from scipy import ndimage
+
+from twin.base.arrays import Array, unit
+from twin.base.component import setting
+from twin.base.errors import DataError, SettingError
+from twin.base.frames import moved
+from twin.hardware.detectors import Detector
+from twin.measurement import Measurement
+from twin.models.compton import TYPICAL, ComptonMap
+from twin.models.operator import Operator, Stacked
+from twin.models.rays import reaches_a_detector
+from twin.physics import basis
+from twin.physics.atoms import compton_shift
+from twin.reconstruct.algebraic import SIRT
+from twin.reconstruct.base import GENERAL_METHODS
+from twin.reconstruct.model import Model
+from twin.reconstruct.problem import Problem
+from twin.reconstruct.result import Reconstruction, labelled_maps
+from twin.reconstruct.transmission import transmission_problem
+from twin.scene.grid import Grid
+from twin.scene.phantom import Phantom
+
+if TYPE_CHECKING:
+    from twin.scanner import Scanner
+
+MAPS = "photoelectric", "compton"
+
+
+class ScatterData(NamedTuple):
+    """Counts in the rows of a ComptonMap."""
+
+    model: ComptonMap
+    counts: Array
+    variance: Array
+    mask: Array
+
+
+class ComptonScatter(Model):
+    """Single scatter along broken rays, for any layout. Detectors that the beam reaches give transmission too."""
+
+    bins: int | None = setting(
+        default=4, doc="Sum the energy channels into this many, of about equal counts; None keeps all.", least=1
+    )
+    lowest_energy: float = setting(default=0.0, doc="Leave out scatter counted below this.", unit="keV", least=0)
+    least_angle_deg: float = setting(
+        default=15.0,
+        doc="Leave out pixels this near to a pencil beam, where coherent scatter rules.",
+        least=0,
+        most=180,
+    )
+    passes: int = setting(
+        default=3, doc="Times that a linear method runs, each with the last result's attenuation.", least=1
+    )
+    object_height: float = setting(
+        default=150.0, doc="How tall a slice's object is taken to be, for multiple scatter.", unit="mm", above=0
+    )
+
+    def forward_map(self, scanner: "Scanner", grid: Grid | None = None, **options: Any) -> ComptonMap:
+        """The nonlinear map from images to scatter counts, with `forward` and `linearised(...).jacobian()`."""
+        channels = {detector.name: self._channels(scanner, detector) for detector in scanner.detectors}
+        return ComptonMap(scanner, grid or scanner.default_grid, channels, **options)
+
+    def system_matrix(self, scanner: "Scanner", grid: Grid, at: Any) -> Operator:
+        """The change of the scatter counts with the density of water that is added to each voxel."""
+        if not isinstance(at, Phantom | Reconstruction | None) or (isinstance(at, Reconstruction) and at.grid != grid):
+            raise SettingError("at= must be a Phantom, or a Reconstruction on the same grid.")
+        maps = at.maps if isinstance(at, Reconstruction) else (at or Phantom(())).truth(grid)
+        if not set(MAPS) <= maps.keys():
+            raise SettingError("at= needs photoelectric and Compton maps.")
+        images = np.column_stack([maps[name].values.ravel() for name in MAPS]).astype(float)
+        return self.forward_map(scanner, grid).linearised(images).jacobian(basis.coefficients(TYPICAL))
+
+    def scatter_data(self, scan: Measurement, grid: Grid, **options: Any) -> ScatterData:
+        rig, model = scan.scanner, self.forward_map(scan.scanner, grid, **options)
+        parts = []
+        for detector in rig.detectors:
+            name, response = detector.name, detector.response
+            counts = scan.flat(name, scan.counts[name]) @ model.channels[name].astype(np.float32)
+            direct = scan.flat(name, scan.air[name]).any(axis=2, keepdims=True)
+            usable = (
+                np.isfinite(counts)
+                & ~direct
+                & (detector.pixel_map.working & self._far_from_beam(rig, detector, grid))[..., None]
+            )
+            counts = np.where(usable, counts, 0)
+            energy = np.array([rig.sources[0].spectrum.mean_energy])
+            quantum = response.second_moment(energy).sum() / max(response.matrix(energy).sum(), 1e-300)
+            # Weights from a reading's own count would favour those that happen to be low.
+            typical = ndimage.uniform_filter(counts, 3) / np.maximum(
+                ndimage.uniform_filter(usable.astype(float), 3), 0.01
+            )
+            parts.append((counts, (np.maximum(typical, 0) + 0.3 * quantum) * quantum + response.read_noise**2, usable))
+        counts, variance, mask = (np.concatenate([each.ravel() for each in part]) for part in zip(*parts, strict=True))
+        if not counts.any():
+            raise DataError(
+                "The scan holds no scatter. Acquire with MonteCarlo or Analytic(scatter=True), and check the bins."
+            )
+        return ScatterData(model, counts.astype(np.float32), variance.astype(np.float32), mask)
+
+    def transmission(self, scan: Measurement, grid: Grid) -> Problem | None:
+        """Photoelectric and Compton line integrals, if the beam reaches a detector."""
+        if not reaches_a_detector(scan.scanner):
+            return None
+        problem = transmission_problem(scan, grid)
+        if problem.maps != MAPS:  # one channel: take the matter to be typical
+            shares = basis.coefficients(TYPICAL) / TYPICAL.attenuation(problem.energy or basis.REFERENCE_ENERGY)
+            data, variance = (
+                (problem.data * shares).astype(np.float32),
+                (problem.variance * shares**2).astype(np.float32),
+            )
+            problem = attrs.evolve(problem, data=data, variance=variance, maps=MAPS)
+        # A pixel that the beam only grazes reads mostly scatter.
+        in_air = problem.variance[:, 1] * np.exp(-np.asarray(problem.depth))
+        mask = problem.mask & (in_air < 20 * np.median(in_air[problem.mask]))
+        return attrs.evolve(
+            problem, mask=mask, data=problem.data * mask[:, None], rig=None, labeller=with_density, main="density"
+        )
+
+    def problem(self, scan: Measurement, grid: Grid) -> Problem:
+        """A linear problem in the Compton coefficient, with attenuation fixed at the best estimate so far."""
+        scatter, direct = self.scatter_data(scan, grid), self.transmission(scan, grid)
+        direction = (basis.coefficients(TYPICAL) / basis.coefficients(TYPICAL)[1]).astype(np.float32)
+        estimate = np.zeros((grid.size, 1), np.float32)
+        if direct is not None:
+            direction[0] = direct.data[:, 0].sum() / max(direct.data[:, 1].sum(), 1e-30)
+            estimate = list(SIRT(iterations=50, nonnegative=True).solve(direct))[-1][0][:, 1:]
+        return _linear(scatter, direct, direction, self.passes, estimate)
+
+    def _channels(self, scanner: "Scanner", detector: Detector) -> Array:
+        response = detector.response
+        if not hasattr(response, "thresholds"):
+            return np.eye(response.channel_count)
+        kept = np.flatnonzero(response.thresholds[:-1] >= self.lowest_energy - 1e-9)
+        if not len(kept):
+            self._refuse(f"detector {detector.name!r} has no bin above {self.lowest_energy:g} keV.")
+        if self.bins is None or self.bins >= len(kept):
+            return np.eye(response.channel_count)[:, kept]
+        spectrum = scanner.sources[0].spectrum
+        sideways = np.maximum(spectrum.energies * compton_shift(spectrum.energies, 0.0), 1)
+        counts = (spectrum.weights @ response.matrix(sideways))[kept] + 1e-12
+        groups = np.unique(
+            ((counts.cumsum() - counts / 2) / counts.sum() * self.bins).astype(int), return_inverse=True
+        )[1]
+        return np.eye(response.channel_count)[:, kept] @ np.eye(groups.max() + 1)[groups]
+
+    def _far_from_beam(self, rig: "Scanner", detector: Detector, grid: Grid) -> Array:
+        """(exposures, pixels), by the angle at the point where a narrow beam passes the grid's middle."""
+        exposures = rig.exposures
+        narrow = np.array(
+            [
+                np.ptp(each.collimator.triangles[0][..., :2])
+                < (grid.spacing_xyz[0] * 2 if each.collimator.parallel else 0.03)
+                for each in rig.sources
+            ]
+        )
+        starts = moved(exposures.poses, np.array([each.position for each in rig.sources])[exposures.source])
+        axes = np.einsum("eij,ej->ei", exposures.poses[..., :3], exposures.beam_frame[exposures.beam, 2])
+        middles = starts + axes * ((grid.center_xyz - starts) * axes).sum(axis=1, keepdims=True)
+        towards = unit(moved(exposures.poses[:, None], detector.layout.pixels.centers) - middles[:, None])
+        return ((towards * axes[:, None]).sum(axis=2) < np.cos(np.radians(self.least_angle_deg))) | ~narrow[
+            exposures.source, None
+        ]
+
+
+def _linear(scatter: ScatterData, direct: Problem | None, direction: Array, passes: int, estimate: Array) -> Problem:
+    images = np.maximum(estimate, 0).astype(np.float32) * direction
+    operator = scatter.model.linearised(images).jacobian(direction, attenuating=False)
+    data, variance, mask = scatter.counts, scatter.variance, scatter.mask
+    if direct is not None:
+        # Line integrals and counts share one sum of squares, so each row is put in units of its own error.
+        data, mask = np.concatenate([direct.data[:, 1], data]), np.concatenate([direct.mask, mask])
+        errors = [line_integral_error(direct)[:, 1], np.sqrt(variance + (0.1 * scatter.counts) ** 2)]
+        scales = mask / np.concatenate(errors)
+        operator, data, variance = Stacked([direct.operator, operator], scales), data * scales, np.ones_like(data)
+    return Problem(
+        operator=operator,
+        data=data[:, None].astype(np.float32),
+        variance=variance[:, None],
+        mask=mask,
+        grid=scatter.model.grid,
+        maps=("compton",),
+        labeller=lambda problem, columns: with_density(problem, columns * direction),
+        main="density",
+        refined=partial(_halfway, scatter, direct, direction, passes - 1, estimate) if passes > 1 else None,
+    )
+
+
+def _halfway(
+    scatter: ScatterData, direct: Problem | None, direction: Array, passes: int, old: Array, new: Array
+) -> Problem:
+    """Scatter alone approaches the attenuation from below. With transmission it starts near, and is damped."""
+    return _linear(scatter, direct, direction, passes, new if direct is None else (old + new) / 2)
+
+
+def line_integral_error(direct: Problem) -> Array:
+    """Noise, and the error of standing a ray on a grid: about a tenth of a voxel of the object's matter."""
+    typical = direct.data[direct.mask].max(axis=0) / max(direct.grid.shape) * 0.4
+    return np.sqrt(direct.variance + typical**2 + (0.01 * direct.data) ** 2 + 1e-12)
+
+
+def with_density(problem: Problem, columns: Array) -> xr.Dataset:
+    """Photoelectric and Compton images with all that follows from them, and the mass density too."""
+    maps = labelled_maps(attrs.evolve(problem, maps=MAPS, labeller=None), columns)
+    electrons = maps["electron_density"].values
+    density = electrons / basis.usual_z_over_a(maps["effective_atomic_number"].values)
+    return maps.assign(density=problem.grid.label(density.astype(electrons.dtype), "g/cm³"))
+
+
+@attrs.frozen(kw_only=True, slots=False, eq=False)
+class NonlinearProblem(Problem):
+    """For methods that use the nonlinear map itself. The linear fields are transmission's, and may have no rows."""
+
+    scan: Measurement
+    model: ComptonScatter
+
+
+def nonlinear_problem(scan: Measurement, grid: Grid, method: str) -> NonlinearProblem:
+    model = scan.scanner.chosen_model
+    if not isinstance(model, ComptonScatter):
+        raise SettingError(f"{method} needs a scanner with model=twin.ComptonScatter(). The methods {GENERAL_METHODS}")
+    direct, nothing = model.transmission(scan, grid), np.zeros((0, 2), np.float32)
+    rows = np.flatnonzero(direct.mask) if direct else np.zeros(0, int)
+    return NonlinearProblem(
+        operator=direct.operator.to_sparse()[rows].astype(np.float32)
+        if direct
+        else np.zeros((0, grid.size), np.float32),
+        data=direct.data[rows] if direct else nothing,
+        variance=line_integral_error(direct)[rows] ** 2 if direct else nothing,
+        mask=np.ones(len(rows), bool),
+        grid=grid,
+        maps=MAPS,
+        labeller=with_density,
+        main="density",
+        scan=scan,
+        model=model,
+    )
