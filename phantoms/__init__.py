@@ -2,6 +2,16 @@
 
 from phantoms.bags import luggage
 from phantoms.classic import shepp_logan, water_cylinder
+from phantoms.resolution import derenzo
 from phantoms.rods import coaxial, packed_box, reference_rod, three_targets
 
-__all__ = ["coaxial", "luggage", "packed_box", "reference_rod", "shepp_logan", "three_targets", "water_cylinder"]
+__all__ = [
+    "coaxial",
+    "derenzo",
+    "luggage",
+    "packed_box",
+    "reference_rod",
+    "shepp_logan",
+    "three_targets",
+    "water_cylinder",
+]

@@ -2,5 +2,6 @@
 
 from scanners.dual_energy.preset import dual_energy_ct
 from scanners.limited_view.preset import limited_view_compton
+from scanners.translational.preset import translational_compton
 
-__all__ = ["dual_energy_ct", "limited_view_compton"]
+__all__ = ["dual_energy_ct", "limited_view_compton", "translational_compton"]

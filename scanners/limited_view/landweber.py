@@ -48,7 +48,7 @@ class Landweber(twin.Reconstructor):
             direct_step = 1 / _largest_eigenvalue(direct, np.ones(direct.shape[0], bool), np.ones_like(density), 20)[0]
         if self.gamma_scatter:
             model = problem.model.with_changes({"bins": 1, "lowest_energy": self.lowest_energy})
-            scatter, vector = model.scatter_data(problem.scan, problem.grid), np.ones_like(density)
+            scatter, vector = model.scatter_data(problem.scan, problem.grid, coherent=True), np.ones_like(density)
         for iteration in range(self.iterations):
             slopes = differences.of(density[:, None])
             step = self.tv * differences.adjoint(slopes / np.sqrt((slopes**2).sum(axis=0) + self.beta))[:, 0]

@@ -23,7 +23,7 @@ def limited_view_compton(sources: int | tuple[float, ...] = 6, grouped: bool = T
     tubes = tuple(
         twin.Source(
             name=f"{angle:g}".replace(".", "_") + "deg",
-            spectrum=twin.Spectrum.tube(160, filters={"Al": 2.3}),
+            spectrum=twin.Spectrum.tube(160, filters={"Al": 1.9}),
             position=(-_RADIUS * math.sin(math.radians(angle)), -_RADIUS * math.cos(math.radians(angle)), 0),
             collimator=twin.PencilBeam(diameter=1.5),
             mas=mas,

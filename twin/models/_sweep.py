@@ -51,7 +51,7 @@ def _row(
     first, stop = max(math.ceil((1.0 - base) / apart), 0), min(math.floor((columns + 2.0 - base) / apart) + 1, rays)
     edge = reach + (1e-7 if closed else -1e-7)  # a pixel on a diagonal belongs to one sector only
     left, right = max(math.ceil(place - edge), 0), min(math.floor(place + edge) + 1, columns)
-    own = min(reach, 0.5)  # the share of this row that lies before its pixels' centres
+    own = reach if reach <= 1.0 else 0.5  # what this row stands for before its pixels' centres
     for at in range(2 * columns + 8):
         line[at] = 0.0
     if adjoint:

@@ -318,9 +318,8 @@ def _rows(array: Array) -> Array:
 def _subdivided(detector: Detector, grid: Grid) -> tuple[Array, Array]:
     """Each site's pixel and place. A pixel much wider than a voxel would blur angles, so it is cut into parts."""
     centers, across, upward = detector.layout.pixels
-    inside = slice(len(grid.shape))
     counts = [
-        int(np.ceil(np.linalg.norm(edge[:, inside], axis=1).max() / (2.5 * grid.spacing_xyz.min()) + 1e-9))
+        int(np.ceil(np.linalg.norm(edge, axis=1).max() / (2.5 * grid.spacing_xyz.min()) + 1e-9))
         for edge in (across, upward)
     ]
     a, b = (

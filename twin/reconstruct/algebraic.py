@@ -79,5 +79,5 @@ class MLEM(Reconstructor):
                 projected = part @ images
                 residual[rows] = problem.data[rows] - projected
                 correction = part.T @ ratio(lifted[rows], projected + lift)
-                images = np.where(sensitivity > 0, images * ratio(correction, sensitivity), images)
+                images = np.where(sensitivity > 0, images * ratio(np.maximum(correction, 0), sensitivity), images)
             yield images, {"residual": problem.misfit(residual)}

@@ -12,6 +12,7 @@ from twin.base.arrays import Array, unit
 from twin.base.component import setting
 from twin.base.errors import DataError, SettingError
 from twin.base.frames import moved
+from twin.engines.analytic import Analytic
 from twin.hardware.detectors import Detector
 from twin.measurement import Measurement
 from twin.models.compton import TYPICAL, ComptonMap
@@ -22,6 +23,7 @@ from twin.physics.atoms import compton_shift
 from twin.reconstruct.algebraic import SIRT
 from twin.reconstruct.base import GENERAL_METHODS
 from twin.reconstruct.model import Model
+from twin.reconstruct.multiple_scatter import all_over_compton
 from twin.reconstruct.problem import Problem
 from twin.reconstruct.result import Reconstruction, labelled_maps
 from twin.reconstruct.transmission import transmission_problem
@@ -57,7 +59,10 @@ class ComptonScatter(Model):
         most=180,
     )
     passes: int = setting(
-        default=3, doc="Times that a linear method runs, each with the last result's attenuation.", least=1
+        default=3, doc="With scatter alone: runs of a linear method, each with the last one's attenuation.", least=1
+    )
+    histories: int = setting(
+        default=200, doc="Per exposure, to estimate coherent and multiple scatter; 0 leaves the latter out.", least=0
     )
     object_height: float = setting(
         default=150.0, doc="How tall a slice's object is taken to be, for multiple scatter.", unit="mm", above=0
@@ -79,6 +84,9 @@ class ComptonScatter(Model):
         return self.forward_map(scanner, grid).linearised(images).jacobian(basis.coefficients(TYPICAL))
 
     def scatter_data(self, scan: Measurement, grid: Grid, **options: Any) -> ScatterData:
+        # A scan that was simulated with single scatter only has no other to allow for.
+        single = isinstance(scan.engine, Analytic) or getattr(scan.engine, "max_scatters", None) in (0, 1)
+        options.setdefault("coherent", single or not self.histories)
         rig, model = scan.scanner, self.forward_map(scan.scanner, grid, **options)
         parts = []
         for detector in rig.detectors:
@@ -132,7 +140,45 @@ class ComptonScatter(Model):
         if direct is not None:
             direction[0] = direct.data[:, 0].sum() / max(direct.data[:, 1].sum(), 1e-30)
             estimate = list(SIRT(iterations=50, nonnegative=True).solve(direct))[-1][0][:, 1:]
-        return _linear(scatter, direct, direction, self.passes, estimate)
+        return self._linear(scan, scatter, direct, direction, self.passes if direct is None else 1, estimate)
+
+    def _linear(
+        self,
+        scan: Measurement,
+        scatter: ScatterData,
+        direct: Problem | None,
+        direction: Array,
+        passes: int,
+        estimate: Array,
+    ) -> Problem:
+        images = np.maximum(estimate, 0).astype(np.float32) * direction
+        operator = scatter.model.linearised(images).jacobian(direction, attenuating=False)
+        factor = self.missing_scatter(scan, scatter.model, images)
+        data, variance, mask = scatter.counts / factor, scatter.variance / factor**2, scatter.mask
+        if direct is not None:
+            # Line integrals and counts share one sum of squares, so each row is put in units of its own error. Scatter
+            # inherits the errors of the attenuation that was assumed, and all of a beam's pixels share them.
+            errors = [line_integral_error(direct)[:, 1], np.sqrt(variance + variance**2 + data.mean() ** 2)]
+            data, mask = np.concatenate([direct.data[:, 1], data]), np.concatenate([direct.mask, mask])
+            scales = mask / np.concatenate(errors)
+            operator, data, variance = Stacked([direct.operator, operator], scales), data * scales, np.ones_like(data)
+        return Problem(
+            operator=operator,
+            data=data[:, None].astype(np.float32),
+            variance=variance[:, None].astype(np.float32),
+            mask=mask,
+            grid=scatter.model.grid,
+            maps=("compton",),
+            labeller=lambda problem, columns: with_density(problem, columns * direction),
+            main="density",
+            refined=partial(self._linear, scan, scatter, direct, direction, passes - 1) if passes > 1 else None,
+        )
+
+    def missing_scatter(self, scan: Measurement, model: ComptonMap, images: Array) -> Array:
+        """For each row, the factor from the model's single scatter to all that the scan holds."""
+        if model.coherent or not images.any():
+            return np.ones(model.rows, np.float32)
+        return all_over_compton(scan.scanner, model, images, self.object_height, self.histories)
 
     def _channels(self, scanner: "Scanner", detector: Detector) -> Array:
         response = detector.response
@@ -168,36 +214,6 @@ class ComptonScatter(Model):
         return ((towards * axes[:, None]).sum(axis=2) < np.cos(np.radians(self.least_angle_deg))) | ~narrow[
             exposures.source, None
         ]
-
-
-def _linear(scatter: ScatterData, direct: Problem | None, direction: Array, passes: int, estimate: Array) -> Problem:
-    images = np.maximum(estimate, 0).astype(np.float32) * direction
-    operator = scatter.model.linearised(images).jacobian(direction, attenuating=False)
-    data, variance, mask = scatter.counts, scatter.variance, scatter.mask
-    if direct is not None:
-        # Line integrals and counts share one sum of squares, so each row is put in units of its own error.
-        data, mask = np.concatenate([direct.data[:, 1], data]), np.concatenate([direct.mask, mask])
-        errors = [line_integral_error(direct)[:, 1], np.sqrt(variance + (0.1 * scatter.counts) ** 2)]
-        scales = mask / np.concatenate(errors)
-        operator, data, variance = Stacked([direct.operator, operator], scales), data * scales, np.ones_like(data)
-    return Problem(
-        operator=operator,
-        data=data[:, None].astype(np.float32),
-        variance=variance[:, None],
-        mask=mask,
-        grid=scatter.model.grid,
-        maps=("compton",),
-        labeller=lambda problem, columns: with_density(problem, columns * direction),
-        main="density",
-        refined=partial(_halfway, scatter, direct, direction, passes - 1, estimate) if passes > 1 else None,
-    )
-
-
-def _halfway(
-    scatter: ScatterData, direct: Problem | None, direction: Array, passes: int, old: Array, new: Array
-) -> Problem:
-    """Scatter alone approaches the attenuation from below. With transmission it starts near, and is damped."""
-    return _linear(scatter, direct, direction, passes, new if direct is None else (old + new) / 2)
 
 
 def line_integral_error(direct: Problem) -> Array:

@@ -17,7 +17,6 @@ from twin.physics import basis
 from twin.reconstruct.base import Iterates, Reconstructor
 from twin.reconstruct.compton import NonlinearProblem, ScatterData, nonlinear_problem
 from twin.reconstruct.differences import Differences
-from twin.reconstruct.multiple_scatter import all_over_compton
 from twin.reconstruct.problem import Problem
 from twin.scene.grid import Grid
 
@@ -44,12 +43,11 @@ class Joint(Reconstructor):
     )
     data: Literal["both", "transmission", "scatter"] = setting(default="both", doc="Which readings to use.")
     strength: float = setting(default=1.0, doc="The penalty's weight, in units of the noise.", least=0)
-    edge: float = setting(2.0, doc="A step of this many times water's density costs half as much once found.", above=0)
+    edge: float = setting(
+        default=2.0, doc="A step of this many times water's density costs half as much once found.", above=0
+    )
     model_error: float = setting(
         default=0.02, doc="Relative error allowed to the scatter model, beside the noise.", least=0
-    )
-    histories: int = setting(
-        default=200, doc="Per exposure, for the scatter that the model lacks; with 0 it is left out.", least=0
     )
 
     def problem(self, scan: Measurement, grid: Grid) -> Problem:
@@ -74,24 +72,20 @@ class Joint(Reconstructor):
             support = ndimage.binary_dilation(filled, iterations=3).ravel() if filled.any() else support
         scatter = None
         if self.data != "transmission":
-            scatter = problem.model.scatter_data(
-                problem.scan, problem.grid, support=support, coherent=not self.histories
-            )
+            scatter = problem.model.scatter_data(problem.scan, problem.grid, support=support)
         factor = np.ones(1, np.float32)
         for turn in range(self.iterations):
             own, steps = list(terms), 6 * self.steps
             if scatter is not None:
-                if self.histories and images.any() and (turn < 2 or not has_direct):
-                    factor = all_over_compton(
-                        problem.scan.scanner, scatter.model, images, problem.model.object_height, self.histories
-                    )
+                if turn < 2 or not has_direct:
+                    factor = problem.model.missing_scatter(problem.scan, scatter.model, images)
                 weights = scatter.mask / np.sqrt(
                     scatter.variance + _SHARING * (self.model_error * scatter.variance) ** 2
                 )
                 own.append(_scatter_term(scatter, factor, weights, _GAIN_ERROR * has_direct))
                 steps = self.steps
-                if turn == 0:
-                    curvature = curvature + _curvature(scatter, images, factor * weights)
+                if turn == 0 and not has_direct:
+                    curvature = _curvature(scatter, images, factor * weights)
                     noise = _typical(curvature, support)
             prior = _total_variation(differences, self.strength * noise, self.edge, images)
             images, cost = _minimised([*own, prior], images, support, steps, None if has_direct else curvature)

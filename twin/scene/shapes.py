@@ -1,6 +1,7 @@
 """Solids. Each is a unit cube, cylinder or ball, stretched, turned and moved."""
 
 from abc import abstractmethod
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -26,7 +27,7 @@ class Shape(Component):
     def half_size(self) -> Array:
         """Half its extent along its own axes."""
 
-    @property
+    @cached_property
     def rotation(self) -> Array:
         turns = self.rotation_deg
         return frames.turned(turns if isinstance(turns, tuple) else (0, 0, turns))
@@ -37,16 +38,15 @@ class Shape(Component):
         linear = self.rotation.T / self.half_size[:, None]
         return frames.poses(linear, -linear @ self.center)
 
+    def reach(self, direction: Array) -> float:
+        """How far it extends from its centre along a unit vector."""
+        x, y, z = np.abs(direction @ self.rotation * self.half_size)
+        return float({CUBE: x + y + z, CYLINDER: np.hypot(x, y) + z, BALL: np.hypot(np.hypot(x, y), z)}[self.solid])
+
     @property
     def bounds(self) -> Array:
         """The lowest and highest (x, y, z) that it reaches."""
-        axes = self.rotation * self.half_size
-        reach = {
-            CUBE: np.abs(axes).sum(axis=1),
-            CYLINDER: np.hypot(axes[:, 0], axes[:, 1]) + np.abs(axes[:, 2]),
-            BALL: np.linalg.norm(axes, axis=1),
-        }[self.solid]
-        return np.array([self.center - reach, self.center + reach])
+        return self.center + np.outer((-1, 1), [self.reach(axis) for axis in np.eye(3)])
 
 
 class _Uniform(Shape):

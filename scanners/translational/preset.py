@@ -1,0 +1,69 @@
+"""The translational scanner: the paper's ideal experiment, and an instrument that could be built."""
+
+import math
+
+import numpy as np
+
+import twin
+from scanners.translational.arcs import energy_of_radius
+from scanners.translational.model import DoubleArcs
+
+
+def translational_compton(
+    physical: bool = False,
+    pixels: int | None = None,
+    spacing: float | None = None,
+    gap: float | None = None,
+    travel: float | None = None,
+    step: float | None = None,
+    largest_radius: float | None = None,
+    radius_step: float = 1.0,
+    rotated_scan: bool = False,
+) -> twin.Scanner:
+    """A source and a detector that move together past one side of the object, and see its Compton backscatter.
+
+    physical: a Cs-137 source and a germanium detector with full physics, in place of the paper's bare arc integrals.
+    pixels: across the image; 256 of 1 mm, or 48 of 2 mm if physical.
+    spacing: between the source's and the detector's lines, in mm; 2, or 200.
+    gap: from the detector's line to the image, the paper's δ; 51, or 20.
+    travel, step: the pair goes from −travel to travel; 3 image widths in steps of 1, or 2.5 in steps of 4.
+    largest_radius, radius_step: of the ideal experiment's arcs, which set its energy bins; 3 image widths.
+    rotated_scan: scan again with the object turned by 90°.
+    """
+    pixel, across = (2.0, 48) if physical else (1.0, 256)
+    grid = twin.Grid(shape=(across if pixels is None else pixels,) * 2, spacing=pixel)
+    width = grid.shape[0] * pixel
+    usual = (200.0, 20.0, 2.5 * width, 4.0) if physical else (2.0, 51.0, 3 * width, 1.0)
+    spacing, gap, travel, step = (
+        each if given is None else given for given, each in zip((spacing, gap, travel, step), usual, strict=True)
+    )
+    if min(spacing, gap, travel, step, radius_step) <= 0:
+        raise twin.SettingError("The spacing, gap, travel and steps of translational_compton must be more than 0 mm.")
+    if physical:
+        spectrum, size = twin.Spectrum.isotope("Cs-137", filters={"Pb": 1.0}), 8.0
+        response = twin.response("germanium", edges=(176, 296), bins=80, **{"sensor.thickness": 20})
+    else:
+        spectrum, size = twin.Spectrum.line(661.657), 1e-3
+        largest = 3 * width if largest_radius is None else largest_radius
+        radii = np.arange(largest + radius_step / 2, spacing / 2, -radius_step)
+        response = twin.BinnedCounter(edges=tuple(energy_of_radius(radii, spacing / 2, 661.657)))
+    line = width / 2 + gap
+    reach = math.degrees(math.atan((travel + width / 2) / (gap + spacing)))
+    source = twin.Source(
+        spectrum=spectrum,
+        position=(0, line + spacing, 0),
+        collimator=twin.FanBeam(opening_deg=2 * reach, thickness_deg=1.0),
+        photons=4e8,
+    )
+    detector = twin.Detector(layout=twin.Panel(center=(0, line, 0), shape=(1, 1), pitch=size), response=response)
+    belt = twin.Belt(steps=2 * round(travel / step) + 1, step=step, direction=(1, 0, 0), dim="position")
+    return twin.Scanner(
+        name="translational_compton",
+        sources=(source,),
+        detectors=(detector,),
+        motion=(twin.Rotation(views=2, arc_deg=180), belt) if rotated_scan else belt,
+        grid=grid,
+        model=twin.ComptonScatter(bins=None) if physical else DoubleArcs(),
+        method="tv",
+        options={"iterations": 100},
+    )

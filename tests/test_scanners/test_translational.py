@@ -1,0 +1,161 @@
+import numpy as np
+import pytest
+from direct_sums import arc_sum
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from rigs import EXACT, disc, mean_within
+from scipy import ndimage
+
+import phantoms
+import scanners
+import twin
+from scanners.translational import ArcFourier
+from scanners.translational.arcs import arcs
+
+SMALL = scanners.translational_compton(pixels=48, gap=10)
+RODS = twin.Phantom([disc(r, center=(x, y, 0)).shapes[0] for x, y, r in ((-10, 10, 6), (9, -4, 8), (-8, -14, 4))])
+
+
+def integrals(scanner, phantom):
+    return scanner.acquire(phantom, EXACT).counts["detector"].values.ravel() / scanner.sources[0].photons
+
+
+def test_the_defaults_are_the_papers_experiment():
+    scanner = scanners.translational_compton()
+    geometry = arcs(scanner)
+    assert (scanner.grid.shape, geometry.half_spacing, scanner.detectors[0].layout.center[1]) == (
+        (256, 256),
+        1,
+        128 + 51,
+    )
+    np.testing.assert_allclose(geometry.radii, np.arange(768, 1, -1), atol=1e-3)
+    np.testing.assert_allclose(geometry.positions, np.arange(-768, 769), atol=1e-9)
+
+
+@settings(max_examples=6)
+@given(st.floats(-10, 10), st.floats(-10, 10), st.floats(8, 13), st.floats(2, 40), st.sampled_from([0.7, 1.0, 2.5]))
+def test_the_operator_against_arc_lengths_through_a_disc(x, y, radius, spacing, step):
+    scanner = scanners.translational_compton(
+        pixels=48, gap=10, spacing=spacing, step=step, travel=30, largest_radius=70
+    )
+    A, phantom = (
+        scanner.system_matrix(scanner.grid.with_changes({"shape": (160, 160), "spacing": 0.3})),
+        disc(radius, center=(x, y, 0)),
+    )
+    exact = integrals(scanner, phantom)
+    assert np.linalg.norm(A @ phantom.truth(A.grid).density.values.ravel() - exact) < 0.015 * np.linalg.norm(exact)
+
+
+def test_the_closed_form_against_points_along_one_arc():
+    geometry, angles = arcs(SMALL), np.linspace(0, np.pi, 200_001)
+    radius, position = geometry.radii[100], geometry.positions[190]
+    lengths = [
+        (
+            RODS.locate(
+                np.column_stack(
+                    [
+                        position + side * (radius**2 - 1) ** 0.5 + radius * np.cos(angles),
+                        35 - radius * np.sin(angles),
+                        0 * angles,
+                    ]
+                )
+            )[0]
+            >= 0
+        ).mean()
+        * np.pi
+        * radius
+        for side in (-1, 1)
+    ]
+    assert integrals(SMALL, RODS).reshape(-1, len(geometry.radii))[190, 100] == pytest.approx(sum(lengths), 1e-3)
+    assert sum(lengths) > 5
+
+
+@pytest.mark.parametrize("options", [{}, {"rotated_scan": True, "step": 2.5}])
+def test_adjoint(options):
+    A, random = scanners.translational_compton(pixels=48, gap=10, **options).system_matrix(), np.random.default_rng(0)
+    for dtype, tolerance in (np.float64, 1e-10), (np.float32, 1e-4):
+        x, y = (random.standard_normal(size).astype(dtype) for size in A.shape[::-1])
+        assert (A @ x).astype(float) @ y == pytest.approx((A.T @ y).astype(float) @ x, tolerance)
+
+
+def test_it_equals_the_direct_sum():
+    A, image = SMALL.system_matrix(), RODS.truth(SMALL.grid).density.values
+    direct = arc_sum(A, image)
+    assert np.linalg.norm(A @ image.ravel() - direct) < 0.015 * np.linalg.norm(direct)
+
+
+def test_shapes_without_a_closed_form():
+    nearly_round = RODS.with_changes({"shapes.0.radius": (6, 6.0001)})
+    exact = integrals(SMALL, RODS)
+    assert np.linalg.norm(integrals(SMALL, nearly_round) - exact) < 0.005 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("spacing", [2, 20])
+def test_arc_fourier_has_unit_gain_in_visible_directions(spacing):
+    scanner = scanners.translational_compton(pixels=48, gap=10, spacing=spacing, travel=250, largest_radius=250)
+    x, y, _ = scanner.grid.points().T
+    pattern = np.exp(-(x**2 + y**2) / 128) * np.cos(0.5 * y + 0.15 * x)
+    counts = (scanner.system_matrix() @ pattern).reshape(501, -1) * scanner.sources[0].photons
+    image = ArcFourier().reconstruct(twin.Measurement(scanner=scanner, counts=counts)).maps["density"].values.ravel()
+    assert image @ pattern / (pattern @ pattern) == pytest.approx(1, abs=0.08)
+
+
+def test_tv_and_a_second_scan_remove_the_shadows():
+    scan = SMALL.acquire(RODS, seed=0)
+    direct, iterative = ArcFourier().reconstruct(scan), SMALL.reconstructor().reconstruct(scan)
+    assert twin.score(iterative)["nmse"] < twin.score(direct)["nmse"] / 5
+    twice = scanners.translational_compton(pixels=48, gap=10, rotated_scan=True).acquire(RODS, seed=0)
+    assert twin.score(twin.CGLS().reconstruct(twice))["nmse"] < 0.7 * twin.score(twin.CGLS().reconstruct(scan))["nmse"]
+    for method in "sirt", "mlem":
+        assert twin.score(twin.reconstructor(method, iterations=40).reconstruct(scan))["nmse"] < 0.3
+
+
+def test_monte_carlo_gives_the_weighted_arc_integrals():
+    scanner = scanners.translational_compton(physical=True, pixels=24, step=30).with_changes(
+        {"detectors.response.bins": 12}
+    )
+    thin = twin.Material("water", 0.01)
+    phantom = twin.Phantom([disc(16, thin, (4, -2, 0)).shapes[0]])
+    simulated = (
+        scanner.acquire(phantom, twin.MonteCarlo(histories=2 * 10**6, max_scatters=1, noise=False), seed=0)
+        .counts["detector"]
+        .values.ravel()
+    )
+    grid = twin.Grid(shape=(48, 48), spacing=1.0)
+    weighted = scanner.system_matrix(grid) @ phantom.truth(grid).density.values.ravel()
+    assert simulated.sum() == pytest.approx(weighted.sum(), 0.03)
+    assert np.linalg.norm(simulated - weighted) < 0.03 * np.linalg.norm(weighted)
+
+
+def test_the_physical_twin_in_two_and_three_dimensions():
+    scanner = scanners.translational_compton(physical=True, pixels=20, step=8, travel=120)
+    ball = twin.Phantom([twin.Sphere(material="water", radius=11, center=(4, 3, 3))])
+    scan = scanner.acquire(ball, twin.Analytic(scatter_points=512), seed=0)
+    assert mean_within(scanner.reconstructor().reconstruct(scan).maps["density"], 6, (4, 3)) == pytest.approx(1, 0.2)
+    blurred = ndimage.gaussian_filter(ArcFourier().reconstruct(scan).maps["density"].values, 2)
+    assert np.abs(np.subtract(np.unravel_index(blurred.argmax(), blurred.shape), (11, 11.5))).max() < 3
+    planes = scanner.with_changes({"motion": [twin.Belt(steps=7, step=6), scanner.motion]})
+    result = twin.MLEM(iterations=30).reconstruct(
+        planes.acquire(ball, twin.Analytic(scatter_points=256), seed=0), twin.Grid(shape=(6, 8, 8), spacing=5.0)
+    )
+    density = result.maps["density"]
+    assert [float((density * density[dim]).sum() / density.sum()) for dim in "xyz"] == pytest.approx([4, 3, 3], abs=1.5)
+
+
+def test_derenzo_fits_its_square():
+    pattern = phantoms.derenzo()
+    assert np.abs(pattern.bounds[:, :2]).max() < 128
+    assert len({shape.radius for shape in pattern.shapes}) == 6
+
+
+def test_refusals():
+    with pytest.raises(twin.SettingError, match="crosses the detector's line"):
+        SMALL.acquire(disc(8, center=(0, 27, 0)).with_changes({"shapes.0.radius": 7.5, "shapes.0.center.0": 400}))
+    with pytest.raises(twin.SettingError, match="Compton range"):
+        SMALL.with_changes({"detectors.response.edges": (100, 150, 200)}).acquire(RODS)
+    with pytest.raises(twin.SettingError, match="grid crosses"):
+        SMALL.system_matrix(twin.Grid(shape=(100, 100), spacing=1.0))
+    with pytest.raises(twin.SettingError, match="one energy"):
+        SMALL.with_changes({"sources.spectrum": twin.Spectrum.table([500, 662], [1, 1])}).system_matrix()
+    with pytest.raises(twin.DataError, match="real physics"):
+        ArcFourier().reconstruct(SMALL.acquire(RODS, twin.MonteCarlo(histories=2000, noise=False), seed=0))
