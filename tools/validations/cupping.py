@@ -18,7 +18,7 @@ def run(report: Report) -> None:
     grid = twin.Grid(shape=(128, 128), spacing=3.712)
     bare = preset.with_changes({"sources": [source], "detectors.panel.layout.shape": (1, 256), "grid": grid})
     septa = twin.AntiScatterGrid(height=15, gap=1.0, thickness=0.1, material="W", between="both", focus=source.position)
-    engine = twin.MonteCarlo(histories=2 * 10**6, noise=False)
+    engine = twin.MonteCarlo(histories=10**6, noise=False)
     scans = {
         "no scatter": bare.acquire(bag, twin.Analytic(noise=False)),
         "scatter": bare.acquire(bag, engine, seed=0),

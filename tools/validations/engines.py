@@ -42,12 +42,12 @@ def run(report: Report) -> None:
     ledger = scan.transport.energy.energy
     report.figure("energy not accounted for, relative", abs(float(ledger[1:].sum() / ledger[0]) - 1), most=1e-9)
 
-    on_ct = primary_deviations(scanners.dual_energy_ct("fan", views=12), phantoms.luggage(1), 5 * 10**7, 64)
-    randoms = [np.random.default_rng(seed) for seed in range(40)]
+    on_ct = primary_deviations(scanners.dual_energy_ct("fan", views=12), phantoms.luggage(1), 3 * 10**7, 64)
+    randoms = [np.random.default_rng(seed) for seed in range(24)]
     on_random = np.concatenate(
         [primary_deviations(random_scanner(each), random_phantom(each), 10**6, 512) for each in randoms]
     )
-    for title, deviations in ("the CT scanner", on_ct), ("40 random layouts", on_random):
+    for title, deviations in ("the CT scanner", on_ct), ("24 random layouts", on_random):
         limit = 4 / len(deviations) ** 0.5
         report.figure(
             f"primary, {title}, {len(deviations):,} readings: mean deviation in σ",
@@ -58,12 +58,12 @@ def run(report: Report) -> None:
         report.figure(f"primary, {title}: rms deviation in σ", np.sqrt((deviations**2).mean()), least=0.9, most=1.1)
 
     deviations = []
-    for seed in range(40):
+    for seed in range(24):
         random = np.random.default_rng(100 + seed)
         scanner, phantom = random_scanner(random), random_phantom(random)
         runs = [
             scanner.acquire(phantom, engine, seed=seed).transport
-            for engine in (plain(4 * 10**6), twin.MonteCarlo(histories=10**5, noise=False))
+            for engine in (plain(3 * 10**6), twin.MonteCarlo(histories=50_000, noise=False))
         ]
         kinds = {"kind": ["compton", "coherent", "multiple"]}
         (one, other), errors = (

@@ -96,25 +96,30 @@ def case_2(beam: str, name: str, histories: int) -> Rows:
     body = twin.Phantom([twin.Box(material=TISSUE, size=(390, 390, 200), center=(0, 0, 1650)), *cubes])
     scanner = along_z(name, collimator, plane)
     if full:  # absorbed energy gains nothing from variance reduction
-        plain = twin.MonteCarlo(histories=3 * 10**7, variance_reduction=False, noise=False)
+        plain = twin.MonteCarlo(histories=4 * 10**7, variance_reduction=False, noise=False)
         run = scanner.acquire(body, plain, seed=1).transport
-        whole = run.energy.sel(place="phantom") * 1e3
-        yield "Energy Dep. In Body", "Whole Body", float(whole.energy), float(whole.error)
+        ledger = run.energy.sel(place="phantom") * 1e3
+        yield "Energy Dep. In Body", "Whole Body", float(ledger.energy), float(ledger.error)
         yield from _by_shape("Energy Dep. In VOI", run)
-    run = scanner.acquire(
-        twin.Phantom(body.shapes[:1]), twin.MonteCarlo(histories=histories, noise=False), seed=2
-    ).transport
-    parts, errors = run.parts["detector"] * 1e3, run.errors["detector"] * 1e3
+    # Single scatter is the noisiest tally, and its histories are cheap when they stop there.
+    slab, engines = (
+        twin.Phantom(body.shapes[:1]),
+        (
+            twin.MonteCarlo(histories=histories, noise=False),
+            twin.MonteCarlo(histories=8 * histories, max_scatters=1, noise=False),
+        ),
+    )
+    whole, single = (scanner.acquire(slab, engine, seed=2).transport for engine in engines)
     for pixel in range(len(REGIONS)):
-        scatter = parts.drop_sel(kind="primary").sum("kind")[pixel], errors.sel(kind="total")[pixel]
-        yield "Scatter Energy", str(pixel + 1), *map(float, scatter)
-        for title, kind in KINDS.items():
-            yield (
-                f"{title} Energy",
-                str(pixel + 1),
-                float(parts.sel(kind=kind)[pixel]),
-                float(errors.sel(kind=kind)[pixel]),
-            )
+        found = {
+            title: [1e3 * float(each["detector"].sel(kind=kind)[pixel]) for each in (run.parts, run.errors)]
+            for title, kind in KINDS.items()
+            for run in [whole if kind == "multiple" else single]
+        }
+        scatter, errors = np.transpose(list(found.values())[1:])
+        yield "Scatter Energy", str(pixel + 1), scatter.sum(), np.linalg.norm(errors)
+        for title, (value, error) in found.items():
+            yield f"{title} Energy", str(pixel + 1), value, error
 
 
 def case_4(beam: str, name: str, histories: int) -> Rows:
@@ -143,7 +148,7 @@ def run(report: Report) -> None:
         reference = list(csv.DictReader(file))
     lines = ["case,beam,spectrum,quantity,region,ours,error_percent,reference,ratio,lowest,highest,within"]
     for case, beam, name in dict.fromkeys((row["case"], row["beam"], row["spectrum"]) for row in reference):
-        histories = {"full field": 25 * 10**6, "pencil": 10**6}.get(beam, 4 * 10**6)
+        histories = {"full field": 3 * 10**6, "pencil": 3 * 10**5}.get(beam, 4 * 10**6)
         ours = {row[:2]: row[2:] for row in (case_2 if case == "2" else case_4)(beam, name, histories)}
         groups: dict[str, list[tuple[float, float, bool]]] = {}
         for row in reference:

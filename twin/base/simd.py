@@ -167,3 +167,28 @@ def exponential(_: Any, vector: Any) -> Any:
         return builder.fmul(series, builder.bitcast(exponent, floats))
 
     return vector(vector), build
+
+
+@intrinsic
+def _split(_: Any, value: Any) -> Any:
+    """m and e with value = m·2ᵉ, and m between √½ and √2."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        integer = ir.IntType(64)
+        bits = builder.bitcast(values[0], integer)
+        exponent = builder.ashr(builder.sub(bits, integer(0x3FE6A09E667F3BCD)), integer(52))
+        mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, integer(52))), ir.DoubleType())
+        return context.make_tuple(builder, signature.return_type, [mantissa, builder.sitofp(exponent, ir.DoubleType())])
+
+    return types.UniTuple(types.float64, 2)(types.float64), build
+
+
+@inline
+def log(x: float) -> float:
+    """ln x of a positive, normal number, to 1e-9. Unlike the C library's, it is no call that spills registers."""
+    mantissa, exponent = _split(x)
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    square = s * s
+    return exponent * 0.6931471805599453 + s * (
+        2.0 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7 + square * (2 / 9))))
+    )

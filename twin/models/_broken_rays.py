@@ -35,64 +35,74 @@ class Layout(NamedTuple):
 
 
 @inline
-def _angle(into: Array, out_of: Array, voxel: int) -> int:
-    at = 4 * voxel
-    alike = into[at] * out_of[at] + into[at + 1] * out_of[at + 1] + into[at + 2] * out_of[at + 2]
-    return min(int(math.sqrt(abs(np.float32(ANGLES**2 / 2) * (alike + np.float32(1))))), ANGLES - 1)
+def _first_group(layout: Layout, source: int, site: int, voxel: int, table: int) -> int:
+    geometry, at = layout.geometry, 4 * voxel
+    alike = geometry[source, at] * geometry[site, at] + geometry[source, at + 1] * geometry[site, at + 1]
+    alike += geometry[source, at + 2] * geometry[site, at + 2]
+    angle = min(int(math.sqrt(abs(np.float32(ANGLES**2 / 2) * (alike + np.float32(1))))), ANGLES - 1)
+    return (table * ANGLES + angle) * layout.groups
 
 
 @inline
-def _log_share(tables: Array, at: int, into: Array, out_of: Array, voxel: int) -> object:
+def _log_share(tables: Array, at: int, paths: Array, source: int, site: int, voxel: int) -> object:
     rate = load(tables, at + WIDTH, _LANES)
-    first = multiply(rate, splat(into[2 * voxel], rate))
-    first = multiply_add(load(tables, at + 2 * WIDTH, _LANES), splat(into[2 * voxel + 1], rate), first)
-    first = multiply_add(load(tables, at + 3 * WIDTH, _LANES), splat(out_of[2 * voxel], rate), first)
-    return multiply_add(load(tables, at + 4 * WIDTH, _LANES), splat(out_of[2 * voxel + 1], rate), first)
+    first = multiply(rate, splat(paths[source, 2 * voxel], rate))
+    first = multiply_add(load(tables, at + 2 * WIDTH, _LANES), splat(paths[source, 2 * voxel + 1], rate), first)
+    first = multiply_add(load(tables, at + 3 * WIDTH, _LANES), splat(paths[site, 2 * voxel], rate), first)
+    return multiply_add(load(tables, at + 4 * WIDTH, _LANES), splat(paths[site, 2 * voxel + 1], rate), first)
 
 
 @lean
 def forward(
-    start: int, stop: int, layout: Layout, paths: Array, strength: Array, electrons: Array, changes: Array, out: Array
+    start: int,
+    stop: int,
+    layout: Layout,
+    paths: Array,
+    strength: Array,
+    electrons: Array,
+    changes: Array,
+    kept: Array,
+    out: Array,
 ) -> None:
-    """Add to out[site of a pose, (exposure, lane)] the scatter of `strength`, attenuated along paths[site, (voxel, 2)].
+    """Add to out[exposure, (site of a pose, lane)] the scatter of `strength`, attenuated along paths[site, (voxel, 2)].
 
-    If there are `changes` of the paths, also add what they do to the scatter of `electrons`.
+    If there are `changes` of the paths, also add what they do to the scatter of `electrons`. `kept` is working memory.
     """
-    tables, groups, changed = layout.tables, layout.groups, changes if len(changes) else paths
+    tables, groups, lanes = layout.tables, layout.groups, layout.groups * WIDTH
     for piece in range(start, stop):
+        low, count, row = index(layout.work[piece, 2]), layout.work[piece, 3] - layout.work[piece, 2], kept[piece]
         for view in range(layout.work[piece, 0], layout.work[piece, 1]):
-            source = layout.views[view, 1]
-            for own in range(layout.work[piece, 2], layout.work[piece, 3]):
-                site, table = layout.views[view, 2] + own, layout.table_of[layout.views[view, 3], own]
-                incoming, outgoing, into, out_of, sums = (
-                    layout.geometry[source],
-                    layout.geometry[site],
-                    paths[source],
-                    paths[site],
-                    out[own],
-                )
-                for entry in range(index(layout.views[view, 0]), layout.views[view + 1, 0]):
-                    voxel = index(layout.voxel[index(entry)])
-                    changing, seen = len(changes) > 0 and electrons[voxel] != 0.0, outgoing[4 * voxel + 3]
-                    if seen == 0.0 or not (changing or strength[voxel] != 0.0):
-                        continue
-                    first = (table * ANGLES + _angle(incoming, outgoing, voxel)) * groups
+            source, first_site, table_of = (
+                index(layout.views[view, 1]),
+                layout.views[view, 2] + low,
+                layout.table_of[layout.views[view, 3]],
+            )
+            for entry in range(layout.views[view, 0], layout.views[view + 1, 0]):
+                voxel = index(layout.voxel[entry])
+                changing = len(changes) > 0 and electrons[voxel] != 0.0
+                if not (changing or strength[voxel] != 0.0):
+                    continue
+                for own in range(count):
+                    site = index(first_site + own)
+                    first, seen = (
+                        _first_group(layout, source, site, voxel, table_of[low + own]),
+                        layout.geometry[site, 4 * voxel + 3],
+                    )
                     for group in range(groups):
                         at = (first + group) * 5 * WIDTH
-                        kept = multiply(
-                            load(tables, at, _LANES), exponential(_log_share(tables, at, into, out_of, voxel))
+                        share = multiply(
+                            load(tables, at, _LANES), exponential(_log_share(tables, at, paths, source, site, voxel))
                         )
-                        amount = splat(seen * strength[voxel], kept)
+                        amount = splat(seen * strength[voxel], share)
                         if changing:
-                            change = _log_share(tables, at, changed[source], changed[site], voxel)
-                            amount = multiply_add(change, splat(seen * electrons[voxel], kept), amount)
-                        kept = multiply(kept, amount)
-                        for beam in range(layout.first_beam[index(entry)], layout.first_beam[index(entry + 1)]):
-                            target, photons = (
-                                (layout.exposure[index(beam)] * groups + group) * WIDTH,
-                                layout.fluence[index(beam)],
-                            )
-                            store(sums, target, multiply_add(kept, splat(photons, kept), load(sums, target, _LANES)))
+                            change = _log_share(tables, at, changes, source, site, voxel)
+                            amount = multiply_add(change, splat(seen * electrons[voxel], share), amount)
+                        store(row, own * lanes + group * WIDTH, multiply(share, amount))
+                for beam in range(layout.first_beam[entry], layout.first_beam[entry + 1]):
+                    sums, photons = out[layout.exposure[beam]], splat(layout.fluence[beam], load(row, 0, _LANES))
+                    for group in range(count * groups):
+                        at = low * lanes + group * WIDTH
+                        store(sums, at, multiply_add(load(row, group * WIDTH, _LANES), photons, load(sums, at, _LANES)))
 
 
 @lean
@@ -103,6 +113,7 @@ def backward(
     paths: Array,
     electrons: Array,
     values: Array,
+    kept: Array,
     by_entry: Array,
     by_path: Array,
     block: int,
@@ -111,52 +122,59 @@ def backward(
 
     by_entry[block of sites, (entry, 3)] gets the parts for the strength and the paths in; by_path, for the paths out.
     """
-    tables, groups = layout.tables, layout.groups
+    tables, groups, lanes = layout.tables, layout.groups, layout.groups * WIDTH
     zero = splat(0.0, load(tables, 0, _LANES))
     for piece in range(start, stop):
-        sums = by_entry[layout.work[piece, 2] // block]
+        low, count, row = index(layout.work[piece, 2]), layout.work[piece, 3] - layout.work[piece, 2], kept[piece]
+        sums = by_entry[low // block]
         for view in range(layout.work[piece, 0], layout.work[piece, 1]):
-            source = layout.views[view, 1]
-            for own in range(layout.work[piece, 2], layout.work[piece, 3]):
-                site, table = layout.views[view, 2] + own, layout.table_of[layout.views[view, 3], own]
-                incoming, outgoing, into, out_of = (
-                    layout.geometry[source],
-                    layout.geometry[site],
-                    paths[source],
-                    paths[site],
-                )
-                readings, leaving = values[own], by_path[site]
-                for each in range(layout.views[view, 0], layout.views[view + 1, 0]):
-                    entry = index(each)
-                    voxel = index(layout.voxel[entry])
-                    seen = outgoing[4 * voxel + 3]
-                    if seen == 0.0:
-                        continue
-                    first = (table * ANGLES + _angle(incoming, outgoing, voxel)) * groups
-                    plain = in_p = in_c = out_p = out_c = zero
-                    for group in range(groups):
-                        at, value = (first + group) * 5 * WIDTH, zero
-                        for beam in range(layout.first_beam[entry], layout.first_beam[entry + 1]):
-                            target, photons = (
-                                (layout.exposure[index(beam)] * groups + group) * WIDTH,
-                                layout.fluence[index(beam)],
-                            )
-                            value = multiply_add(load(readings, target, _LANES), splat(photons, zero), value)
-                        kept = multiply(
-                            load(tables, at, _LANES), exponential(_log_share(tables, at, into, out_of, voxel))
+            source, first_site, table_of = (
+                index(layout.views[view, 1]),
+                layout.views[view, 2] + low,
+                layout.table_of[layout.views[view, 3]],
+            )
+            for entry in range(layout.views[view, 0], layout.views[view + 1, 0]):
+                voxel = index(layout.voxel[entry])
+                for group in range(count * groups):
+                    store(row, group * WIDTH, zero)
+                for beam in range(layout.first_beam[entry], layout.first_beam[entry + 1]):
+                    readings, photons = values[layout.exposure[beam]], splat(layout.fluence[beam], zero)
+                    for group in range(count * groups):
+                        at = group * WIDTH
+                        store(
+                            row,
+                            at,
+                            multiply_add(load(readings, low * lanes + at, _LANES), photons, load(row, at, _LANES)),
                         )
-                        plain, value = multiply_add(kept, value, plain), multiply(kept, value)
-                        in_p = multiply_add(load(tables, at + WIDTH, _LANES), value, in_p)
-                        in_c = multiply_add(load(tables, at + 2 * WIDTH, _LANES), value, in_c)
-                        out_p = multiply_add(load(tables, at + 3 * WIDTH, _LANES), value, out_p)
-                        out_c = multiply_add(load(tables, at + 4 * WIDTH, _LANES), value, out_c)
-                    sums[3 * entry] += seen * total(plain)
-                    if electrons[voxel] != 0.0:
-                        scale = seen * electrons[voxel]
-                        sums[3 * entry + 1] += scale * total(in_p)
-                        sums[3 * entry + 2] += scale * total(in_c)
-                        leaving[2 * voxel] += scale * total(out_p)
-                        leaving[2 * voxel + 1] += scale * total(out_c)
+                plain = in_p = in_c = zero
+                matter = electrons[voxel]
+                for own in range(count):
+                    site, out_p, out_c = index(first_site + own), zero, zero
+                    first = _first_group(layout, source, site, voxel, table_of[low + own])
+                    for group in range(groups):
+                        at = (first + group) * 5 * WIDTH
+                        share = multiply(
+                            load(tables, at, _LANES), exponential(_log_share(tables, at, paths, source, site, voxel))
+                        )
+                        value = multiply(
+                            load(row, own * lanes + group * WIDTH, _LANES),
+                            splat(layout.geometry[site, 4 * voxel + 3], zero),
+                        )
+                        plain = multiply_add(share, value, plain)
+                        if matter != 0.0:
+                            value = multiply(share, value)
+                            in_p = multiply_add(load(tables, at + WIDTH, _LANES), value, in_p)
+                            in_c = multiply_add(load(tables, at + 2 * WIDTH, _LANES), value, in_c)
+                            out_p = multiply_add(load(tables, at + 3 * WIDTH, _LANES), value, out_p)
+                            out_c = multiply_add(load(tables, at + 4 * WIDTH, _LANES), value, out_c)
+                    if matter != 0.0:
+                        by_path[site, 2 * voxel] += matter * total(out_p)
+                        by_path[site, 2 * voxel + 1] += matter * total(out_c)
+                sums[3 * entry], sums[3 * entry + 1], sums[3 * entry + 2] = (
+                    total(plain),
+                    matter * total(in_p),
+                    matter * total(in_c),
+                )
 
 
 @kernel

@@ -212,11 +212,17 @@ class ComptonMap:
         padded = np.pad(lanes, ((0, 0), (0, 0), (0, groups * WIDTH - lanes.shape[2])))
         return padded.reshape(5, len(counted), groups, WIDTH).transpose(1, 2, 0, 3)
 
+    def _room(self, layout: Layout) -> tuple[Array, Array]:
+        """Zeros for the lanes (exposures, sites, lanes), and working memory for each piece."""
+        shape, kind = (
+            (len(self.rig.exposures.beam), layout.table_of.shape[1], layout.groups * WIDTH),
+            layout.tables.dtype,
+        )
+        return np.zeros(shape, kind), np.empty((len(layout.work), min(_BLOCK, shape[1]) * shape[2] + 16), kind)
+
     def _scatter(self, paths: Array, strength: Array, electrons: Array, changes: Array) -> Array:
         layout = self._layout(strength.dtype)
-        lanes = np.zeros(
-            (layout.table_of.shape[1], len(self.rig.exposures.beam), layout.groups * WIDTH), strength.dtype
-        )
+        lanes, kept = self._room(layout)
         in_parallel(
             _broken_rays.forward,
             len(layout.work),
@@ -225,35 +231,26 @@ class ComptonMap:
             strength,
             electrons,
             _rows(changes),
+            kept,
             _rows(lanes),
         )
         rows, at = np.empty(self.rows, strength.dtype), 0
         for counts, (sites, _) in zip(self.by_detector(rows).values(), self._parts, strict=True):
             exposures, pixels, channels = counts.shape
-            own = lanes[at : (at := at + len(sites)), :, : channels * self._nodes]
-            counts[:] = np.einsum("psecn->epc", own.reshape(pixels, -1, exposures, channels, self._nodes))
+            own = lanes[:, at : (at := at + len(sites)), : channels * self._nodes]
+            counts[:] = np.einsum("epscn->epc", own.reshape(exposures, pixels, -1, channels, self._nodes))
         return rows
 
     def _smear(self, paths: Array, electrons: Array, rows: Array) -> tuple[Array, Array]:
         """The adjoint of `_scatter` in `strength` and in `changes`."""
-        layout = self._layout(rows.dtype)
-        sites = layout.table_of.shape[1]
-        lanes, at = np.zeros((sites, len(self.rig.exposures.beam), layout.groups * WIDTH), rows.dtype), 0
+        layout, at = self._layout(rows.dtype), 0
+        lanes, kept = self._room(layout)
         for values, (pixels, _) in zip(self.by_detector(rows).values(), self._parts, strict=True):
-            spread = np.repeat(values.transpose(1, 0, 2)[pixels], self._nodes, axis=2)
-            lanes[at : (at := at + len(pixels)), :, : spread.shape[2]] = spread
-        by_entry, by_path = np.zeros((-(-sites // _BLOCK), len(layout.voxel), 3), rows.dtype), np.zeros_like(paths)
-        in_parallel(
-            _broken_rays.backward,
-            len(layout.work),
-            layout,
-            _rows(paths),
-            electrons,
-            _rows(lanes),
-            _rows(by_entry),
-            _rows(by_path),
-            _BLOCK,
-        )
+            spread = np.repeat(values[:, pixels], self._nodes, axis=2)
+            lanes[:, at : (at := at + len(pixels)), : spread.shape[2]] = spread
+        by_entry, by_path = np.zeros((-(-at // _BLOCK), len(layout.voxel), 3), rows.dtype), np.zeros_like(paths)
+        arguments = layout, _rows(paths), electrons, _rows(lanes), kept, _rows(by_entry), _rows(by_path), _BLOCK
+        in_parallel(_broken_rays.backward, len(layout.work), *arguments)
         sums = by_entry.sum(axis=0)
         by_path[self._entry_view, layout.voxel] = sums[:, 1:]
         return np.bincount(layout.voxel, sums[:, 0], self.grid.size).astype(rows.dtype), by_path

@@ -31,8 +31,7 @@ class Joint(Reconstructor):
     """Photoelectric, Compton and density maps from the nonlinear scatter model and any transmission data.
 
     It minimises robust, variance-weighted misfits plus a total variation that both images share, over non-negative
-    images, by L-BFGS-B. Between rounds it reweights that penalty, so that found edges cost less, and estimates coherent
-    and multiple scatter by Monte Carlo on its own image.
+    images, by L-BFGS-B. Between rounds it estimates coherent and multiple scatter by Monte Carlo on its own image.
     """
 
     iterations: int = setting(default=3, doc="Rounds.", least=1)
@@ -43,9 +42,6 @@ class Joint(Reconstructor):
     )
     data: Literal["both", "transmission", "scatter"] = setting(default="both", doc="Which readings to use.")
     strength: float = setting(default=1.0, doc="The penalty's weight, in units of the noise.", least=0)
-    edge: float = setting(
-        default=2.0, doc="A step of this many times water's density costs half as much once found.", above=0
-    )
     model_error: float = setting(
         default=0.02, doc="Relative error allowed to the scatter model, beside the noise.", least=0
     )
@@ -65,9 +61,8 @@ class Joint(Reconstructor):
             terms.append(_transmission_term(problem))
             curvature = problem.operator.power(2).T @ problem.weights[:, 1]
             noise = _typical(curvature, curvature > 0)
-            for edges in 0, 1:
-                prior = _total_variation(differences, self.strength * noise, self.edge, images * edges)
-                images, cost = _minimised([*terms, prior], images, support, 6 * self.steps)
+            prior = _total_variation(differences, self.strength * noise)
+            images, cost = _minimised([*terms, prior], images, support, 8 * self.steps)
             filled = ndimage.uniform_filter(images[:, 1].reshape(problem.shape), 3) > 0.03 * _WATER
             support = ndimage.binary_dilation(filled, iterations=3).ravel() if filled.any() else support
         scatter = None
@@ -87,7 +82,7 @@ class Joint(Reconstructor):
                 if turn == 0 and not has_direct:
                     curvature = _curvature(scatter, images, factor * weights)
                     noise = _typical(curvature, support)
-            prior = _total_variation(differences, self.strength * noise, self.edge, images)
+            prior = _total_variation(differences, self.strength * noise)
             images, cost = _minimised([*own, prior], images, support, steps, None if has_direct else curvature)
             yield images, {"cost": cost}
 
@@ -149,15 +144,13 @@ def _typical(curvature: Array, where: Array) -> float:
     return float(np.sqrt(np.median(curvature[where & (curvature > 0)])))
 
 
-def _total_variation(differences: Differences, weight: float, edge: float, guide: Array) -> _Term:
-    """Steps that `guide` has already found cost less, as a logarithmic penalty would have it."""
-    softness, edge = 0.02 * _WATER, edge * _WATER
-    local = weight * edge / (edge + np.sqrt((differences.of(guide) ** 2).sum(axis=(0, 2))))[:, None]
+def _total_variation(differences: Differences, weight: float) -> _Term:
+    softness = 0.02 * _WATER  # rounds off the corner at zero
 
     def term(images: Array) -> tuple[float, Array]:
         slopes = differences.of(images)
         sizes = np.sqrt(np.einsum("avm,avm->v", slopes, slopes) + softness**2)[:, None]
-        return float((local * (sizes - softness)).sum()), differences.adjoint(slopes * (local / sizes))
+        return weight * float((sizes - softness).sum()), differences.adjoint(slopes * (weight / sizes))
 
     return term
 

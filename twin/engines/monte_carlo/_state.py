@@ -46,7 +46,7 @@ PHOTON = np.dtype(
         *((name, float) for name in ("x", "y", "z", "u", "v", "w", "energy", "weight")),
         ("light", float),  # the weight below which it plays roulette
         ("density", float),  # with which its heading was drawn, per steradian; zero if no other estimate covers it
-        *((name, float) for name in ("depth", "distance")),  # of the flight under way
+        *((name, float) for name in ("origin_x", "origin_y", "origin_z", "depth")),  # of the flight under way
         *((name, float) for name in ("arriving", "cosine", "after")),  # of the collision under way
         *((name, np.int64) for name in ("shape", "material", "kind", "process", "voxel", "amount")),
     ],
@@ -60,7 +60,7 @@ class Bank(NamedTuple):
     photons: Array
     alive: Array  # slots, unsigned
     chosen: Array  # those of them that a stage works on
-    ledger: Array  # (slots, entries), with one to spare for a phantom without shapes
+    ledger: Array  # (slots, entries)
 
 
 class Scratch(NamedTuple):

@@ -9,6 +9,7 @@ overlap those of neighbours in the bank.
 
 import math
 
+from twin.base import simd
 from twin.base.arrays import Array
 from twin.base.kernels import index, inline, lean
 from twin.engines.monte_carlo import _detection
@@ -96,39 +97,42 @@ def _force_collision(world: World, solids: Solids, bank: Bank, scratch: Scratch)
 
 
 @inline
-def _fly(world: World, solids: Solids, alive: int, forced: bool, bank: Bank, scratch: Scratch) -> None:
-    """Find each photon's distance to its next collision, and the shape and material there."""
+def _fly(
+    world: World, solids: Solids, alive: int, forced: bool, clear: bool, bank: Bank, scores: Scores, scratch: Scratch
+) -> None:
+    """Move each photon to its next collision. If no pixel is near the phantom (`clear`), short cuts cross none."""
     sections, waiting = world.tables.sections, 0
     for at in range(0 if forced else alive):
         photon = bank.photons[bank.alive[at]]
-        photon.depth = -math.log(uniform(photon))
+        photon.depth = -simd.log(uniform(photon))
     for at in range(alive):
         photon = bank.photons[bank.alive[at]]
-        photon.distance, photon.depth, photon.material = fly_within(
+        place, heading = _place(photon), _heading(photon)
+        distance, photon.depth, photon.material = fly_within(
             photon,
             solids,
             world.blocks,
             sections,
-            photon.shape,
-            _place(photon),
-            _heading(photon),
+            photon.shape if clear else -1,
+            place,
+            heading,
             photon.energy,
             photon.depth,
         )
+        photon.x, photon.y, photon.z = plus(place, distance, heading)
     for at in range(alive):
         bank.chosen[index(waiting)] = bank.alive[at]
         waiting += bank.photons[bank.alive[at]].material < 0
     for at in range(waiting):
         photon = bank.photons[bank.chosen[at]]
-        heading = _heading(photon)
-        start = plus(_place(photon), photon.distance, heading)
-        length = _to_world_edge(world.rules, start, heading)
-        further, photon.shape, photon.material = fly(
+        place, heading = _place(photon), _heading(photon)
+        length = _to_world_edge(world.rules, place, heading)
+        distance, photon.shape, photon.material = fly(
             photon,
             solids,
             world.blocks,
             sections,
-            start,
+            place,
             heading,
             length,
             photon.energy,
@@ -137,36 +141,33 @@ def _fly(world: World, solids: Solids, alive: int, forced: bool, bank: Bank, scr
             scratch.ends,
             scratch.owner,
         )
-        photon.distance += further
+        photon.x, photon.y, photon.z = plus(place, distance, heading)
+        if not forced and boxes_meet(world.pixels.boxes, 1, place, _place(photon)):
+            _cross_pixels(world, photon, place, distance, scores, scratch)
 
 
 @inline
-def _arrive(world: World, alive: int, forced: bool, bank: Bank, scores: Scores, scratch: Scratch) -> None:
-    """Move the photons, and score the pixels on their way."""
-    pixels = world.pixels
-    for at in range(alive):
-        photon = bank.photons[bank.alive[at]]
-        place, heading = _place(photon), _heading(photon)
-        photon.x, photon.y, photon.z = plus(place, photon.distance, heading)
-        if boxes_meet(pixels.boxes, 1, place, _place(photon)) and not forced:
-            count = _detection.crossed(
-                pixels.boxes, pixels.order, pixels.geometry, place, heading, photon.distance, scratch.found
-            )
-            if count:
-                score_crossings(
-                    pixels,
-                    scores,
-                    scratch,
-                    count,
-                    place,
-                    heading,
-                    photon.energy,
-                    photon.weight,
-                    photon.kind,
-                    photon.density,
-                )
-                if not world.rules.reduce_variance:  # a plain photon all but never crosses one pixel's front twice
-                    _detection.close_history(pixels.layout, pixels.detector, scores, scratch.total)
+def _cross_pixels(
+    world: World, photon: Photon, start: Triple, distance: float, scores: Scores, scratch: Scratch
+) -> None:
+    pixels, heading = world.pixels, _heading(photon)
+    count = _detection.crossed(pixels.boxes, pixels.order, pixels.geometry, start, heading, distance, scratch.found)
+    if count:
+        origin = photon.origin_x, photon.origin_y, photon.origin_z
+        score_crossings(
+            pixels,
+            scores,
+            scratch,
+            count,
+            origin if photon.density else start,
+            heading,
+            photon.energy,
+            photon.weight,
+            photon.kind,
+            photon.density,
+        )
+        if not world.rules.reduce_variance:  # a plain photon all but never crosses one pixel's front twice
+            _detection.close_history(pixels.layout, pixels.detector, scores, scratch.total)
 
 
 @inline
@@ -249,9 +250,8 @@ def _account(alive: int, to_dose: Array, dose_scale: float, bank: Bank, scratch:
         photon = bank.photons[slot]
         shape, gone, lives = photon.shape, photon.process == _GONE, photon.after >= LOWEST_ENERGY
         lost, absorbed = photon.arriving - photon.weight * photon.after * lives, (shape >= 0) & (not gone)
-        entry = _CUT_OFF - (shape == ESCAPED) if gone else _WORLD - absorbed
-        bank.ledger[slot, index(entry)] += lost
-        bank.ledger[slot, index(len(LEDGER) + max(shape, 0))] += lost * absorbed
+        elsewhere = _CUT_OFF - (shape == ESCAPED) if gone else _WORLD
+        bank.ledger[slot, index(elsewhere + absorbed * (len(LEDGER) + shape - elsewhere))] += lost
         x, y, z = point_under(to_dose, 0, _place(photon))
         mapped = absorbed & (x >= 0.0) & (x < nx) & (y >= 0.0) & (y < ny) & (z >= 0.0) & (z < nz)
         photon.voxel, photon.amount = (
@@ -287,6 +287,7 @@ def _leave(world: World, alive: int, first: bool, bank: Bank) -> int:
             photon.density *= (
                 per_steradian(world.tables, photon.process, photon.material, photon.energy, photon.cosine) + 1e-200
             )
+            photon.origin_x, photon.origin_y, photon.origin_z = _place(photon)
             photon.density *= photon.cosine < 1.0  # scatter through no angle has no density, and no other estimate
         photon.u, photon.v, photon.w = deflected(photon, _heading(photon), photon.cosine)
         photon.energy, photon.kind = photon.after, photon.process if first else MULTIPLE
@@ -302,6 +303,7 @@ def run(
     beam: int,
     first: int,
     count: int,
+    clear: bool,
     to_dose: Array,
     dose_scale: float,
     bank: Bank,
@@ -322,14 +324,16 @@ def run(
         scatters = 0
         while alive:
             forced = rules.reduce_variance and scatters == 0
-            _fly(world, solids, alive, forced, bank, scratch)
-            _arrive(world, alive, forced, bank, scores, scratch)
+            _fly(world, solids, alive, forced, clear, bank, scores, scratch)
             _choose_processes(world, solids, alive, scatters, bank, scores, scratch)
             _collide(world, alive, bank)
             _account(alive, to_dose, dose_scale, bank, scratch)
             alive, scatters = _leave(world, alive, scatters == 0, bank), scatters + 1
         if scores.touched[0]:
             _detection.close_history(world.pixels.layout, world.pixels.detector, scores, scratch.total)
+        for entry in range(len(LEDGER), ledgers.shape[1]):
+            for slot in range(started):
+                ledger[slot, _PHANTOM] += ledger[slot, entry]
         for entry in range(ledgers.shape[1]):
             total = square = 0.0
             for slot in range(started):

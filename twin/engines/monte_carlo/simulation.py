@@ -74,6 +74,7 @@ class Simulation:
         require_memory(
             6.0 * numbers + 1000.0 * self._readings, "The tallies", "Use fewer views, pixels or energy bins."
         )
+        self._clear = _clear_of_pixels(rig, phantom)
         self._photons = np.array([source.emitted_photons for source in rig.sources])[rig.exposures.source]
         # A piece of work takes well under a second, so Ctrl-C is prompt. Its size must not depend on the threads.
         tried = sum(
@@ -157,7 +158,7 @@ class Simulation:
     def _workplace(self, grid: Grid | None, events: int) -> _Workplace:
         pixels, nothing = len(self.world.pixels.detector), np.empty((0, 0))
         slots = 1 if events or self.world.rules.reduce_variance else _BANK
-        ledger = np.zeros((slots, len(LEDGER) + len(self.phantom.shapes) + 1))
+        ledger = np.zeros((slots, len(LEDGER) + len(self.phantom.shapes)))
         bank = Bank(np.zeros(slots, PHOTON), np.zeros(slots, np.uint32), np.zeros(slots, np.uint32), ledger)
         ends, owner = workspace(self.phantom.solids)
         scratch = Scratch(
@@ -184,7 +185,7 @@ class Simulation:
             np.zeros((len(KINDS), self._readings)),
             np.zeros((len(KINDS) + 1, self._readings)),
             np.zeros(self._further),
-            np.zeros((2, bank.ledger.shape[1] - 1)),
+            np.zeros((2, bank.ledger.shape[1])),
         )
         scores = scores._replace(sums=result.sums, squares=result.squares, further=result.further)
         moved = solids._replace(to_unit=frames.chained(solids.to_unit, pose))
@@ -195,6 +196,7 @@ class Simulation:
             int(beam),
             int(first),
             int(count),
+            self._clear[exposure],
             to_dose,
             float(dose_scale),
             bank,
@@ -203,6 +205,22 @@ class Simulation:
             scratch,
         )
         return result
+
+
+def _clear_of_pixels(rig: Rig, phantom: Phantom) -> list[bool]:
+    """For each exposure, whether every pixel lies outside the box round the phantom. Groups of pixels go together."""
+    (low, high), poses, clear = phantom.bounds, rig.exposures.poses, np.ones(len(rig.exposures.beam), bool)
+    for detector in rig.detectors:
+        centers, across, upward = detector.layout.pixels
+        for group in np.array_split(np.arange(len(centers)), min(len(centers), 32)):
+            reach = (np.abs(across[group]) + np.abs(upward[group])) / 2
+            corners = (centers[group] - reach).min(axis=0), (centers[group] + reach).max(axis=0)
+            middle, half = (
+                frames.moved(poses, np.mean(corners, axis=0)),
+                np.abs(poses[..., :3]) @ (corners[1] - corners[0]) / 2,
+            )
+            clear &= ((middle - half > high) | (middle + half < low)).any(axis=1)
+    return clear.tolist()
 
 
 def _error_of_sum(sums: Array, squares: Array, count: int) -> Array:

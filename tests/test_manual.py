@@ -1,0 +1,53 @@
+"""The examples in the manual work as written, and the wheel is whole."""
+
+import re
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+import twin
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_python_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "manual"}
+    for block in blocks(page, "python"):
+        exec(block, names)
+
+
+def test_the_toml_example(tmp_path):
+    (tmp_path / "mine.toml").write_text(blocks(ROOT / "docs" / "formats.md", "toml")[0])
+    assert twin.load(tmp_path / "mine.toml").default_grid.shape[0] > 200
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([\w./-]+\.(?:md|png))", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_wheel_holds_every_module(tmp_path):
+    copy = tmp_path / "source"
+    listed = subprocess.run(["git", "ls-files"], cwd=ROOT, capture_output=True, text=True).stdout.split()
+    if not listed:
+        pytest.skip("this is not a git checkout")
+    for name in filter(lambda name: (ROOT / name).exists(), listed):
+        (copy / name).parent.mkdir(parents=True, exist_ok=True)
+        (copy / name).write_bytes((ROOT / name).read_bytes())
+    subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation", copy], check=True, capture_output=True)
+    packed = set(zipfile.ZipFile(next((copy / "dist").glob("*.whl"))).namelist())
+    modules = {
+        name for name in listed if re.fullmatch(r"(twin|scanners|phantoms)/.*\.py", name) and (ROOT / name).exists()
+    }
+    assert modules == {name for name in packed if name.endswith(".py")}
