@@ -6,7 +6,7 @@ from os import PathLike
 from typing import Any
 
 from twin.base.component import FrozenMapping, setting
-from twin.base.errors import SettingError
+from twin.base.errors import SettingError, warn
 from twin.engines.analytic import Analytic
 from twin.engines.base import Engine
 from twin.hardware.rig import Rig
@@ -50,7 +50,10 @@ class Scanner(Rig):
 
     @cached_property
     def chosen_model(self) -> Model:
-        return self.model or (Transmission() if reaches_a_detector(self) else ComptonScatter())
+        if self.model is None and not reaches_a_detector(self):
+            warn("The beam never reaches a detector, so Compton scatter is modelled. If that is meant, give model=.")
+            return ComptonScatter()
+        return self.model or Transmission()
 
     def reconstructor(self, **options: Any) -> Reconstructor:
         """The recommended reconstructor."""

@@ -61,7 +61,7 @@ class Landweber(twin.Reconstructor):
                 near = scatter.model.linearised(np.outer(density, per_density))
                 jacobian = near.jacobian(per_density)
                 if iteration in _NEW_STEP_AT:
-                    largest, vector = _largest_eigenvalue(jacobian, scatter.mask, vector, 4)
+                    largest, vector = _largest_eigenvalue(jacobian, scatter.mask, vector, 4 if iteration < 3 else 2)
                 residual = (near.counts() - scatter.counts / self.flux) * scatter.mask
                 step += self.gamma_scatter / largest * (jacobian.T @ residual)
                 misfits["scatter_residual"] = float(

@@ -31,11 +31,11 @@ def calibrated(report: Report) -> tuple[dict[str, list[int]], float]:
     """The bad pixels and the flux factor, from one long exposure of the reference rod."""
     rod, still = phantoms.reference_rod(), {"motion": ()}
     single = testbed((0.0,), grouped=False, mas=200).with_changes(still)
-    bad = find_bad_pixels(single.acquire(rod, twin.MonteCarlo(histories=10**6, noise=False), seed=0))
+    bad = find_bad_pixels(single.acquire(rod, twin.MonteCarlo(histories=200_000, noise=False), seed=0))
     wrong = sum(len(set(bad[each.name]) ^ set(np.flatnonzero(~each.pixel_map.working))) for each in single.detectors)
     report.figure(f"bad pixels missed or wrongly flagged, of {sum(map(len, bad.values()))} found", wrong, most=0)
     scanner = mask_pixels(testbed((0.0,), mas=200).with_changes(still), bad)
-    scan = scanner.acquire(rod, twin.MonteCarlo(histories=15 * 10**5, pixel_samples=64, noise=False), seed=0)
+    scan = scanner.acquire(rod, twin.MonteCarlo(histories=600_000, noise=False), seed=0)
     analytic, figure = scanner.acquire(rod, twin.Analytic(noise=False)), Figure((12, 4), layout="constrained")
     parts = np.concatenate([each.values[:, 0] for each in scan.transport.parts.values()], axis=1)
     model = np.concatenate([each.values[0] for each in analytic.counts.values()])
@@ -69,56 +69,57 @@ def calibrated(report: Report) -> tuple[dict[str, list[int]], float]:
 
 def run(report: Report) -> None:
     bad, flux = calibrated(report)
-    for name, sets in CASES.items():
-        phantom = getattr(phantoms, name)()
-        whole = mask_pixels(testbed(6), bad).acquire(
-            phantom, twin.MonteCarlo(histories=846 * 1500, pixel_samples=12), seed=1
+    for name in CASES:
+        cases(report, name, bad, flux)
+
+
+def cases(report: Report, name: str, bad: dict[str, list[int]], flux: float) -> None:
+    phantom = getattr(phantoms, name)()
+    whole = mask_pixels(testbed(6), bad).acquire(
+        phantom, twin.MonteCarlo(histories=846 * 1200, pixel_samples=10), seed=1
+    )
+    totals = sum(each.sum(each.dims[1:]) for each in whole.transport.parts.values())
+    report.figure(f"{name}: multiple scatter's share of the scatter, %", float(100 * totals[4] / totals[1:].sum()))
+    for sources in CASES[name]:
+        scanner = mask_pixels(testbed(sources), bad)
+        counts, air = (
+            {key: each.sel(source=scanner.source_names) for key, each in part.items()}
+            for part in (whole.counts, whole.air)
         )
-        totals = sum(each.sum(each.dims[1:]) for each in whole.transport.parts.values())
-        report.figure(f"{name}: multiple scatter's share of the scatter, %", float(100 * totals[4] / totals[1:].sum()))
-        for sources in sets:
-            scanner = mask_pixels(testbed(sources), bad)
-            counts, air = (
-                {key: each.sel(source=scanner.source_names) for key, each in part.items()}
-                for part in (whole.counts, whole.air)
+        scan, case = (
+            attrs.evolve(whole, scanner=scanner, counts=counts, air=air, transport=None),
+            f"{name}, {sources} sources",
+        )
+        results = {
+            f"Landweber, {kind}": Landweber(flux=flux, **weights).reconstruct(scan) for kind, weights in WEIGHTS.items()
+        }
+        results |= {f"Joint, {kind}": twin.Joint(data=kind).reconstruct(scan) for kind in ("transmission", "both")}
+        errors = {title: 100 * twin.score(result)["nmse"] for title, result in results.items()}
+        limits = {
+            "Landweber, both": min(errors["Landweber, scatter"], errors["Landweber, transmission"]),
+            "Joint, both": errors["Landweber, both"] / 2,
+        }
+        for title, result in results.items():
+            report.figure(
+                f"{case}, {title} (SSIM {twin.score(result)['ssim']:.2f}): error, %",
+                errors[title],
+                most=limits.get(title),
             )
-            scan, case = (
-                attrs.evolve(whole, scanner=scanner, counts=counts, air=air, transport=None),
-                f"{name}, {sources} sources",
-            )
-            results = {
-                f"Landweber, {kind}": Landweber(flux=flux, **weights).reconstruct(scan)
-                for kind, weights in WEIGHTS.items()
-            }
-            results |= {f"Joint, {kind}": twin.Joint(data=kind).reconstruct(scan) for kind in ("transmission", "both")}
-            errors = {title: 100 * twin.score(result)["nmse"] for title, result in results.items()}
-            limits = {
-                "Landweber, both": min(errors["Landweber, scatter"], errors["Landweber, transmission"]),
-                "Joint, both": errors["Landweber, both"] / 2,
-            }
-            for title, result in results.items():
-                report.figure(
-                    f"{case}, {title} (SSIM {twin.score(result)['ssim']:.2f}): error, %",
-                    errors[title],
-                    most=limits.get(title),
+        if sources == 4 or name == "packed_box":
+            pictures.side_by_side(results, report.path(f"_{name}.png"))
+        if (name, sources) == ("three_targets", 4):
+            for shape in phantom.shapes:
+                found = (
+                    results["Joint, both"].maps.density.values[interior(phantom, scanner.grid, shape.label, 1)].mean()
                 )
-            if sources == 4 or name == "packed_box":
-                pictures.side_by_side(results, report.path(f"_{name}.png"))
-            if (name, sources) == ("three_targets", 4):
-                for shape in phantom.shapes:
-                    found = (
-                        results["Joint, both"]
-                        .maps.density.values[interior(phantom, scanner.grid, shape.label, 1)]
-                        .mean()
-                    )
-                    report.figure(
-                        f"{case}, {shape.label}: error of the density, %",
-                        100 * (found / shape.material.density - 1),
-                        least=-5,
-                        most=5,
-                    )
-            if (name, sources) == ("coaxial", 4):
-                _homogeneity(report, scan, flux)
+                report.figure(
+                    f"{case}, {shape.label}: error of the density, %",
+                    100 * (found / shape.material.density - 1),
+                    least=-5,
+                    most=5,
+                )
+        if (name, sources) == ("coaxial", 4):
+            _homogeneity(report, scan, flux)
 
 
 def _homogeneity(report: Report, scan: twin.Measurement, flux: float) -> None:

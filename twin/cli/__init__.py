@@ -1,5 +1,6 @@
 """The `twin` command. This file declares it, and imports nothing slow, so that `--help` answers at once."""
 
+import io
 import os
 import sys
 import warnings
@@ -123,6 +124,8 @@ def main() -> None:
         )
 
     warnings.formatwarning = briefly
+    if isinstance(sys.stdout, io.TextIOWrapper):  # units such as cm³ must not stop a terminal that lacks them
+        sys.stdout.reconfigure(errors="replace")
     try:
         app(prog_name="twin")
     except TwinError as error:

@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from twin.base.arrays import Array
-from twin.base.kernels import index, inline, kernel, lean
+from twin.base.kernels import index, inline, kernel
 from twin.base.simd import exponential, load, multiply, multiply_add, splat, store, total
 from twin.hardware._response_table import EnergyCells, cell_of
 from twin.physics._lookup import COHERENT, COMPTON, Tables, compton_ratio, doppler_energy, per_steradian
 
 WIDTH = 8
+BLOCK = 25  # sites in one piece of work
 ANGLES = 512  # even steps of sin(θ/2)
 _LANES = (0,) * WIDTH
 
@@ -52,60 +53,81 @@ def _log_share(tables: Array, at: int, paths: Array, source: int, site: int, vox
     return multiply_add(load(tables, at + 4 * WIDTH, _LANES), splat(paths[site, 2 * voxel + 1], rate), first)
 
 
-@lean
+@inline
+def _shares(
+    layout: Layout, paths: Array, view: int, voxel: int, low: int, count: int, firsts: Array, out: Array
+) -> None:
+    """Set `out` to each lane's weight, attenuation and solid angle, and `firsts` to each site's place in the tables.
+
+    Three short loops run far faster than one long one, since the processor can overlap their turns.
+    """
+    source, first_site, table_of = (
+        index(layout.views[view, 1]),
+        layout.views[view, 2] + low,
+        layout.table_of[layout.views[view, 3]],
+    )
+    tables, groups = layout.tables, layout.groups
+    for own in range(count):
+        firsts[own] = _first_group(layout, source, index(first_site + own), voxel, table_of[low + own])
+    for group in range(groups):
+        for own in range(count):
+            depth = _log_share(tables, (firsts[own] + group) * 5 * WIDTH, paths, source, index(first_site + own), voxel)
+            store(out, (own * groups + group) * WIDTH, depth)
+        for own in range(count):
+            at, weight = (own * groups + group) * WIDTH, load(tables, (firsts[own] + group) * 5 * WIDTH, _LANES)
+            weight = multiply(weight, splat(layout.geometry[index(first_site + own), 4 * voxel + 3], weight))
+            store(out, at, multiply(weight, exponential(load(out, at, _LANES))))
+
+
+@kernel
 def forward(
-    start: int,
-    stop: int,
-    layout: Layout,
-    paths: Array,
-    strength: Array,
-    electrons: Array,
-    changes: Array,
-    kept: Array,
-    out: Array,
+    start: int, stop: int, layout: Layout, paths: Array, strength: Array, electrons: Array, changes: Array, out: Array
 ) -> None:
     """Add to out[exposure, (site of a pose, lane)] the scatter of `strength`, attenuated along paths[site, (voxel, 2)].
 
-    If there are `changes` of the paths, also add what they do to the scatter of `electrons`. `kept` is working memory.
+    If there are `changes` of the paths, also add what they do to the scatter of `electrons`.
     """
-    tables, groups, lanes = layout.tables, layout.groups, layout.groups * WIDTH
+    tables, groups = layout.tables, layout.groups
+    firsts, shares = np.empty(BLOCK, np.int64), np.empty(BLOCK * groups * WIDTH, out.dtype)
+    zero = splat(0.0, load(tables, 0, _LANES))
     for piece in range(start, stop):
-        low, count, row = index(layout.work[piece, 2]), layout.work[piece, 3] - layout.work[piece, 2], kept[piece]
+        low, count = index(layout.work[piece, 2]), layout.work[piece, 3] - layout.work[piece, 2]
         for view in range(layout.work[piece, 0], layout.work[piece, 1]):
-            source, first_site, table_of = (
-                index(layout.views[view, 1]),
-                layout.views[view, 2] + low,
-                layout.table_of[layout.views[view, 3]],
-            )
             for entry in range(layout.views[view, 0], layout.views[view + 1, 0]):
                 voxel = index(layout.voxel[entry])
-                changing = len(changes) > 0 and electrons[voxel] != 0.0
-                if not (changing or strength[voxel] != 0.0):
+                changing, amount = len(changes) > 0 and electrons[voxel] != 0.0, strength[voxel] * 1.0
+                if not (changing or amount != 0.0):
                     continue
-                for own in range(count):
-                    site = index(first_site + own)
-                    first, seen = (
-                        _first_group(layout, source, site, voxel, table_of[low + own]),
-                        layout.geometry[site, 4 * voxel + 3],
-                    )
+                _shares(layout, paths, view, voxel, low, count, firsts, shares)
+                if changing:
+                    source, first_site = index(layout.views[view, 1]), layout.views[view, 2] + low
                     for group in range(groups):
-                        at = (first + group) * 5 * WIDTH
-                        share = multiply(
-                            load(tables, at, _LANES), exponential(_log_share(tables, at, paths, source, site, voxel))
-                        )
-                        amount = splat(seen * strength[voxel], share)
-                        if changing:
-                            change = _log_share(tables, at, changes, source, site, voxel)
-                            amount = multiply_add(change, splat(seen * electrons[voxel], share), amount)
-                        store(row, own * lanes + group * WIDTH, multiply(share, amount))
+                        for own in range(count):
+                            at, table = (own * groups + group) * WIDTH, (firsts[own] + group) * 5 * WIDTH
+                            change = _log_share(tables, table, changes, source, index(first_site + own), voxel)
+                            change = multiply_add(change, splat(electrons[voxel], zero), splat(amount, zero))
+                            store(shares, at, multiply(load(shares, at, _LANES), change))
+                    amount = 1.0
                 for beam in range(layout.first_beam[entry], layout.first_beam[entry + 1]):
-                    sums, photons = out[layout.exposure[beam]], splat(layout.fluence[beam], load(row, 0, _LANES))
-                    for group in range(count * groups):
-                        at = low * lanes + group * WIDTH
-                        store(sums, at, multiply_add(load(row, group * WIDTH, _LANES), photons, load(sums, at, _LANES)))
+                    _add(
+                        out,
+                        layout.exposure[beam] * out.shape[1] + low * groups * WIDTH,
+                        layout.fluence[beam] * amount,
+                        shares,
+                        0,
+                        count * groups,
+                    )
 
 
-@lean
+@inline
+def _add(target: Array, start: int, weight: float, source: Array, first: int, vectors: int) -> None:
+    """Both arrays are addressed as if flat."""
+    for vector in range(vectors):
+        values, at = load(source, first + vector * WIDTH, _LANES), start + vector * WIDTH
+        store(target, at, multiply_add(values, splat(weight, values), load(target, at, _LANES)))
+
+
+@kernel
 def backward(
     start: int,
     stop: int,
@@ -113,65 +135,55 @@ def backward(
     paths: Array,
     electrons: Array,
     values: Array,
-    kept: Array,
     by_entry: Array,
     by_path: Array,
-    block: int,
 ) -> None:
     """The adjoint of `forward`.
 
     by_entry[block of sites, (entry, 3)] gets the parts for the strength and the paths in; by_path, for the paths out.
     """
-    tables, groups, lanes = layout.tables, layout.groups, layout.groups * WIDTH
-    zero = splat(0.0, load(tables, 0, _LANES))
+    tables, groups = layout.tables, layout.groups
+    firsts, shares = np.empty(BLOCK, np.int64), np.empty(BLOCK * groups * WIDTH, values.dtype)
+    gathered, zero = np.zeros_like(shares), splat(0.0, load(tables, 0, _LANES))
     for piece in range(start, stop):
-        low, count, row = index(layout.work[piece, 2]), layout.work[piece, 3] - layout.work[piece, 2], kept[piece]
-        sums = by_entry[low // block]
+        low, count = index(layout.work[piece, 2]), layout.work[piece, 3] - layout.work[piece, 2]
+        block = low // BLOCK
         for view in range(layout.work[piece, 0], layout.work[piece, 1]):
-            source, first_site, table_of = (
-                index(layout.views[view, 1]),
-                layout.views[view, 2] + low,
-                layout.table_of[layout.views[view, 3]],
-            )
+            first_site = layout.views[view, 2] + low
             for entry in range(layout.views[view, 0], layout.views[view + 1, 0]):
                 voxel = index(layout.voxel[entry])
-                for group in range(count * groups):
-                    store(row, group * WIDTH, zero)
+                _shares(layout, paths, view, voxel, low, count, firsts, shares)
                 for beam in range(layout.first_beam[entry], layout.first_beam[entry + 1]):
-                    readings, photons = values[layout.exposure[beam]], splat(layout.fluence[beam], zero)
-                    for group in range(count * groups):
-                        at = group * WIDTH
-                        store(
-                            row,
-                            at,
-                            multiply_add(load(readings, low * lanes + at, _LANES), photons, load(row, at, _LANES)),
-                        )
+                    _add(
+                        gathered,
+                        0,
+                        layout.fluence[beam],
+                        values,
+                        layout.exposure[beam] * values.shape[1] + low * groups * WIDTH,
+                        count * groups,
+                    )
                 plain = in_p = in_c = zero
+                for vector in range(count * groups):
+                    share, value = load(shares, vector * WIDTH, _LANES), load(gathered, vector * WIDTH, _LANES)
+                    plain = multiply_add(share, value, plain)
+                    store(shares, vector * WIDTH, multiply(share, value))
+                    store(gathered, vector * WIDTH, zero)
                 matter = electrons[voxel]
-                for own in range(count):
+                for own in range(count if matter != 0.0 else 0):
                     site, out_p, out_c = index(first_site + own), zero, zero
-                    first = _first_group(layout, source, site, voxel, table_of[low + own])
                     for group in range(groups):
-                        at = (first + group) * 5 * WIDTH
-                        share = multiply(
-                            load(tables, at, _LANES), exponential(_log_share(tables, at, paths, source, site, voxel))
+                        at, value = (
+                            (firsts[own] + group) * 5 * WIDTH,
+                            load(shares, (own * groups + group) * WIDTH, _LANES),
                         )
-                        value = multiply(
-                            load(row, own * lanes + group * WIDTH, _LANES),
-                            splat(layout.geometry[site, 4 * voxel + 3], zero),
-                        )
-                        plain = multiply_add(share, value, plain)
-                        if matter != 0.0:
-                            value = multiply(share, value)
-                            in_p = multiply_add(load(tables, at + WIDTH, _LANES), value, in_p)
-                            in_c = multiply_add(load(tables, at + 2 * WIDTH, _LANES), value, in_c)
-                            out_p = multiply_add(load(tables, at + 3 * WIDTH, _LANES), value, out_p)
-                            out_c = multiply_add(load(tables, at + 4 * WIDTH, _LANES), value, out_c)
-                    if matter != 0.0:
-                        by_path[site, 2 * voxel] += matter * total(out_p)
-                        by_path[site, 2 * voxel + 1] += matter * total(out_c)
-                sums[3 * entry], sums[3 * entry + 1], sums[3 * entry + 2] = (
-                    total(plain),
+                        in_p = multiply_add(load(tables, at + WIDTH, _LANES), value, in_p)
+                        in_c = multiply_add(load(tables, at + 2 * WIDTH, _LANES), value, in_c)
+                        out_p = multiply_add(load(tables, at + 3 * WIDTH, _LANES), value, out_p)
+                        out_c = multiply_add(load(tables, at + 4 * WIDTH, _LANES), value, out_c)
+                    by_path[site, 2 * voxel] += matter * total(out_p)
+                    by_path[site, 2 * voxel + 1] += matter * total(out_c)
+                by_entry[block, 3 * entry] = total(plain)
+                by_entry[block, 3 * entry + 1], by_entry[block, 3 * entry + 2] = (
                     matter * total(in_p),
                     matter * total(in_c),
                 )

@@ -16,7 +16,7 @@ from twin.hardware.detectors import Detector
 from twin.hardware.rig import Rig
 from twin.hardware.sources import Source
 from twin.models import _broken_rays
-from twin.models._broken_rays import WIDTH, Layout
+from twin.models._broken_rays import BLOCK, WIDTH, Layout
 from twin.models.illumination import Illumination, illumination
 from twin.models.operator import Operator
 from twin.models.site_paths import SitePaths
@@ -30,7 +30,6 @@ from twin.scene.grid import Grid
 
 # Binding, Doppler broadening and coherent scatter are those of this material, per electron.
 TYPICAL = Material("water", structure=IndependentAtoms())
-_BLOCK = 25  # sites in one piece of work
 
 
 class ComptonMap:
@@ -79,6 +78,8 @@ class ComptonMap:
             raise SettingError(f"No beam crosses {grid}. Check its center, and that its spacing is in mm.")
         self._entry_view, voxel = np.divmod(entries, grid.size)
         geometry, self._fixed_paths = self._geometry(every, len(views), exposures.poses[first])
+        if not geometry[:, 3::4].any():
+            raise SettingError("No pixel sees the grid. Check that the detectors face it, and their collimators.")
         for index, source in enumerate(rig.sources):
             own = views[self._entry_view, 1] == index
             if source.bow_tie is not None:
@@ -87,9 +88,9 @@ class ComptonMap:
         pose, source_index = views[:, :2].astype(int).T
         bounds = np.searchsorted(pose, np.arange(len(first) + 1))
         work = [
-            (*bounds[at : at + 2], site, min(site + _BLOCK, sites))
+            (*bounds[at : at + 2], site, min(site + BLOCK, sites))
             for at in range(len(first))
-            for site in range(0, sites, _BLOCK)
+            for site in range(0, sites, BLOCK)
         ]
         table = np.column_stack([np.arange(len(views)), len(views) + pose * sites, source_index])
         view = np.column_stack(
@@ -212,17 +213,14 @@ class ComptonMap:
         padded = np.pad(lanes, ((0, 0), (0, 0), (0, groups * WIDTH - lanes.shape[2])))
         return padded.reshape(5, len(counted), groups, WIDTH).transpose(1, 2, 0, 3)
 
-    def _room(self, layout: Layout) -> tuple[Array, Array]:
-        """Zeros for the lanes (exposures, sites, lanes), and working memory for each piece."""
-        shape, kind = (
-            (len(self.rig.exposures.beam), layout.table_of.shape[1], layout.groups * WIDTH),
-            layout.tables.dtype,
+    def _empty_lanes(self, layout: Layout) -> Array:
+        return np.zeros(
+            (len(self.rig.exposures.beam), layout.table_of.shape[1], layout.groups * WIDTH), layout.tables.dtype
         )
-        return np.zeros(shape, kind), np.empty((len(layout.work), min(_BLOCK, shape[1]) * shape[2] + 16), kind)
 
     def _scatter(self, paths: Array, strength: Array, electrons: Array, changes: Array) -> Array:
         layout = self._layout(strength.dtype)
-        lanes, kept = self._room(layout)
+        lanes = self._empty_lanes(layout)
         in_parallel(
             _broken_rays.forward,
             len(layout.work),
@@ -231,7 +229,6 @@ class ComptonMap:
             strength,
             electrons,
             _rows(changes),
-            kept,
             _rows(lanes),
         )
         rows, at = np.empty(self.rows, strength.dtype), 0
@@ -244,12 +241,12 @@ class ComptonMap:
     def _smear(self, paths: Array, electrons: Array, rows: Array) -> tuple[Array, Array]:
         """The adjoint of `_scatter` in `strength` and in `changes`."""
         layout, at = self._layout(rows.dtype), 0
-        lanes, kept = self._room(layout)
+        lanes = self._empty_lanes(layout)
         for values, (pixels, _) in zip(self.by_detector(rows).values(), self._parts, strict=True):
             spread = np.repeat(values[:, pixels], self._nodes, axis=2)
             lanes[:, at : (at := at + len(pixels)), : spread.shape[2]] = spread
-        by_entry, by_path = np.zeros((-(-at // _BLOCK), len(layout.voxel), 3), rows.dtype), np.zeros_like(paths)
-        arguments = layout, _rows(paths), electrons, _rows(lanes), kept, _rows(by_entry), _rows(by_path), _BLOCK
+        by_entry, by_path = np.zeros((-(-at // BLOCK), len(layout.voxel), 3), rows.dtype), np.zeros_like(paths)
+        arguments = layout, _rows(paths), electrons, _rows(lanes), _rows(by_entry), _rows(by_path)
         in_parallel(_broken_rays.backward, len(layout.work), *arguments)
         sums = by_entry.sum(axis=0)
         by_path[self._entry_view, layout.voxel] = sums[:, 1:]

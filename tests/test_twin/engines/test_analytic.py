@@ -79,7 +79,7 @@ def test_seeds_and_threads():
 def test_a_beam_that_misses_is_reported():
     with pytest.raises(twin.SettingError, match="never reaches the front of detector 'panel'"):
         bench(direction=(0, -1, 0)).acquire(twin.Phantom([]))
-    with pytest.raises(twin.SettingError, match="never reaches"):
+    with pytest.warns(twin.TwinWarning, match="never reaches"), pytest.raises(twin.SettingError, match="No pixel sees"):
         bench(layout=PIXEL.with_changes({"normal": (0, 1, 0)})).system_matrix(twin.Grid(shape=(4, 4), spacing=1))
     with pytest.raises(twin.SettingError, match="reads nothing"):
         bench(response=twin.BinnedCounter(edges=(100, 120))).acquire(disc())

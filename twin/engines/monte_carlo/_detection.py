@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from twin.base.arrays import Array
+from twin.base.arrays import Array, unit
 from twin.base.kernels import helper, inline
 from twin.engines.monte_carlo._random import dot, plus, row
 from twin.hardware._acceptance import accepted
 from twin.hardware._response_table import EnergyCells, bands, cell_of, energy_cells, tally_rows
+from twin.hardware.detectors import Detector
 from twin.hardware.rig import Rig
+from twin.models.single_scatter import beam_rays
 from twin.physics._lookup import at_energy
 from twin.physics.tables import energy_nodes
 from twin.scene._solids import Triple
@@ -18,6 +20,7 @@ from twin.transport import KINDS
 
 CENTER, ACROSS, UPWARD, FACE = range(4)
 _LEAF = 2
+_TRACES = 26  # paths to a detector that a collision is worth
 # Columns of `Pixels.layout`: a detector's first pixel, its channels and its further columns, and where it starts in
 # the response table, the channel tallies and the further tallies.
 FIRST_PIXEL, _CHANNELS, _FURTHER, _IN_RESPONSE, IN_CHANNELS, IN_FURTHER = range(6)
@@ -62,8 +65,7 @@ def pixels(rig: Rig, highest: float, samples: int | None) -> Pixels:
     first, in_response, in_channels, in_further = (
         np.cumsum([0, *sizes]) for sizes in (counts, channels + further, counts * channels, counts * further)
     )
-    # Most pixels behind a collimator refuse a collision at once, so more of them can be tried.
-    tried = np.array([samples or (256 if detector.collimator else 32) for detector in detectors])
+    tried = np.array([samples or _pixels_to_try(rig, detector) for detector in detectors])
     axes = [np.broadcast_to(detector.acceptance_tables[0], (detector.layout.count, 2, 2, 3)) for detector in detectors]
     return Pixels(
         geometry,
@@ -78,6 +80,21 @@ def pixels(rig: Rig, highest: float, samples: int | None) -> Pixels:
         np.ascontiguousarray(np.hstack(rows)),
         np.array([bands(table[:, :count]) for table, count in zip(rows, channels, strict=True)]),
     )
+
+
+def _pixels_to_try(rig: Rig, detector: Detector) -> int:
+    """A pixel whose collimator refuses a collision costs little, so the more that do, the more are tried."""
+    if detector.collimator is None:
+        return _TRACES
+    exposures, centers, places = rig.exposures, detector.layout.pixels.centers, []
+    for beam in np.unique(np.linspace(0, len(exposures.beam_source) - 1, 8).astype(int)):
+        source = rig.sources[exposures.beam_source[beam]]
+        starts, headings, _, _ = beam_rays(source, exposures.beam_frame[beam], 16)
+        places.append(starts + headings * np.linalg.norm(source.position) * np.linspace(0.7, 1.3, 16)[:, None])
+    some, points = np.arange(len(centers))[:: 1 + len(centers) // 128], np.concatenate(places)
+    towards = unit(points - centers[some, None] + 1e-9).reshape(-1, 3)
+    traced = np.minimum(10 * detector.acceptance(np.repeat(some, len(points)), towards, np.array([60.0])), 1)
+    return int(_TRACES / max(traced.mean(), 0.1))
 
 
 def _tree(geometry: Array) -> tuple[Array, Array]:

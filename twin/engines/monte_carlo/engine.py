@@ -48,7 +48,7 @@ class MonteCarlo(Engine):
     variance_reduction: bool = setting(default=True, doc="If false, photons are followed plainly, as nature would.")
     pixel_samples: int | None = setting(
         default=None,
-        doc="Pixels of a detector that each collision is scored at; by default 32, or 256 behind a collimator.",
+        doc="Pixels of a detector that each collision is scored at; by default 26, and more if few see it.",
         least=1,
     )
     dose_grid: Grid | None = setting(default=None, doc="A grid for the dose map.")
