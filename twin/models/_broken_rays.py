@@ -28,20 +28,28 @@ class Layout(NamedTuple):
     first_beam: Array  # (entries + 1,), into the next two
     exposure: Array
     fluence: Array  # photons times their path in the voxel
-    geometry: Array  # (sites, voxels · 4): the direction from the voxel to the site, and the solid angle that counts
+    angles: Array  # (blocks of sites, entries, sites in a block), in the order of use, so that memory streams
+    seen: Array  # likewise: the solid angle that counts
     table_of: Array  # (sources, sites of one pose)
     # (tables · ANGLES · groups · 5 · WIDTH,): a lane's weight, then minus the two basis functions in, and out
     tables: Array
     groups: int
 
 
-@inline
-def _first_group(layout: Layout, source: int, site: int, voxel: int, table: int) -> int:
-    geometry, at = layout.geometry, 4 * voxel
-    alike = geometry[source, at] * geometry[site, at] + geometry[source, at + 1] * geometry[site, at + 1]
-    alike += geometry[source, at + 2] * geometry[site, at + 2]
-    angle = min(int(math.sqrt(abs(np.float32(ANGLES**2 / 2) * (alike + np.float32(1))))), ANGLES - 1)
-    return (table * ANGLES + angle) * layout.groups
+@kernel
+def tabulate(start: int, stop: int, layout: Layout, geometry: Array) -> None:
+    """Fill `angles` and `seen` from geometry[site, voxel]: the direction to the site, and the solid angle that counts."""
+    for piece in range(start, stop):
+        low, block = layout.work[piece, 2], layout.work[piece, 2] // BLOCK
+        for view in range(layout.work[piece, 0], layout.work[piece, 1]):
+            source = layout.views[view, 1]
+            for entry in range(layout.views[view, 0], layout.views[view + 1, 0]):
+                for own in range(layout.work[piece, 3] - low):
+                    site, voxel, alike = layout.views[view, 2] + low + own, layout.voxel[entry], 0.0
+                    for axis in range(3):
+                        alike += geometry[source, voxel, axis] * geometry[site, voxel, axis]
+                    angle = min(int(math.sqrt(abs(0.5 + 0.5 * alike)) * ANGLES), ANGLES - 1)
+                    layout.angles[block, entry, own], layout.seen[block, entry, own] = angle, geometry[site, voxel, 3]
 
 
 @inline
@@ -55,28 +63,28 @@ def _log_share(tables: Array, at: int, paths: Array, source: int, site: int, vox
 
 @inline
 def _shares(
-    layout: Layout, paths: Array, view: int, voxel: int, low: int, count: int, firsts: Array, out: Array
+    layout: Layout, paths: Array, view: int, entry: int, low: int, count: int, firsts: Array, out: Array
 ) -> None:
     """Set `out` to each lane's weight, attenuation and solid angle, and `firsts` to each site's place in the tables.
 
-    Three short loops run far faster than one long one, since the processor can overlap their turns.
+    Short loops run faster than one long one, since the processor can overlap their turns.
     """
     source, first_site, table_of = (
         index(layout.views[view, 1]),
         layout.views[view, 2] + low,
         layout.table_of[layout.views[view, 3]],
     )
-    tables, groups = layout.tables, layout.groups
+    tables, groups, voxel = layout.tables, layout.groups, index(layout.voxel[entry])
+    angles, seen = layout.angles[low // BLOCK, entry], layout.seen[low // BLOCK, entry]
     for own in range(count):
-        firsts[own] = _first_group(layout, source, index(first_site + own), voxel, table_of[low + own])
+        firsts[own] = (table_of[low + own] * ANGLES + np.int64(angles[own])) * groups
     for group in range(groups):
         for own in range(count):
             depth = _log_share(tables, (firsts[own] + group) * 5 * WIDTH, paths, source, index(first_site + own), voxel)
             store(out, (own * groups + group) * WIDTH, depth)
         for own in range(count):
             at, weight = (own * groups + group) * WIDTH, load(tables, (firsts[own] + group) * 5 * WIDTH, _LANES)
-            weight = multiply(weight, splat(layout.geometry[index(first_site + own), 4 * voxel + 3], weight))
-            store(out, at, multiply(weight, exponential(load(out, at, _LANES))))
+            store(out, at, multiply(multiply(weight, splat(seen[own], weight)), exponential(load(out, at, _LANES))))
 
 
 @kernel
@@ -98,7 +106,7 @@ def forward(
                 changing, amount = len(changes) > 0 and electrons[voxel] != 0.0, strength[voxel] * 1.0
                 if not (changing or amount != 0.0):
                     continue
-                _shares(layout, paths, view, voxel, low, count, firsts, shares)
+                _shares(layout, paths, view, entry, low, count, firsts, shares)
                 if changing:
                     source, first_site = index(layout.views[view, 1]), layout.views[view, 2] + low
                     for group in range(groups):
@@ -152,7 +160,7 @@ def backward(
             first_site = layout.views[view, 2] + low
             for entry in range(layout.views[view, 0], layout.views[view + 1, 0]):
                 voxel = index(layout.voxel[entry])
-                _shares(layout, paths, view, voxel, low, count, firsts, shares)
+                _shares(layout, paths, view, entry, low, count, firsts, shares)
                 for beam in range(layout.first_beam[entry], layout.first_beam[entry + 1]):
                     _add(
                         gathered,

@@ -78,7 +78,7 @@ class ComptonMap:
             raise SettingError(f"No beam crosses {grid}. Check its center, and that its spacing is in mm.")
         self._entry_view, voxel = np.divmod(entries, grid.size)
         geometry, self._fixed_paths = self._geometry(every, len(views), exposures.poses[first])
-        if not geometry[:, 3::4].any():
+        if not geometry[..., 3].any():
             raise SettingError("No pixel sees the grid. Check that the detectors face it, and their collimators.")
         for index, source in enumerate(rig.sources):
             own = views[self._entry_view, 1] == index
@@ -97,6 +97,7 @@ class ComptonMap:
             [np.searchsorted(self._entry_view, np.arange(len(views) + 1)), np.vstack([table, table[-1]])]
         )
         table_of, tables = self._tables()
+        blocks = -(-sites // BLOCK), len(voxel), min(sites, BLOCK)
         layout = Layout(
             np.array(work),
             view,
@@ -104,11 +105,13 @@ class ComptonMap:
             first_beam,
             exposure,
             fluence,
-            geometry,
+            np.zeros(blocks, np.uint16),
+            np.zeros(blocks, np.float32),
             table_of,
             tables.ravel(),
             tables.shape[2],
         )
+        in_parallel(_broken_rays.tabulate, len(work), layout, geometry)
         self._layouts: dict[Any, Layout] = {np.dtype(np.float64): layout}
         self.shapes = {
             each.name: (len(exposures.beam), each.layout.count, self.channels[each.name].shape[1])
@@ -170,7 +173,7 @@ class ComptonMap:
                 geometry[site, :, 3] = (
                     np.maximum(seen_from @ face, 0) / distances**2 * passing * detector.pixel_map.gain[pixel]
                 )
-        return _rows(geometry), paths
+        return geometry, paths
 
     def _tables(self) -> tuple[Array, Array]:
         rig, widest = self.rig, max(matrix.shape[1] for matrix in self.channels.values())
