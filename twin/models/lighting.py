@@ -31,11 +31,11 @@ def light(rig: Rig, beam: int, detector: Detector, samples: int = 1) -> Lighting
     collimator, (centers, across, upward) = source.collimator, detector.layout.pixels
     local = np.stack([centers - source.position, across, upward], axis=1) @ frame.T
     lattice = _lattice(samples)
-    spots = np.column_stack([(lattice[:, ::-1] - 0.5) * source.spot, np.zeros(samples)])
+    spots = np.column_stack([(lattice[:, 2:] - 0.5) * source.spot, np.zeros(samples)])
     planes, bounds = _bounding_planes(collimator)
     near = np.flatnonzero(_may_be_lit(local, source))
     local, found = local[near], np.zeros((samples, len(near), 3))
-    for sample, (spot, (s, t)) in enumerate(zip(spots, lattice, strict=True) if len(near) else ()):
+    for sample, (spot, (s, t)) in enumerate(zip(spots, lattice[:, :2], strict=True) if len(near) else ()):
         seen = _from_spot(local, spot, source)
         in_parallel(_clip.overlap, len(seen), seen, planes, bounds, collimator.parallel, s, t, found[sample], grain=512)
     # The threshold drops slivers that rounding leaves where a beam's edge meets a pixel's.
@@ -120,17 +120,21 @@ def _bounding_planes(collimator: Collimator) -> tuple[Array, Array]:
 
 @cache
 def _lattice(count: int) -> Array:
-    """Points in the unit square: one in each row and column, evenly spread, and with little correlation."""
+    """Points in the unit cube of four axes: two for the pixel, then two for the focal spot.
+
+    On each axis they take every step once. They are spread evenly, and a pixel's axis is uncorrelated with the spot's.
+    """
     steps = np.arange(count)
     if count == 4:  # no lattice of four is uncorrelated
-        return (np.column_stack([steps, (1, 3, 0, 2)]) + 0.5) / count
-
-    def closest_pair(stride: int) -> int:
-        rise = steps[1:] * stride % count
-        return int(
-            (np.minimum(steps[1:], count - steps[1:]) ** 2 + np.minimum(rise, count - rise) ** 2).min(initial=10**9)
-        )
-
-    stride = max((stride for stride in range(1, count + 1) if math.gcd(stride, count) == 1), key=closest_pair)
-    shift = min(steps, key=lambda shift: abs((steps - steps.mean()) @ ((steps * stride + shift) % count)))
-    return (np.column_stack([steps, (steps * stride + shift) % count]) + 0.5) / count
+        return (np.column_stack([steps, (1, 3, 0, 2), (1, 3, 0, 2), steps]) + 0.5) / count
+    strides = np.array([stride for stride in range(1, count + 1) if math.gcd(stride, count) == 1])
+    rises = np.outer(strides, steps[1:]) % count
+    apart = np.minimum(rises, count - rises) ** 2
+    columns, squares = [steps], apart[0].copy()
+    for partner in 0, 0, 1:
+        # The sum of inverse distances is least when no two points are near each other.
+        best = (1.0 / (squares + apart) ** 3).sum(axis=1).argmin()
+        squares += apart[best]
+        shifted = (steps * strides[best] + steps[:, None]) % count
+        columns.append(shifted[np.abs(shifted @ (columns[partner] - steps.mean())).argmin()])
+    return (np.column_stack(columns) + 0.5) / count

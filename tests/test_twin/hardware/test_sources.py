@@ -89,3 +89,12 @@ def test_a_focal_spot_casts_a_penumbra():
     scan = scanner.acquire(edge, EXACT)
     shadow = (scan.counts["panel"] / scan.air["panel"])[0]
     np.testing.assert_allclose(shadow, np.clip(0.5 - shadow.column / 6, 0, 1), atol=0.02)  # 2 mm × 750/250
+
+
+def test_a_pixel_in_the_penumbra_is_sampled_over_its_whole_height():
+    """Only one side of the focal spot reaches the second pixel, which must not tie its rays to one height."""
+    edge = twin.Panel(center=(0, 500, 0), shape=(1, 2), pitch=(20, 10.5), offset=(0, 5.25))
+    scanner = bench(twin.ParallelBeam(width=10, height=40), edge, focal_spot=(2.0, 0.0))
+    upper_half = twin.Phantom([twin.Box(material="lead", size=(100, 20, 50), center=(0, 0, 25))])
+    scan = scanner.acquire(upper_half, twin.Analytic(noise=False, samples=256))
+    np.testing.assert_allclose(scan.counts["panel"] / scan.air["panel"], 0.5, atol=0.05)
