@@ -23,11 +23,14 @@ if TYPE_CHECKING:
     from twin.hardware.sources import BowTie, Source
     from twin.loading import load
     from twin.measurement import Measurement
+    from twin.physics.liquids import FormFactor
     from twin.physics.materials import Material
     from twin.physics.spectra import Spectrum
     from twin.physics.structure import IndependentAtoms
     from twin.reconstruct.algebraic import CGLS, MLEM, SIRT
     from twin.reconstruct.base import Reconstructor, reconstructor
+    from twin.reconstruct.coherent import CoherentScatter
+    from twin.reconstruct.mbir import MBIR, BackProjection
     from twin.reconstruct.fbp import FBP
     from twin.reconstruct.model import Model, Transmission
     from twin.reconstruct.problem import Problem
@@ -59,11 +62,14 @@ _PUBLIC = {
     "hardware.sources": "BowTie Source",
     "loading": "load",
     "measurement": "Measurement",
+    "physics.liquids": "FormFactor",
     "physics.materials": "Material",
     "physics.spectra": "Spectrum",
     "physics.structure": "IndependentAtoms",
     "reconstruct.algebraic": "CGLS MLEM SIRT",
     "reconstruct.base": "Reconstructor reconstructor",
+    "reconstruct.coherent": "CoherentScatter",
+    "reconstruct.mbir": "BackProjection MBIR",
     "reconstruct.fbp": "FBP",
     "reconstruct.model": "Model Transmission",
     "reconstruct.problem": "Problem",

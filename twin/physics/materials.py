@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from twin.base.arrays import Array, real_array
 from twin.base.component import Component, convert, setting
 from twin.base.errors import SettingError
-from twin.physics import atoms, catalog
+from twin.physics import atoms, catalog, liquids
 from twin.physics.constants import AVOGADRO, ELECTRON_RADIUS, HC, HIGHEST_ENERGY, LOWEST_ENERGY
 from twin.physics.structure import IndependentAtoms, Structure, cell_middles
 
@@ -128,6 +128,8 @@ class Material(Component):
     @cached_property
     def order(self) -> Structure | None:
         """The structure in effect, or None for independent atoms."""
+        if self.structure is None and not self.parts:
+            return liquids.usual_structure(self.name)
         return None if isinstance(self.structure, IndependentAtoms) else self.structure
 
     @property
