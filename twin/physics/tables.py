@@ -61,8 +61,13 @@ def _of(material: Material, highest: float) -> tuple[Array, ...]:
     if material.has_structure:  # its profile is absolute: whatever it lacks of the total goes straight on
         whole = np.maximum(coherent_integral, material.attenuation(energies, "coherent"))
     coherent_norm = np.divide(1, whole, out=np.zeros(len(energies)), where=whole > 0)
+    total, compton, coherent = (material.attenuation(energies, process) for process in ("total", "compton", "coherent"))
+    # A measured profile can hold more than the tabulated total. Scaling it down to fit would falsify every peak.
+    excess = (whole - coherent) * material.has_structure
     columns = [
-        *(material.attenuation(energies, process) for process in ("total", "compton", "coherent")),
+        total + excess,
+        compton,
+        coherent + excess,
         atoms.k_emission(material, energies)[1].sum(axis=1),
         compton_norm,
         coherent_norm,
