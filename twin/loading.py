@@ -1,5 +1,6 @@
 """Opening files: the project's own, and users' scans."""
 
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ import h5py
 import numpy as np
 import xarray as xr
 
+from twin.base import plugins
 from twin.base.component import convert
 from twin.base.errors import DataError, FileError, SettingError, TwinError, warn
 from twin.engines.base import Engine
@@ -22,6 +24,8 @@ from twin.io import descriptions, helsinki, native
 from twin.measurement import Measurement
 from twin.physics.materials import Material
 from twin.physics.spectra import Spectrum
+from twin.reconstruct.factored import with_product
+from twin.reconstruct.list_mode import ListMode
 from twin.reconstruct.result import Reconstruction
 from twin.scanner import Scanner
 from twin.scene.grid import Grid
@@ -32,7 +36,7 @@ _Path = str | PathLike[str]
 
 
 def load(path: _Path, *more: _Path) -> Any:
-    """Open a Scanner, Phantom, Measurement or Reconstruction, or a measured scan.
+    """Open a Scanner, Phantom, Measurement or Reconstruction, or a measured scan. A list-mode file opens as its scan.
 
     Several scans of one object in one geometry, at different tube settings, open as one multi-energy Measurement.
     """
@@ -41,11 +45,21 @@ def load(path: _Path, *more: _Path) -> Any:
     if not Path(path).is_file():
         raise FileError(f"There is no file {str(path)!r}." + (" That is a folder." if Path(path).is_dir() else ""))
     try:
-        return _opened(path)
+        try:
+            return _opened(path)
+        except SettingError:  # the file may hold a part that only a preset's package defines
+            _import_presets()
+            return _opened(path)
     except FileError:
         raise
     except TwinError as error:
         raise type(error)(f"In {str(path)!r}: {error}") from None
+
+
+def _import_presets() -> None:
+    for point in (*plugins.available("scanner").values(), *plugins.available("phantom").values()):
+        with suppress(Exception):  # another package's fault must not hide the file's own
+            point.load()
 
 
 def _opened(path: _Path) -> Any:
@@ -76,6 +90,8 @@ def _from_native(file: h5py.File) -> Any:
     if kind == "Scanner":
         return described("scanner", Scanner)
     common = {"scanner": described("scanner", Scanner), "phantom": described("phantom", Phantom | None)}
+    if kind == "ListMode":
+        return ListMode.read(file, **common).measurement()
     if kind == "Measurement":
         about = native.read_description(file["acquisition"])
         if "transport" in file:
@@ -87,7 +103,8 @@ def _from_native(file: h5py.File) -> Any:
         )
     about = native.read_description(file["reconstruction"])
     maps, history = (xr.Dataset(native.read_arrays(file[name])) for name in ("maps", "history"))
-    return Reconstruction(**common, **about | {"grid": convert(about["grid"], Grid)}, maps=maps, history=history)
+    about["grid"] = convert(about["grid"], Grid)
+    return Reconstruction(**common, **about, maps=with_product(maps), history=history)
 
 
 def _from_helsinki(scan: helsinki.HelsinkiScan) -> Measurement:

@@ -1,6 +1,6 @@
 """What a reconstructor returns."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -11,8 +11,11 @@ import xarray as xr
 from twin.base.arrays import Array
 from twin.base.errors import DataError
 from twin.io import native
+from twin.measurement import Measurement
 from twin.physics import basis
 from twin.physics.materials import Material
+from twin.reconstruct.factored import is_factored
+from twin.reconstruct.identification import Identity, identify
 from twin.reconstruct.problem import Problem
 from twin.scene import maps
 from twin.scene.grid import Grid
@@ -54,13 +57,59 @@ class Reconstruction:
         image = by_photoelectric * self.maps["photoelectric"].values + by_compton * self.maps["compton"].values
         return maps.dataset(self.grid, {"attenuation": image}, float(energy))["attenuation"]
 
+    def region(self, where: Any) -> Array:
+        """Voxels as true or false, from such an array or from the label of shapes in a simulated scan's phantom."""
+        if isinstance(where, str):
+            if self.phantom is None:
+                raise DataError(f"Only a simulated scan knows {where!r}. Give the region as an array of true and false.")
+            where = self.phantom.mask(self.grid, where)
+        if isinstance(where, xr.DataArray) and set(where.dims) == set(self.grid.dims):
+            where = where.transpose(*self.grid.dims)
+        chosen = np.asarray(where)
+        if chosen.dtype != bool or chosen.shape != self.grid.shape or not chosen.any():
+            raise DataError(
+                f"A region is an array of true and false with the grid's shape {self.grid.shape}, and at least one "
+                f"true. This one has the type {chosen.dtype} and the shape {chosen.shape}."
+            )
+        return chosen
+
+    def profiles(self, voxels: Array) -> Array:
+        """The scatter map as (voxels, q), at flat indices. A factored map is multiplied out only there."""
+        if "scatter" not in self.maps:
+            raise DataError("This result has no scatter map, so no profiles. Use a scanner that measures diffraction.")
+        if is_factored(self.maps):
+            coefficients = self.maps["coefficients"].values.reshape(-1, self.grid.size)
+            return coefficients[:, voxels].T @ self.maps["bases"].values
+        return self.maps["scatter"].values.reshape(-1, self.grid.size)[:, voxels].T
+
+    def profile(self, region: Any) -> xr.DataArray:
+        """A region's mean diffraction profile. The region is as for `region`."""
+        mean = self.profiles(np.flatnonzero(self.region(region))).mean(axis=0, dtype=float)
+        return xr.DataArray(mean, {"q": self.maps["q"]}, "q", attrs=self.maps["scatter"].attrs)
+
+    def identify(
+        self,
+        region: Any,
+        scan: Measurement,
+        library: Sequence[Material | str] | None = None,
+        *,
+        tolerance: float = 0.1,
+    ) -> Identity:
+        """Name a region's material from the scan's photons, or flag it as poorly fitted.
+
+        library: the candidates; by default the reconstruction's own.
+        tolerance: the relative misfit that is put down to the model, as for multiple scatter.
+        """
+        return identify(self, scan, self.region(region), library, tolerance)
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write the native format, with the whole scanner and phantom."""
         with native.writing(path, "Reconstruction") as file:
             about = {"main": self.main, "grid": self.grid, "method": self.method, "seed": self.seed}
             for name, value in ("scanner", self.scanner), ("phantom", self.phantom), ("reconstruction", about):
                 native.write_description(file, name, value)
-            native.write_arrays(file, "maps", self.maps.data_vars)
+            stored = self.maps.drop_vars("scatter") if is_factored(self.maps) else self.maps
+            native.write_arrays(file, "maps", stored.data_vars)
             native.write_arrays(file, "history", self.history.data_vars)
 
     def __repr__(self) -> str:

@@ -1,0 +1,1 @@
+"""X-ray diffraction imaging of bags (Sridhar, Kisner, Skatter and Bouman)."""
