@@ -52,7 +52,9 @@ def two_bottles(
     x, z = uniform(-20, 20, 2)
     shapes += [
         twin.Box(material=material("pmma"), size=(230, 10, 150), center=(x, -85, z), label="clutter"),
-        twin.Box(material=material("aluminium", structure=atoms), size=(230, 2, 150), center=(x, -92, z), label="metal"),
+        twin.Box(
+            material=material("aluminium", structure=atoms), size=(230, 2, 150), center=(x, -92, z), label="metal"
+        ),
         twin.Box(material=material("steel", structure=atoms), size=(20, 2, 60), center=(x - 70, 95, z), label="metal"),
     ]
     return twin.Phantom(tuple(shapes), name="two_bottles")

@@ -31,7 +31,9 @@ def fitted_terms(name: str, tolerance: float = 0.025) -> np.ndarray:
     def misfit(flat: np.ndarray) -> np.ndarray:
         size, centre, width = flat.reshape(-1, 3).T
         shapes = np.exp(-0.5 * ((q[:, None] - centre) / width) ** 2)
-        return np.concatenate([weights * (shapes @ size - target), 0.003 * size])  # the ridge keeps terms from cancelling
+        return np.concatenate(
+            [weights * (shapes @ size - target), 0.003 * size]
+        )  # the ridge keeps terms from cancelling
 
     terms = np.array([(target[0], 0.02, 0.05)])
     while np.abs(left := misfit(terms)[: len(q)]).max() > tolerance:

@@ -161,6 +161,7 @@ class CoherentOperator(Operator):
                 totals[own] = (passing * detected.sum(axis=1)) @ photons.T
 
         list(map_threads(fill, self._sights(np.float32)))
+        gains[gains < 1e-9 * gains.max(initial=0)] = 0  # their squares would be denormal numbers, which are slow
         return gains, totals
 
     def pooled(self, weights: Array) -> Array:

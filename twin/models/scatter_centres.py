@@ -205,7 +205,9 @@ def _sights(rig: Rig, grid: Grid, detectors: list[Detector], beam: int, samples:
                 centres.append((below[-1], photons, places[which[picks]], seen[picks, 2]))
             betas, spectra, points, half_sines = zip(*centres, strict=True)
             sights.append(
-                Sight(detector.name, beam, pixel, exposures, np.array(betas), np.array(spectra), [*points], [*half_sines])
+                Sight(
+                    detector.name, beam, pixel, exposures, np.array(betas), np.array(spectra), [*points], [*half_sines]
+                )
             )
     return sights
 

@@ -5,8 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from twin.base import simd
 from twin.base.arrays import Array
-from twin.base.kernels import index, inline, kernel
+from twin.base.kernels import index, inline, kernel, lean
+from twin.reconstruct._lanes import add, divide, multiply, total
+
+LANES = 8  # one voxel's events are padded to whole vectors
+_WIDTH = (0,) * LANES
 
 
 class Columns(NamedTuple):
@@ -23,7 +28,7 @@ class Events(NamedTuple):
 
     first: Array  # (centres,): the first event of each centre's reading
     first_gain: Array  # (centres + 1,)
-    gains: Array  # (rows, components): η
+    gains: Array  # (components, rows + LANES): η
     values: Array  # counts, or any data
     weights: Array  # empty for Poisson counts; else inverse variances
 
@@ -37,6 +42,39 @@ class Field(NamedTuple):
     weights: Array  # b/(σ·unit²)
     sharpness: float  # 1/c, in the image's units
     power: float  # q
+
+
+class _Local(NamedTuple):
+    """One voxel's events."""
+
+    mean: Array  # for Gaussian data, less the datum
+    change: Array  # of the mean, by this voxel's steps so far
+    value: Array
+    weight: Array  # for Poisson data, 1/(mean + change)
+
+
+class Scratch(NamedTuple):
+    """One thread's working memory."""
+
+    values: Array  # the image, flat
+    every_gain: Array  # η, flat
+    which: Array
+    gains: Array
+    local: _Local
+    slopes: Array  # of the prior, along one row of voxels
+    curvatures: Array
+
+
+def scratch(events: Events, field: Field, image: Array, most_events: int) -> Scratch:
+    room, parts = most_events + 2 * LANES, image.shape[1]
+    return Scratch(
+        image.reshape(-1),
+        events.gains.reshape(-1),
+        np.empty(room, np.int64),
+        np.zeros(parts * room, np.float32),
+        _Local(*np.zeros((4, room), np.float32)),
+        *np.empty((2, field.counts[2] * parts)),
+    )
 
 
 @inline
@@ -61,7 +99,7 @@ def _place(field: Field, voxel: int) -> tuple[int, int, int]:
 @kernel
 def prior_terms(start: int, stop: int, field: Field, image: Array, gradient: Array) -> float:
     """The cost of the pairs that these rows of voxels begin. Their gradient is added too, unless that array is empty."""
-    total, width, parts = 0.0, field.counts[2], image.shape[1]
+    cost, width, parts = 0.0, field.counts[2], image.shape[1]
     values, slopes = image.reshape(-1), gradient.reshape(-1)
     for row in range(start, stop):
         z, y, _ = _place(field, row * width)
@@ -75,23 +113,23 @@ def prior_terms(start: int, stop: int, field: Field, image: Array, gradient: Arr
             for at in range(len(own)):
                 difference = own[at] - other[at]
                 summed += difference * difference / (1.0 + _softening(field, difference))
-            total += weight * summed
+            cost += weight * summed
             for at in range(len(own) if len(slopes) else 0):
                 soft = _softening(field, own[at] - other[at])
                 slope = weight * (own[at] - other[at]) * (2.0 + field.power * soft) / (1.0 + soft) ** 2
                 slopes[index(low + at)] += slope
                 slopes[index(low + shift + at)] -= slope
-    return total
+    return cost
 
 
 @kernel
 def add_means(events: Events, at_centres: Array, means: Array) -> None:
     for centre in range(len(at_centres)):
         for row in range(events.first_gain[centre], events.first_gain[centre + 1]):
-            total = 0.0
+            mean = 0.0
             for part in range(at_centres.shape[1]):
-                total += events.gains[index(row), part] * at_centres[centre, part]
-            means[index(events.first[centre] + row - events.first_gain[centre])] += total
+                mean += events.gains[part, index(row)] * at_centres[centre, part]
+            means[index(events.first[centre] + row - events.first_gain[centre])] += mean
 
 
 @kernel
@@ -101,12 +139,16 @@ def to_centres(events: Events, slopes: Array, out: Array) -> None:
         for row in range(events.first_gain[centre], events.first_gain[centre + 1]):
             slope = slopes[index(events.first[centre] + row - events.first_gain[centre])]
             for part in range(out.shape[1]):
-                out[centre, part] += events.gains[index(row), part] * slope
+                out[centre, part] += events.gains[part, index(row)] * slope
 
 
 @inline
-def _gather(columns: Columns, events: Events, voxel: int, which: Array, gains: Array) -> int:
-    """List the events that a voxel touches, with its gain in each, so that the loops over them vectorise."""
+def _gather(columns: Columns, events: Events, every_gain: Array, voxel: int, which: Array, gains: Array) -> int:
+    """List the events that a voxel touches, and its gain in each as gains[component · len(which) + event].
+
+    The loops over them then vectorise. Copies run past their end, into room that is written later.
+    """
+    (parts, stride), room = events.gains.shape, len(which)
     count, base, last = 0, 0, -1
     for entry in range(columns.first[voxel], columns.first[voxel + 1]):
         centre, share = index(columns.centres[index(entry)]), columns.shares[index(entry)]
@@ -116,88 +158,145 @@ def _gather(columns: Columns, events: Events, voxel: int, which: Array, gains: A
             continue
         if first != last:
             base, count, last = index(count), count + size, first
-            for at in range(size):
-                which[base + at] = first + at
-                for part in range(len(gains)):
-                    gains[part, base + at] = share * events.gains[row + at, part]
-        else:
-            for at in range(size):
-                for part in range(len(gains)):
-                    gains[part, base + at] += share * events.gains[row + at, part]
+            for at in range(0, size, LANES):
+                for lane in range(LANES):
+                    which[index(base + at + lane)] = first + at + lane
+                for part in range(parts):
+                    some = simd.load(every_gain, part * stride + row + at, _WIDTH)
+                    scaled = simd.multiply_add(some, simd.splat(share, some), simd.splat(0.0, some))
+                    simd.store(gains, part * room + base + at, scaled)
+        else:  # another centre of the same reading
+            for part in range(parts):
+                for at in range(size):
+                    gains[index(part * room + base + at)] += share * events.gains[part, row + at]
     return count
 
 
 @inline
-def _prior_parabolas(field: Field, image: Array, voxel: int, slopes: Array, curvatures: Array) -> None:
-    """For each component, the parabola that touches the prior from above."""
-    z, y, x = _place(field, voxel)
-    for part in range(len(slopes)):
-        slopes[part] = curvatures[part] = 0.0
+def _curvature(field: Field, difference: float) -> float:
+    """ρ′(Δ)/Δ: that of the parabola which touches ρ from above."""
+    soft = _softening(field, difference)
+    return (2.0 + field.power * soft) / ((1.0 + soft) * (1.0 + soft))
+
+
+@inline
+def _add_parabolas(field: Field, own: Array, other: Array, weight: float, slopes: Array, curvatures: Array) -> None:
+    for at in range(len(own)):
+        curvature = weight * _curvature(field, own[at] - other[at])
+        slopes[at] += curvature * (own[at] - other[at])
+        curvatures[at] += curvature
+
+
+@inline
+def _from_other_rows(field: Field, values: Array, row: int, parts: int, slopes: Array, curvatures: Array) -> None:
+    """The prior's parabolas for a whole row at once, from the neighbours that stay as they are while it is updated."""
+    width = field.counts[2]
+    z, y, _ = _place(field, row * width)
+    for at in range(len(slopes)):
+        slopes[at] = curvatures[at] = 0.0
     for neighbour in range(len(field.offsets)):
-        if _inside(field, neighbour, z, y, x):
-            other, weight = index(voxel + field.offsets[neighbour]), field.weights[neighbour]
-            for part in range(len(slopes)):
-                difference = image[voxel, part] - image[other, part]
-                soft = _softening(field, difference)
-                curvature = weight * (2.0 + field.power * soft) / ((1.0 + soft) * (1.0 + soft))
-                slopes[part] += curvature * difference
-                curvatures[part] += curvature
+        step = field.steps[neighbour, 2]
+        if (field.steps[neighbour, 0] or field.steps[neighbour, 1]) and _inside(field, neighbour, z, y, max(-step, 0)):
+            low, high = max(-step, 0) * parts, (width - max(step, 0)) * parts
+            own, other = row * width * parts, (row * width + field.offsets[neighbour]) * parts
+            _add_parabolas(
+                field,
+                values[own + low : own + high],
+                values[other + low : other + high],
+                field.weights[neighbour],
+                slopes[low:high],
+                curvatures[low:high],
+            )
 
 
-@kernel
+@inline
+def _poisson_step(
+    gains: Array, first: int, count: int, local: _Local, slope: float, curvature: float, now: float, relaxation: float
+) -> float:
+    pulls = bends = squares = simd.splat(0.0, simd.load(gains, 0, _WIDTH))
+    for at in range(0, count, LANES):
+        relative = multiply(simd.load(gains, first + at, _WIDTH), simd.load(local.weight, at, _WIDTH))
+        counted = multiply(relative, simd.load(local.value, at, _WIDTH))
+        pulls, bends = add(pulls, counted), simd.multiply_add(counted, relative, bends)
+        squares = simd.multiply_add(relative, relative, squares)
+    push, bend = relaxation * (total(pulls) - slope), total(bends)
+    step = max(push / (bend + curvature + 1e-300), -now)
+    if step < 0.0 and bend > 0.0:
+        # Downwards the logarithm curves more: by at most 1/(1 − t), where no mean falls by more than a share t.
+        reach = math.sqrt(total(squares))
+        if step * reach < -0.2:
+            reach = 0.0
+            for at in range(count):
+                reach = max(reach, gains[first + at] * local.weight[at])
+        step = max(step, -0.8 / reach)
+        step = max(step, push / (bend / (1.0 + step * reach) + curvature))
+    steps, ones = simd.splat(step, pulls), simd.splat(1.0, pulls)
+    for at in range(0, count if step else 0, LANES):
+        change = simd.multiply_add(steps, simd.load(gains, first + at, _WIDTH), simd.load(local.change, at, _WIDTH))
+        simd.store(local.change, at, change)
+        simd.store(local.weight, at, divide(ones, add(simd.load(local.mean, at, _WIDTH), change)))
+    return step
+
+
+@inline
+def _gaussian_step(
+    gains: Array, first: int, count: int, local: _Local, slope: float, curvature: float, now: float, relaxation: float
+) -> float:
+    for at in range(count):
+        slope += local.weight[at] * gains[first + at] * (local.mean[at] + local.change[at])
+        curvature += local.weight[at] * gains[first + at] * gains[first + at]
+    step = max(-relaxation * slope / (curvature + 1e-300), -now)
+    for at in range(count):
+        local.change[at] += np.float32(step) * gains[first + at]
+    return step
+
+
+@lean
 def sweep(
     start: int,
     stop: int,
     columns: Columns,
     events: Events,
     field: Field,
-    room: int,
     relaxation: float,
     image: Array,
     means: Array,
+    scratch: Scratch,
 ) -> None:
-    """Update each voxel's components in turn. Every step lowers a bound that touches the cost, so the cost falls."""
-    parts, poisson = image.shape[1], len(events.weights) == 0
-    which, gains = np.empty(room, np.int64), np.empty((parts, room), np.float32)
-    mean, value, weight = np.empty(room), np.empty(room), np.empty(room)
-    slopes, curvatures = np.empty(parts), np.empty(parts)
-    for position in range(start, stop):
-        voxel = index(position)
-        count = _gather(columns, events, voxel, which, gains)
-        for at in range(count):
-            mean[at], value[at] = means[index(which[at])], events.values[index(which[at])]
-            weight[at] = 1.0 / mean[at] if poisson else events.weights[index(which[at])]
-        _prior_parabolas(field, image, voxel, slopes, curvatures)
-        for part in range(parts):
-            slope, curvature, now = slopes[part] + columns.linear[voxel, part], 0.0, image[voxel, part]
-            if poisson:
-                for at in range(count):
-                    relative = gains[part, at] * weight[at]
-                    slope -= value[at] * relative
-                    curvature += value[at] * relative * relative
-            else:
-                for at in range(count):
-                    slope += weight[at] * gains[part, at] * (mean[at] - value[at])
-                    curvature += weight[at] * gains[part, at] * gains[part, at]
-            step = max(-relaxation * slope / (curvature + curvatures[part] + 1e-300), -now)
-            if step == 0.0:
-                continue
-            if poisson and step < 0.0 and curvature > 0.0:
-                # Downwards the logarithm curves more: by at most 1/(1 − t), where no mean falls by more than a share t.
-                squares = 0.0
-                for at in range(count):
-                    squares += (gains[part, at] * weight[at]) ** 2
-                reach = math.sqrt(squares)
-                if reach * now > 0.1:
-                    reach = 0.0
-                    for at in range(count):
-                        reach = max(reach, gains[part, at] * weight[at])
-                step = max(step, -0.8 / reach)
-                step = max(step, -relaxation * slope / (curvature / (1.0 + step * reach) + curvatures[part]))
-            image[voxel, part] = now + step
+    """Update these rows of voxels, a component at a time. Each step lowers a bound that touches the cost."""
+    parts, width, poisson = image.shape[1], field.counts[2], len(events.weights) == 0
+    values, every_gain, which, gains, local, slopes, curvatures = scratch
+    room, zeros = len(which), simd.splat(0.0, simd.load(gains, 0, _WIDTH))
+    ones = simd.splat(1.0, zeros)
+    beside = field.weights[len(field.weights) // 2] if width > 1 else 0.0
+    for row in range(start, stop):
+        _from_other_rows(field, values, row, parts, slopes, curvatures)
+        for x in range(width):
+            voxel = index(row * width + x)
+            count = _gather(columns, events, every_gain, voxel, which, gains)
             for at in range(count):
-                mean[at] += step * gains[part, at]
-            for at in range(count if poisson else 0):
-                weight[at] = 1.0 / mean[at]
-        for at in range(count):
-            means[index(which[at])] = mean[at]
+                event = index(which[at])
+                local.value[at], local.mean[at] = events.values[event], means[event]
+                if not poisson:
+                    local.mean[at], local.weight[at] = means[event] - events.values[event], events.weights[event]
+            simd.store(local.mean, count, ones)
+            for at in range(0, count, LANES):
+                simd.store(local.change, at, zeros)
+                if poisson:
+                    simd.store(local.weight, at, divide(ones, simd.load(local.mean, at, _WIDTH)))
+            for part in range(parts):
+                first = index(part * room)
+                simd.store(gains, first + count, zeros)
+                now, own = image[voxel, part], index(x * parts + part)
+                slope, curvature = slopes[own] + columns.linear[voxel, part], curvatures[own]
+                for side in -1, 1:
+                    if 0 <= x + side < width:
+                        difference = now - image[index(voxel + side), part]
+                        bend = beside * _curvature(field, difference)
+                        slope, curvature = slope + bend * difference, curvature + bend
+                if poisson:
+                    image[voxel, part] += _poisson_step(gains, first, count, local, slope, curvature, now, relaxation)
+                else:
+                    image[voxel, part] += _gaussian_step(gains, first, count, local, slope, curvature, now, relaxation)
+            for at in range(count):
+                means[index(which[at])] += local.change[at]

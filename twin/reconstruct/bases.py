@@ -12,7 +12,8 @@ from twin.physics.liquids import SYNTHETIC_NAMES, synthetic
 from twin.physics.materials import Material
 from twin.physics.structure import cell_edges
 
-_SWEEPS = 2000
+_SWEEPS = 600
+_STARTS = 8
 
 
 class Bases(NamedTuple):
@@ -55,19 +56,24 @@ def spectral_bases(library: tuple[Material, ...], q: tuple[float, ...], count: i
 def factorised(profiles: Array, count: int) -> tuple[Array, Array]:
     """W, T ≥ 0 that minimise ‖profiles − W·T‖, by hierarchical alternating least squares. T's rows sum to one.
 
-    It starts from the most distinct profiles (successive projection), so it needs no seed.
+    One start is the most distinct profiles (successive projection), which keeps the bases like real materials. Fixed
+    random ones take its place if it ends in a local minimum.
     """
     left, picks = profiles.copy(), []
     for _ in range(count):
         picks.append(pick := int(np.linalg.norm(left, axis=1).argmax()))
         left -= np.outer(left @ left[pick], left[pick]) / max(left[pick] @ left[pick], 1e-300)
-    rows = np.maximum(profiles[picks], 1e-12)
-    amounts = np.array([nnls(rows.T, profile)[0] for profile in profiles]).T
+    mixing = np.random.default_rng(0).uniform(size=(_STARTS, count, len(profiles))) ** 4
+    mixing[0] = np.eye(len(profiles))[picks]
+    rows = np.maximum(mixing / mixing.sum(axis=2, keepdims=True) @ profiles, 1e-12)
+    amounts = np.array([[nnls(start.T, profile)[0] for profile in profiles] for start in rows]).transpose(0, 2, 1)
     for _ in range(_SWEEPS):
         for moving, fixed, target in (rows, amounts, profiles), (amounts, rows, profiles.T):
-            products, gram = fixed @ target, fixed @ fixed.T
+            products, gram = fixed @ target, fixed @ fixed.transpose(0, 2, 1)
             for row in range(count):
-                step = (products[row] - gram[row] @ moving) / max(gram[row, row], 1e-12)
-                moving[row] = np.maximum(moving[row] + step, 1e-12)
-    sums, order = rows.sum(axis=1, keepdims=True), np.argsort(rows.argmax(axis=1), kind="stable")
-    return (amounts * sums)[order].T, (rows / sums)[order]
+                slope = products[:, row] - (gram[:, row, None] @ moving)[:, 0]
+                moving[:, row] = np.maximum(moving[:, row] + slope / (gram[:, row, row, None] + 1e-12), 1e-12)
+    errors = np.linalg.norm(amounts.transpose(0, 2, 1) @ rows - profiles, axis=(1, 2))
+    best = 0 if errors[0] < 1.1 * errors.min() + 1e-9 else errors.argmin()
+    sums, order = rows[best].sum(axis=1, keepdims=True), np.argsort(rows[best].argmax(axis=1), kind="stable")
+    return (amounts[best] * sums)[order].T, (rows[best] / sums)[order]

@@ -149,7 +149,9 @@ class CoherentScatter(Model):
             warn(f"For {lost:.0%} of the scatter centres the direct beam is starved, and they are left out.")
         binned[~operator.known] = 0
         if not binned.any():
-            raise DataError("No usable photon falls in the bins of q. Check the model's q_range, or raise the exposure.")
+            raise DataError(
+                "No usable photon falls in the bins of q. Check the model's q_range, or raise the exposure."
+            )
         return Spectra(operator, sparse.csr_array(binned), self.q(scanner, grid))
 
     def problem(self, scan: Measurement, grid: Grid) -> ScatterProblem:

@@ -11,15 +11,16 @@ from typing import Any
 
 import attrs
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 
 from twin.base.arrays import Array
 from twin.base.kernels import map_threads
 from twin.reconstruct import _descent
 from twin.reconstruct.prior import QGGMRF
 
-_RELAXATION = 1.7  # any value below 2 lowers the cost
+_RELAXATION = 1.85  # any value below 2 lowers the cost
 _COARSE_SWEEPS = 20
+_REFRESH = 10  # sweeps, after which the means are rid of their updates' rounding
 _SMALLEST = 500  # voxels of an image that is worth starting on a coarser grid
 
 
@@ -42,13 +43,13 @@ class DataTerm:
         """
         first_gain = np.concatenate([[0], np.diff(counts.indptr)[reading].cumsum()])
         first, values = counts.indptr[reading].astype(np.int64), counts.data.astype(float)
-        events = _descent.Events(first, first_gain, np.ascontiguousarray(gains, np.float32), values, np.empty(0))
+        events = _descent.Events(first, first_gain, _by_component(gains), values, np.empty(0))
         spread = _by_voxel(spread)
         return cls(spread, events, np.ascontiguousarray(spread.T @ totals, float), background)
 
     @classmethod
     def gaussian(cls, matrix: Any, data: Array, weights: Array) -> "DataTerm":
-        rows, ones = np.arange(len(data) + 1), np.ones((len(data), 1), np.float32)
+        rows, ones = np.arange(len(data) + 1), _by_component(np.ones((len(data), 1)))
         events = _descent.Events(rows[:-1], rows, ones, np.array(data, float), np.array(weights, float))
         return cls(_by_voxel(matrix), events, np.zeros((matrix.shape[1], 1)), 0.0)
 
@@ -78,15 +79,19 @@ class DataTerm:
         return seen * max((weights * means * self.events.values).sum() / max((weights * means**2).sum(), 1e-300), 0)
 
 
+def _by_component(gains: Array) -> Array:
+    padded = np.zeros((gains.shape[1], len(gains) + _descent.LANES), np.float32)
+    padded[:, : len(gains)] = gains.T
+    return padded
+
+
 def _by_voxel(matrix: Any) -> sparse.csc_array:
     columns = sparse.csc_array(matrix, dtype=np.float32)
     columns.sort_indices()
     return columns
 
 
-def coordinate_descent(
-    data: DataTerm, prior: QGGMRF, start: Array | None = None
-) -> Iterator[tuple[Array, float]]:
+def coordinate_descent(data: DataTerm, prior: QGGMRF, start: Array | None = None) -> Iterator[tuple[Array, float]]:
     """Yields the image (voxels, components) and its cost: at the start, then after each sweep, without end.
 
     The image is updated in place. By default it starts from the same problem's solution on coarser grids.
@@ -94,24 +99,33 @@ def coordinate_descent(
     image = _coarse_start(data, prior) if start is None else np.maximum(start, 0, dtype=float, order="C")
     means = data.means(image)
     yield image, data.cost(image, means) + prior.cost(image)
-    for _ in _sweeps(data, prior, image, means):
+    for number, _ in enumerate(_sweeps(data, prior, image, means), 1):
+        if number % _REFRESH == 0:
+            means[:] = data.means(image)
         yield image, data.cost(image, means) + prior.cost(image)
 
 
 def _sweeps(data: DataTerm, prior: QGGMRF, image: Array, means: Array) -> Iterator[None]:
     spread, field, slabs = data.spread, prior.field, _slabs(data, prior)
-    columns = _descent.Columns(spread.indptr.astype(np.int64), spread.indices.astype(np.int32), spread.data, data.linear)
+    columns = _descent.Columns(
+        spread.indptr.astype(np.int64), spread.indices.astype(np.int32), spread.data, data.linear
+    )
     touched = np.concatenate([[0], np.diff(data.events.first_gain)[spread.indices].cumsum()])
-    arguments = columns, data.events, field, int(np.diff(touched[spread.indptr]).max()), _RELAXATION, image, means
+    most_events = int(np.diff(touched[spread.indptr]).max())
     del touched
+
+    def sweep(slab: tuple[int, int]) -> None:
+        scratch = _descent.scratch(data.events, field, image, most_events)
+        _descent.sweep(*slab, columns, data.events, field, _RELAXATION, image, means, scratch)
+
     while True:
         for apart in slabs[::2], slabs[1::2]:
-            list(map_threads(lambda slab: _descent.sweep(*slab, *arguments), apart))
+            list(map_threads(sweep, apart))
         yield
 
 
 def _slabs(data: DataTerm, prior: QGGMRF) -> list[tuple[int, int]]:
-    """Runs of slices so thick that every other one shares no reading and no neighbour, and can run at the same time."""
+    """Runs of slices so thick that every other one shares no reading and no neighbour, as rows of voxels."""
     spread, area = data.spread, prior.shape[1] * prior.shape[2]
     slices, first = spread.shape[1] // area, data.events.first
     lowest, highest = np.full(first.max() + 1, slices), np.zeros(first.max() + 1, int)
@@ -121,7 +135,7 @@ def _slabs(data: DataTerm, prior: QGGMRF) -> list[tuple[int, int]]:
         touched = first[centres[counted[centres]]]
         lowest[touched], highest[touched] = np.minimum(lowest[touched], z), z
     thickness = max(int((highest - lowest).max()), 4)
-    return [(z * area, min(z + thickness, slices) * area) for z in range(0, slices, thickness)]
+    return [(z * prior.shape[1], min(z + thickness, slices) * prior.shape[1]) for z in range(0, slices, thickness)]
 
 
 def _coarse_start(data: DataTerm, prior: QGGMRF) -> Array:
@@ -141,4 +155,8 @@ def _coarse_start(data: DataTerm, prior: QGGMRF) -> Array:
     image = _coarse_start(coarse, coarse_prior)
     for _ in zip(range(_COARSE_SWEEPS), _sweeps(coarse, coarse_prior, image, coarse.means(image)), strict=False):
         pass
-    return image[parent]
+    # Linear interpolation, since steps between the large voxels would cost sweeps to wear down.
+    fine = image[parent].reshape(volumes, *prior.shape, -1)
+    for axis in 1 + np.flatnonzero(halved):
+        fine = ndimage.correlate1d(fine, (0.25, 0.5, 0.25), axis, mode="nearest")
+    return np.ascontiguousarray(fine.reshape(voxels, -1))

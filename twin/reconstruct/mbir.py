@@ -23,7 +23,8 @@ from twin.reconstruct.problem import Problem, ratio
 from twin.scene import maps
 from twin.scene.grid import Grid
 
-_UNIT = 0.1  # of water's scatter strength: what the prior measures differences in
+_UNIT = 0.04  # of water's scatter strength: what the prior measures differences in
+_NOISE_UNIT = 0.1  # the same for Gaussian data, as a share of a voxel's noise
 _STRAY = 1e-3  # of the mean count: photons that the model cannot explain then have a finite cost
 
 
@@ -39,7 +40,7 @@ class MBIR(Reconstructor):
         default=1e-5, doc="Stop when a sweep gains less than this share of the fall from a level image.", least=0
     )
     sigma: float = setting(default=0.6, doc="The prior's cost is divided by it, so smaller is smoother.", above=0)
-    c: float = setting(default=0.3, doc="Differences past this many of the prior's units count as edges.", above=0)
+    c: float = setting(default=0.15, doc="Differences past this many of the prior's units count as edges.", above=0)
     q: float = setting(default=1.0, doc="The power at which edges cost: 1 keeps them, 2 blurs them.", least=1, most=2)
     bases: int = setting(default=6, doc="The number of spectral bases; 0 reconstructs every q by itself.", least=0)
     library: tuple[Material, ...] | None = setting(
@@ -82,10 +83,10 @@ class MBIR(Reconstructor):
             return [(data, attrs.evolve(prior, unit=unit))]
         matrix, terms = problem.operator.to_sparse().astype(np.float32).tocsc(), []
         for values, weights in zip(problem.data.T, problem.weights.T, strict=True):
-            # The unit is the noise in one voxel when the others are known, so σ suits any dose and pixel size.
+            # The unit follows the noise in one voxel when the others are known, so σ suits any dose and pixel size.
             curvature, matter = matrix.power(2).T @ weights, np.maximum(matrix.T @ values, 0) ** 2
             seen = curvature > 0
-            unit = np.exp(-np.average(np.log(curvature[seen]), weights=matter[seen] + 1e-30) / 2)
+            unit = _NOISE_UNIT * np.exp(-np.average(np.log(curvature[seen]), weights=matter[seen] + 1e-30) / 2)
             terms.append((DataTerm.gaussian(matrix, values, weights), attrs.evolve(prior, unit=float(unit))))
         return terms
 

@@ -29,7 +29,11 @@ class QGGMRF:
     q: float = 1.0
 
     def __attrs_post_init__(self) -> None:
-        if min(self.sigma, self.unit, self.c) <= 0 or not 1 <= self.q <= 2 or {len(self.shape), len(self.spacing)} != {3}:
+        if (
+            min(self.sigma, self.unit, self.c) <= 0
+            or not 1 <= self.q <= 2
+            or {len(self.shape), len(self.spacing)} != {3}
+        ):
             raise SettingError(
                 f"{self} needs sigma, unit and c above 0, q from 1 to 2, and three numbers for shape and spacing."
             )

@@ -61,7 +61,9 @@ class Reconstruction:
         """Voxels as true or false, from such an array or from the label of shapes in a simulated scan's phantom."""
         if isinstance(where, str):
             if self.phantom is None:
-                raise DataError(f"Only a simulated scan knows {where!r}. Give the region as an array of true and false.")
+                raise DataError(
+                    f"Only a simulated scan knows {where!r}. Give the region as an array of true and false."
+                )
             where = self.phantom.mask(self.grid, where)
         if isinstance(where, xr.DataArray) and set(where.dims) == set(self.grid.dims):
             where = where.transpose(*self.grid.dims)
