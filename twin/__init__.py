@@ -30,8 +30,8 @@ if TYPE_CHECKING:
     from twin.reconstruct.algebraic import CGLS, MLEM, SIRT
     from twin.reconstruct.base import Reconstructor, reconstructor
     from twin.reconstruct.coherent import CoherentScatter
-    from twin.reconstruct.mbir import MBIR, BackProjection
     from twin.reconstruct.fbp import FBP
+    from twin.reconstruct.mbir import MBIR, BackProjection
     from twin.reconstruct.model import Model, Transmission
     from twin.reconstruct.problem import Problem
     from twin.reconstruct.result import Reconstruction
