@@ -28,12 +28,12 @@ def two_bottles(
         twin.Box(material=material("polycarbonate"), size=_CASE, label="case"),
         twin.Box(material=synthetic("synthetic cloth"), size=inside, label="clothes"),
     ]
-    for label, liquid, x in ("liquid A", liquid_a, -75), ("liquid B", liquid_b, 75):
+    for label, liquid, x in ("liquid A", liquid_a, -75.0), ("liquid B", liquid_b, 75.0):
         place: dict[str, Any] = {
             "center": (x + uniform(-15, 15), uniform(-15, 35), uniform(-15, 15)),
             "rotation_deg": (0, uniform(-12, 12), 0),
         }
-        filling = synthetic(liquid) if liquid in SYNTHETIC_NAMES else convert(liquid, material)
+        filling = synthetic(str(liquid)) if liquid in SYNTHETIC_NAMES else convert(liquid, material)
         shapes += [
             twin.Cylinder(material=material("polycarbonate"), radius=40.6, height=201.2, label="bottle", **place),
             twin.Cylinder(material=filling, radius=40, height=200, label=label, **place),

@@ -98,7 +98,7 @@ def _place(field: Field, voxel: int) -> tuple[int, int, int]:
 
 @kernel
 def prior_terms(start: int, stop: int, field: Field, image: Array, gradient: Array) -> float:
-    """The cost of the pairs that these rows of voxels begin. Their gradient is added too, unless that array is empty."""
+    """The cost of the pairs that these rows of voxels begin. Their gradient is added, unless that array is empty."""
     cost, width, parts = 0.0, field.counts[2], image.shape[1]
     values, slopes = image.reshape(-1), gradient.reshape(-1)
     for row in range(start, stop):

@@ -63,10 +63,11 @@ def factorised(profiles: Array, count: int) -> tuple[Array, Array]:
     for _ in range(count):
         picks.append(pick := int(np.linalg.norm(left, axis=1).argmax()))
         left -= np.outer(left @ left[pick], left[pick]) / max(left[pick] @ left[pick], 1e-300)
-    mixing = np.random.default_rng(0).uniform(size=(_STARTS, count, len(profiles))) ** 4
-    mixing[0] = np.eye(len(profiles))[picks]
-    rows = np.maximum(mixing / mixing.sum(axis=2, keepdims=True) @ profiles, 1e-12)
-    amounts = np.array([[nnls(start.T, profile)[0] for profile in profiles] for start in rows]).transpose(0, 2, 1)
+    random = np.random.default_rng(0)
+    rows = random.uniform(size=(_STARTS, count, profiles.shape[1])) * profiles.max()
+    amounts = random.uniform(size=(_STARTS, count, len(profiles))) / count
+    rows[0] = np.maximum(profiles[picks], 1e-12)
+    amounts[0] = np.transpose([nnls(rows[0].T, profile)[0] for profile in profiles])
     for _ in range(_SWEEPS):
         for moving, fixed, target in (rows, amounts, profiles), (amounts, rows, profiles.T):
             products, gram = fixed @ target, fixed @ fixed.transpose(0, 2, 1)

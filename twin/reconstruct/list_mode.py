@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from twin.base.arrays import Array, real_array
+from twin.base.arrays import real_array
 from twin.base.errors import DataError, FileError, SettingError, warn
 from twin.base.limits import require_memory
 from twin.io import native
