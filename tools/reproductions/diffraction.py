@@ -70,7 +70,7 @@ def counts(report: Report, mean: twin.Measurement, scan: twin.Measurement) -> No
 
     # Every ninth place of the belt is enough for sums.
     some = SCANNER.with_changes({"motion.steps": 12, "motion.step": 9 * SCANNER.motion.step})
-    analytic = some.acquire(BAG, twin.Analytic(noise=False, scatter_points=20_000), seed=0).counts["scatter"]
+    analytic = some.acquire(BAG, twin.Analytic(noise=False, scatter_points=5000), seed=0).counts["scatter"]
     parts = mean.transport.parts["scatter"].sel(belt=analytic.belt, method="nearest")
     assert np.allclose(parts.belt, analytic.belt)
     for name, simulation in ("single", parts.sel(kind=["compton", "coherent"])), ("all", parts):
@@ -80,13 +80,25 @@ def counts(report: Report, mean: twin.Measurement, scan: twin.Measurement) -> No
             least=-5,
             most=5,
         )
-        for what, reduced in (
-            ("pixel", lambda each: each.sum([dim for dim in each.dims if dim != "pixel"]).values),
-            ("16 keV band", lambda each: each.values.reshape(-1, 7, 16).sum(axis=(0, 2), dtype=float)),
-        ):
-            worst = 100 * np.abs(reduced(simulation) / reduced(analytic) - 1).max()
-            report.figure(f"  the same, worst {what}, %", worst, most=5 if name == "single" else None)
+        one, other = (each.values.reshape(-1, 7, 16).sum(axis=(0, 2), dtype=float) for each in (simulation, analytic))
+        worst = 100 * np.abs(one / other - 1).max()
+        report.figure("  the same, worst 16 keV band, %", worst, most=5 if name == "single" else None)
+    pixels(report)
     attenuation(report, operator)
+
+
+def pixels(report: Report) -> None:
+    """Pixel by pixel, for two exposures through the bottles. The analytic engine's quadrature limits this."""
+    scanner = scanners.diffraction_imaging(sources=2).with_changes({"motion.steps": 1})
+
+    def totals(engine: twin.Analytic | twin.MonteCarlo) -> np.ndarray:
+        return scanner.acquire(BAG, engine, seed=0).counts["scatter"].sum(["source", "belt", "energy"]).values
+
+    simulation = totals(twin.MonteCarlo(histories=400_000, max_scatters=1, noise=False))
+    for points in 5000, 200_000:
+        errors = 100 * (totals(twin.Analytic(noise=False, scatter_points=points)) / simulation - 1)
+        report.figure(f"single pixels, {points:,} analytic points: root mean square, %", np.sqrt((errors**2).mean()))
+        report.figure("  the worst pixel, %", np.abs(errors).max(), most=5 if points > 5000 else None)
 
 
 def attenuation(report: Report, measured: CoherentOperator) -> None:

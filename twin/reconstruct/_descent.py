@@ -42,6 +42,7 @@ class Field(NamedTuple):
     weights: Array  # b/(σ·unit²)
     sharpness: float  # 1/c, in the image's units
     power: float  # q
+    coupling: float
 
 
 class _Local(NamedTuple):
@@ -294,6 +295,9 @@ def sweep(
                         difference = now - image[index(voxel + side), part]
                         bend = beside * _curvature(field, difference)
                         slope, curvature = slope + bend * difference, curvature + bend
+                    if field.coupling and 0 <= part + side < parts:
+                        slope += 2.0 * field.coupling * (now - image[voxel, index(part + side)])
+                        curvature += 2.0 * field.coupling
                 if poisson:
                     image[voxel, part] += _poisson_step(gains, first, count, local, slope, curvature, now, relaxation)
                 else:

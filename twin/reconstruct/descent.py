@@ -151,7 +151,10 @@ def _coarse_start(data: DataTerm, prior: QGGMRF) -> Array:
     merging = sparse.csc_array((np.ones(voxels, np.float32), (np.arange(voxels), parent)))
     coarse = DataTerm(_by_voxel(data.spread @ merging), data.events, merging.T @ data.linear, data.background)
     # Differences are twice as large there, and each stands for as many pairs as a voxel has children.
-    coarse_prior = attrs.evolve(prior, shape=shape, unit=2 * prior.unit, sigma=prior.sigma / 2.0 ** halved.sum())
+    children = 2.0 ** halved.sum()
+    coarse_prior = attrs.evolve(
+        prior, shape=shape, unit=2 * prior.unit, sigma=prior.sigma / children, coupling=prior.coupling * children
+    )
     image = _coarse_start(coarse, coarse_prior)
     for _ in zip(range(_COARSE_SWEEPS), _sweeps(coarse, coarse_prior, image, coarse.means(image)), strict=False):
         pass

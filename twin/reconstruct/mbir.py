@@ -43,6 +43,7 @@ class MBIR(Reconstructor):
     c: float = setting(default=0.15, doc="Differences past this many of the prior's units count as edges.", above=0)
     q: float = setting(default=1.0, doc="The power at which edges cost: 1 keeps them, 2 blurs them.", least=1, most=2)
     bases: int = setting(default=6, doc="The number of spectral bases; 0 reconstructs every q by itself.", least=0)
+    q_smoothing: float = setting(default=1.5, doc="With bases=0, about how many bins of q it smooths over.", least=0)
     library: tuple[Material, ...] | None = setting(
         default=None, doc="The materials that the bases come from; by default four measured and four synthetic ones."
     )
@@ -76,11 +77,15 @@ class MBIR(Reconstructor):
             operator, counts, centres = problem.operator, problem.counts, problem.operator.centres
             gains, totals = operator.gains(counts.indptr, counts.indices)
             stray = _STRAY * float(counts.data.sum(dtype=float)) / operator.shape[0]
-            unit = _UNIT * library_profiles((Material("water"),), problem.q)[0].sum()
-            if not self.bases:  # a profile's strength is then spread thinly, over all its values of q
-                unit /= len(problem.q) ** 0.5
             data = DataTerm.poisson(centres.spread, counts, centres.reading, gains, totals, stray)
-            return [(data, attrs.evolve(prior, unit=unit))]
+            water = library_profiles((Material("water"),), problem.q)[0]
+            if self.bases:
+                return [(data, attrs.evolve(prior, unit=_UNIT * water.sum()))]
+            # Bins are finer than the scanner resolves, so they are tied together about as firmly as the photons of a
+            # voxel of water hold each. Its strength is shared among many components, which calls for a smaller unit.
+            information = data.linear.mean() / water.mean()
+            coupling = self.q_smoothing**2 * information / 2
+            return [(data, attrs.evolve(prior, unit=_UNIT * water.sum() / len(problem.q) ** 0.25, coupling=coupling))]
         matrix, terms = problem.operator.to_sparse().astype(np.float32).tocsc(), []
         for values, weights in zip(problem.data.T, problem.weights.T, strict=True):
             # The unit follows the noise in one voxel when the others are known, so σ suits any dose and pixel size.

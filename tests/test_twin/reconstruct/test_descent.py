@@ -27,7 +27,7 @@ def small_case(seed, shape=(3, 3, 4), q=1.0, parts=2):
     reading = np.repeat(np.arange(readings), 2)
     totals = gains.sum(axis=1, dtype=float)
     data = DataTerm.poisson(spread, sparse.csr_array(counts), reading, gains[counts[reading] > 0], totals, BACKGROUND)
-    prior = QGGMRF(shape=shape, spacing=(2.0, 1.0, 1.5), sigma=0.8, unit=0.7, c=0.5, q=q)
+    prior = QGGMRF(shape=shape, spacing=(2.0, 1.0, 1.5), sigma=0.8, unit=0.7, c=0.5, q=q, coupling=seed % 2 / 5)
     places = np.array(list(product(*map(range, shape))))
     apart = places[:, None] - places
     one, other = np.nonzero(np.triu(np.abs(apart).max(axis=2) == 1))
@@ -39,7 +39,8 @@ def small_case(seed, shape=(3, 3, 4), q=1.0, parts=2):
         means, image = matrix @ flat, flat.reshape(voxels, parts)
         gaps = np.abs(image[one] - image[other]) / 0.7 + 1e-100
         paper = gaps**2 * (gaps / 0.5) ** (q - 2) / (1 + (gaps / 0.5) ** (q - 2))  # equation 21
-        return (means - counts * np.log(means + BACKGROUND)).sum() + (weights @ paper).sum() / 0.8
+        smoothness = (weights @ paper).sum() / 0.8 + prior.coupling * ((image[:, 0] - image[:, 1]) ** 2).sum()
+        return (means - counts * np.log(means + BACKGROUND)).sum() + smoothness
 
     return data, prior, cost
 
@@ -56,9 +57,9 @@ def test_the_cost_is_the_papers_and_never_rises(seed, shape, q):
     assert np.diff(costs).max() <= 1e-9
 
 
-@pytest.mark.parametrize("q", [1.0, 1.5])
-def test_it_reaches_the_minimum_that_a_general_optimiser_finds(q):
-    data, prior, plain = small_case(1, q=q)
+@pytest.mark.parametrize(("seed", "q"), [(0, 1.0), (1, 1.5)])
+def test_it_reaches_the_minimum_that_a_general_optimiser_finds(seed, q):
+    data, prior, plain = small_case(seed, q=q)
     options = {"ftol": 1e-14, "gtol": 1e-8, "maxfun": 10**6}
     best = minimize(plain, np.ones(data.linear.size), method="L-BFGS-B", bounds=Bounds(0, np.inf), options=options)
     image, cost = next(islice(coordinate_descent(data, prior), 400, None))
@@ -67,7 +68,7 @@ def test_it_reaches_the_minimum_that_a_general_optimiser_finds(q):
 
 
 def test_gradients_match_differences():
-    data, prior, plain = small_case(2)
+    data, prior, plain = small_case(3)
     image, way = np.random.default_rng(0).uniform(0.2, 2, (2, *data.linear.shape))
     gradient = data.cost_and_gradient(image)[1] + prior.cost_and_gradient(image)[1]
     slope = (plain((image + 1e-6 * way).ravel()) - plain((image - 1e-6 * way).ravel())) / 2e-6
