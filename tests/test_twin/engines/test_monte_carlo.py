@@ -13,7 +13,7 @@ import twin
 
 pytestmark = pytest.mark.filterwarnings("ignore:No photon was counted")
 CUBE = twin.Phantom([twin.Box(material="water", size=(200, 200, 200))])
-SPECK = twin.Phantom([twin.Box(material="water", size=(2, 0.01, 2))])
+SPECK = twin.Phantom([twin.Box(material=twin.Material("water", structure=twin.IndependentAtoms()), size=(2, 0.01, 2))])
 
 
 def plain(histories, **settings):
