@@ -48,6 +48,7 @@ def side_by_side(results: Mapping[str, Reconstruction], path: str | PathLike[str
 
 
 def middle_slice(image: xr.DataArray) -> xr.DataArray:
+    image = image.sum("q", keep_attrs=True) if "q" in image.dims else image  # the scatter strength
     return image.isel(z=image.sizes["z"] // 2) if "z" in image.dims else image
 
 
