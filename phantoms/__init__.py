@@ -1,6 +1,7 @@
 """Ready phantoms. Each is a function that returns a `twin.Phantom`."""
 
 from phantoms.bags import luggage
+from phantoms.bottles import two_bottles
 from phantoms.classic import shepp_logan, water_cylinder
 from phantoms.resolution import derenzo
 from phantoms.rods import coaxial, packed_box, reference_rod, three_targets
@@ -13,5 +14,6 @@ __all__ = [
     "reference_rod",
     "shepp_logan",
     "three_targets",
+    "two_bottles",
     "water_cylinder",
 ]

@@ -62,12 +62,12 @@ class Analytic(Engine):
 
     def _physical(self, scanner: "Scanner", phantom: Phantom, seed: int) -> tuple[dict[str, Array], dict[str, Any]]:
         counts, air, complaints, silent = {}, {}, [], 0
-        declared = (
-            self.scatter if self.scatter is not None else scanner.model is not None and scanner.model.uses_scatter
-        )
         exposures = len(scanner.exposures.beam)
         with progress_bar("Acquiring", exposures * len(scanner.detectors), self.progress) as report:
             for index, detector in enumerate(scanner.detectors):
+                declared = self.scatter or bool(
+                    self.scatter is None and scanner.model and scanner.model.reads_scatter(detector)
+                )
                 lit = reaches(scanner, detector)
                 scatter = None
                 if declared or (self.scatter is None and not lit):
