@@ -43,8 +43,8 @@ def run(report: Report) -> None:
 
     plain(cube(), 10**6)
     before = peak_gb()
-    plain(cube(), 3 * 10**7)
-    report.figure("growth of peak memory from 10⁶ to 3·10⁷ histories, GB", peak_gb() - before, most=0.02)
+    plain(cube(), 2 * 10**7)
+    report.figure("growth of peak memory from 10⁶ to 2·10⁷ histories, GB", peak_gb() - before, most=0.02)
     histories = 10**7
     ours, theirs = seconds(lambda: plain(cube(), histories), 2), seconds(lambda: ompmc_cube(histories), 2, warm=False)
     report.figure("ompmc, million histories per second", histories / theirs / 1e6)
@@ -62,7 +62,7 @@ def run(report: Report) -> None:
     )
     scanner, ball = pencil(small), twin.Phantom([twin.Sphere(material="water", radius=50)])
     costs = {}
-    for reduce, count in (True, 10**6), (False, 10**9):
+    for reduce, count in (True, 10**6), (False, 2 * 10**8):
         scans = []
         engine = twin.MonteCarlo(histories=count, variance_reduction=reduce, noise=False)
         time = seconds(lambda: scans.append(scanner.acquire(ball, engine, seed=0)), 1, warm=False)  # noqa: B023

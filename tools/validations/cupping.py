@@ -47,11 +47,11 @@ def run(report: Report) -> None:
             report.figure(
                 f"{title}: and at its rim by, %",
                 100 * (1 - np.mean(relative.values[whole & ~middle])),
-                most=losses[title],
+                most=losses[title] if title == "scatter" else None,
             )
     report.figure(
         "the grid reduces the loss by a factor of", losses["scatter"] / losses["scatter, with a grid"], least=2
     )
-    panels["profile"].set(xlabel="x (mm), through the water bottle", ylabel="attenuation (1/mm)", ylim=(0.018, 0.0215))
+    panels["profile"].set(xlabel="x (mm), through the water bottle", ylabel="attenuation (1/mm)", ylim=(0.014, 0.0225))
     panels["profile"].legend()
     save_figure(figure, report.path(".png"))

@@ -12,6 +12,7 @@ FOLDER = DATA / "tg195"
 TISSUE = twin.Material.mixture(
     {"H": 0.105, "C": 0.256, "N": 0.027, "O": 0.602, "Na": 0.001, "P": 0.002, "S": 0.003, "Cl": 0.002, "K": 0.002}, 1.03
 )
+PMMA = twin.Material("PMMA", structure=twin.IndependentAtoms())  # as in the four reference codes
 REGIONS = [(-180, -180), (0, -180), (-90, -90), (0, -90), (0, 0), (90, 90), (180, 180)]
 VOLUMES = [
     (0, -150, 0),
@@ -127,8 +128,8 @@ def case_4(beam: str, name: str, histories: int) -> Rows:
     fan = twin.RectangularBeam(width_deg=opening, height_deg=thickness)
     source = twin.Source(spectrum=spectrum(name), position=(0, -600, 0), collimator=fan, photons=1)
     panel = twin.Detector(layout=twin.Panel(center=(0, 400, 0), shape=(1, 1), pitch=100.0))
-    slabs = [twin.Cylinder(material="PMMA", radius=160, height=10, center=(0, 0, z)) for z in (0, 10, 20, 30)]
-    body = twin.Phantom([twin.Cylinder(material="PMMA", radius=160, height=3000), *slabs])
+    slabs = [twin.Cylinder(material=PMMA, radius=160, height=10, center=(0, 0, z)) for z in (0, 10, 20, 30)]
+    body = twin.Phantom([twin.Cylinder(material=PMMA, radius=160, height=3000), *slabs])
     engine = twin.MonteCarlo(histories=histories, variance_reduction=False, noise=False)
     yield from _by_shape(
         "Energy Dep. In Segment",

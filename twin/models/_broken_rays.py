@@ -38,7 +38,7 @@ class Layout(NamedTuple):
 
 @kernel
 def tabulate(start: int, stop: int, layout: Layout, geometry: Array) -> None:
-    """Fill `angles` and `seen` from geometry[site, voxel]: the direction to the site, and the solid angle that counts."""
+    """Fill `angles` and `seen` from geometry[site, voxel]: the direction to the site, and its solid angle."""
     for piece in range(start, stop):
         low, block = layout.work[piece, 2], layout.work[piece, 2] // BLOCK
         for view in range(layout.work[piece, 0], layout.work[piece, 1]):

@@ -62,11 +62,12 @@ def _of(material: Material, highest: float) -> tuple[Array, ...]:
         whole = np.maximum(coherent_integral, material.attenuation(energies, "coherent"))
     coherent_norm = np.divide(1, whole, out=np.zeros(len(energies)), where=whole > 0)
     total, compton, coherent = (material.attenuation(energies, process) for process in ("total", "compton", "coherent"))
-    # A measured profile can hold more than the tabulated total. Scaling it down to fit would falsify every peak.
-    excess = (whole - coherent) * material.has_structure
+    # A measured profile can hold more than the tabulated total. Scaling it down to fit would falsify every peak,
+    # and a larger total would part the engines' direct beams, so the excess comes out of Compton scatter.
+    excess = np.minimum((whole - coherent) * material.has_structure, compton)
     columns = [
-        total + excess,
-        compton,
+        total,
+        compton - excess,
         coherent + excess,
         atoms.k_emission(material, energies)[1].sum(axis=1),
         compton_norm,
