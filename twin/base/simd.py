@@ -120,7 +120,7 @@ def exp(x: float) -> float:
 
 @intrinsic
 def multiply(_: Any, a: Any, b: Any) -> Any:
-    return a(a, a), lambda _context, builder, _signature, values: builder.fmul(*values)
+    return a(a, a), lambda _context, builder, _signature, values: builder.fmul(*values, flags=["contract"])
 
 
 @intrinsic
@@ -192,3 +192,13 @@ def log(x: float) -> float:
     return exponent * 0.6931471805599453 + s * (
         2.0 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7 + square * (2 / 9))))
     )
+
+
+@intrinsic
+def add(_: Any, a: Any, b: Any) -> Any:
+    return a(a, a), lambda _context, builder, _signature, values: builder.fadd(*values, flags=["contract"])
+
+
+@intrinsic
+def divide(_: Any, a: Any, b: Any) -> Any:
+    return a(a, a), lambda _context, builder, _signature, values: builder.fdiv(*values)

@@ -8,7 +8,7 @@ import numpy as np
 from twin.base import simd
 from twin.base.arrays import Array
 from twin.base.kernels import index, inline, kernel, lean
-from twin.reconstruct._lanes import add, divide, multiply, total
+from twin.base.simd import add, divide, multiply, total
 
 LANES = 8  # one voxel's events are padded to whole vectors
 _WIDTH = (0,) * LANES
