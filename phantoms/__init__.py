@@ -2,5 +2,6 @@
 
 from phantoms.bags import luggage
 from phantoms.classic import shepp_logan, water_cylinder
+from phantoms.parcels import bragg_analytic, parcel
 
-__all__ = ["luggage", "shepp_logan", "water_cylinder"]
+__all__ = ["bragg_analytic", "luggage", "parcel", "shepp_logan", "water_cylinder"]

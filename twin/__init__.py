@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from twin.hardware.sources import BowTie, Source
     from twin.loading import load
     from twin.measurement import Measurement
+    from twin.physics.crystals import MeasuredPattern, Powder
     from twin.physics.materials import Material
     from twin.physics.spectra import Spectrum
     from twin.physics.structure import IndependentAtoms
@@ -59,6 +60,7 @@ _PUBLIC = {
     "hardware.sources": "BowTie Source",
     "loading": "load",
     "measurement": "Measurement",
+    "physics.crystals": "MeasuredPattern Powder",
     "physics.materials": "Material",
     "physics.spectra": "Spectrum",
     "physics.structure": "IndependentAtoms",

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from functools import cached_property
+from os import PathLike
 from typing import Any, Literal
 
 import numpy as np
@@ -13,7 +14,7 @@ from numpy.typing import ArrayLike
 from twin.base.arrays import Array, real_array
 from twin.base.component import Component, convert, setting
 from twin.base.errors import SettingError
-from twin.physics import atoms, catalog
+from twin.physics import atoms, catalog, crystals
 from twin.physics.constants import AVOGADRO, ELECTRON_RADIUS, HC, HIGHEST_ENERGY, LOWEST_ENERGY
 from twin.physics.structure import IndependentAtoms, Structure, cell_middles
 
@@ -84,6 +85,15 @@ class Material(Component):
             )
         return cls(name, density, parts=parts)
 
+    @classmethod
+    def from_cif(cls, path: str | PathLike[str], **options: Any) -> "Material":
+        """A powder of the crystal in a CIF file. `crystals.from_cif` lists the options."""
+        return crystals.from_cif(cls, path, **options)
+
+    def bragg_peaks(self, q_max: float = 2.0) -> tuple[Array, Array]:
+        """A powder's peaks, one for each distinct q: q in 1/Å, and the area of each in its coherent profile."""
+        return crystals.bragg_peaks(self, q_max)
+
     @cached_property
     def composition(self) -> Mapping[int, float]:
         """Mass fractions by atomic number."""
@@ -128,6 +138,8 @@ class Material(Component):
     @cached_property
     def order(self) -> Structure | None:
         """The structure in effect, or None for independent atoms."""
+        if self.structure is None and not self.parts:
+            return crystals.usual_structure(self.name)
         return None if isinstance(self.structure, IndependentAtoms) else self.structure
 
     @property
