@@ -1,0 +1,235 @@
+"""A slice as a few ellipses and rectangles, fitted to the transmission row.
+
+The fans span too few angles for an image sharp enough: of a 20 mm ball of salt, only the outer millimetre lets photons
+out. A few shapes are well determined by the same rays.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import ndimage
+from scipy.optimize import least_squares
+
+import twin
+from scanners.bragg import _bodies
+from scanners.bragg.portal import Portal
+from twin.base.arrays import Array
+from twin.base.errors import warn
+
+_RAYS = 4  # across a pixel
+_SEARCH_STEP = 2.0  # mm
+_FAINTEST = 0.03  # optical depth
+_POOR_FIT = 0.05  # root mean square, in optical depth
+
+
+@cache
+def basis() -> tuple[twin.Material, twin.Material]:
+    """Two materials whose mixtures give the attenuation of anything without a K edge in the spectrum."""
+    return twin.Material("polyethylene"), twin.Material("calcium")
+
+
+class Body(NamedTuple):
+    """`amounts` of the basis materials are what it adds to the bodies round it."""
+
+    round: bool
+    numbers: Array  # x, y, half-sizes in mm, and the angle in radians
+    amounts: Array
+
+    @property
+    def area(self) -> float:
+        return float(self.numbers[2] * self.numbers[3] * (np.pi if self.round else 4))
+
+    @property
+    def reach(self) -> Array:
+        """Half its extent along x and y."""
+        a, b, angle = self.numbers[2:]
+        parts = np.abs([[a * np.cos(angle), b * np.sin(angle)], [a * np.sin(angle), b * np.cos(angle)]])
+        return np.linalg.norm(parts, axis=1) if self.round else parts.sum(axis=1)
+
+    def holds(self, x: Any, y: Any) -> Array:
+        cx, cy, a, b, angle = self.numbers
+        u = ((x - cx) * np.cos(angle) + (y - cy) * np.sin(angle)) / a
+        v = ((y - cy) * np.cos(angle) - (x - cx) * np.sin(angle)) / b
+        return u**2 + v**2 <= 1 if self.round else np.maximum(np.abs(u), np.abs(v)) <= 1
+
+    def chords(self, rays: Array) -> Array:
+        """Its length on rays (…, 4), each from (x, y) to (x, y)."""
+        return _bodies.chords(self.round, self.numbers, rays.reshape(-1, 4)).reshape(rays.shape[:-1])
+
+    def attenuation(self, energies: Array) -> Array:
+        return self.amounts @ [material.attenuation(energies) for material in basis()]
+
+
+def rays_between(*ends: Any) -> Array:
+    """Starts' x and y, then ends' x and y, broadcast into rays."""
+    return np.stack(np.broadcast_arrays(*ends), axis=-1).astype(float, copy=False)
+
+
+class Shadows:
+    """The transmission row's readings, and the bodies that explain them."""
+
+    def __init__(self, portal: Portal, scan: twin.Measurement) -> None:
+        self.portal, self.scan = portal, scan
+        self.detector = next((each for each in scan.scanner.detectors if self._in_plane(each)), None)
+        if self.detector is None:
+            raise twin.SettingError(
+                "Segments finds attenuation from a transmission row: a Panel of one row in the fans' plane, facing −y, "
+                "with energy bins. Add one, as in bragg_scatter(), or use 2dbsr or ftv."
+            )
+        centers, across, _ = self.detector.layout.pixels
+        self.pixel_x, self.pixel_y = centers[:, 0], float(centers[0, 1])
+        spots = self.pixel_x[:, None] + ((np.arange(_RAYS) + 0.5) / _RAYS - 0.5) * across[0, 0]
+        self.rays = rays_between(portal.source_x[:, None, None], portal.source_y, spots, self.pixel_y)
+        passing = np.exp(-scan.scanner.medium.attenuation(portal.energies) * (self.pixel_y - portal.source_y))
+        self.mixing = (portal.spectrum.weights * passing)[:, None] * self.detector.response.matrix(portal.energies)
+
+    def _in_plane(self, detector: twin.Detector) -> bool:
+        layout, channels = detector.layout, detector.response.channels()
+        return (
+            isinstance(layout, twin.Panel)
+            and layout.shape[0] == 1
+            and np.allclose(layout.pixels.normals, (0, -1, 0))
+            and abs(layout.pixels.centers[0, 2]) < abs(layout.pixels.upward[0, 2]) / 2
+            and channels is not None
+            and len(channels[1]) > 1
+        )
+
+    def bodies(self, step: int, most: int) -> list[Body]:
+        """Those at one position of the belt, largest first."""
+        assert self.detector is not None
+        name = self.detector.name
+        counts, air = (self.scan.flat(name, each[name])[self.portal.exposure[step]] for each in (self.scan.counts, self.scan.air))
+        usable = np.isfinite(counts) & (air > 0) & self.detector.pixel_map.working[:, None]
+        if not usable.any():
+            raise twin.DataError(f"Detector {name!r} has no usable reading. Check its faults and its air scan.")
+        passed = np.where(usable, np.maximum(counts, 0) / np.where(usable, air, 1), 1)
+        # Below this floor, scatter and noise rule the reading. Data and model are both lifted by it.
+        bright = (air * usable).sum(axis=(0, 1)) / np.maximum(usable.sum(axis=(0, 1)), 1)
+        floor = 0.05 * np.quantile(passed, 0.3, axis=(0, 1)) + 1e-5 + 400 / np.maximum(bright, 1e-9)
+        hardest = np.flatnonzero(bright > 0.1 * bright.max())[-1]
+        outline = _Outline(self, passed[..., hardest], usable[..., hardest], floor[hardest])
+        found = outline.bodies(most)
+        if not found:
+            return []
+        return sorted(self._with_amounts(found, hardest, passed, usable, floor), key=lambda body: -body.area)
+
+    def _with_amounts(self, found: list[Body], hardest: int, passed: Array, usable: Array, floor: Array) -> list[Body]:
+        """The outline knew one energy. All channels together give each body's two amounts."""
+        lengths = np.stack([body.chords(self.rays) for body in found], axis=-1).reshape(-1, _RAYS, len(found))
+        passed, usable = (each.reshape(len(lengths), -1) for each in (passed, usable))
+        crossing = [np.flatnonzero(each) for each in lengths.any(axis=1).T]
+        some = np.unique(np.concatenate([rays[:: 1 + len(rays) // 600] for rays in crossing]))
+        lengths, passed, usable = lengths[some], passed[some], usable[some]
+        shares = self.mixing / np.maximum(self.mixing.sum(axis=0), 1e-300)
+        per_amount = np.array([material.attenuation(self.portal.energies) for material in basis()])
+
+        def misfit(amounts: Array) -> Array:
+            depth = np.maximum(lengths @ amounts.reshape(-1, 2) @ per_amount, -5)
+            return (usable * np.log((np.exp(-depth).mean(axis=1) @ shares + floor) / (passed + floor))).ravel()
+
+        start = np.outer([body.amounts[0] for body in found], 0.5 / (per_amount @ shares[:, hardest]))
+        fitted = least_squares(misfit, start.ravel(), x_scale="jac", loss="soft_l1", f_scale=0.02, max_nfev=25, ftol=1e-4)
+        return [body._replace(amounts=each) for body, each in zip(found, fitted.x.reshape(-1, 2), strict=True)]
+
+
+class _Outline:
+    """Adds one body at a time where the most attenuation is unexplained. Here `amounts` is an attenuation in 1/mm."""
+
+    def __init__(self, shadows: Shadows, passed: Array, usable: Array, floor: float) -> None:
+        self.shadows, self.passed, self.usable, self.floor = shadows, passed, usable, floor
+
+    def _depth(self, bodies: list[Body], rays: Array) -> Array:
+        return sum((body.amounts[0] * body.chords(rays) for body in bodies), np.zeros(rays.shape[:-1]))
+
+    def _residual(self, bodies: list[Body]) -> Array:
+        model = np.exp(-np.maximum(self._depth(bodies, self.shadows.rays), -5)).mean(axis=-1)
+        return self.usable * np.log((model + self.floor) / (self.passed + self.floor))
+
+    def bodies(self, most: int) -> list[Body]:
+        found: list[Body] = []
+        residual = self._residual(found)
+        while len(found) < most and (guess := self._guess(residual)) is not None:
+            near = guess._replace(numbers=guess.numbers + np.array([0, 0, 6, 20, 0])).chords(self.shadows.rays[:, :, 0]) > 0
+            tried = [self._fitted([guess._replace(round=kind)], found, near, 20) for kind in (True, False)]
+            better = [*found, *min(tried, key=lambda bodies: np.abs(self._residual([*found, *bodies])).sum())]
+            if found:
+                better = self._fitted(better, [], self.usable, 6)
+            following = self._residual(better)
+            if np.abs(residual).sum() - np.abs(following).sum() < 0.2 * np.abs(residual[near]).sum():
+                break
+            found, residual = better, following
+        if found:
+            found = self._fitted(found, [], self.usable, 12)
+        noise = 1.5 * np.median(np.abs(np.diff(residual := self._residual(found), axis=1)))
+        if (left := float(np.sqrt(np.mean(residual**2)))) > _POOR_FIT + noise:
+            warn(
+                f"{len(found)} ellipses and rectangles leave {left:.2g} of the transmission's optical depth "
+                "unexplained, so profiles and names may be wrong. Raise most_bodies, or compare with 2dbsr."
+            )
+        return found
+
+    def _guess(self, residual: Array) -> Body | None:
+        """The heaviest patch whose shadow nearly every source sees."""
+        shadows, portal = self.shadows, self.shadows.portal
+        x = np.arange(shadows.pixel_x.min(), shadows.pixel_x.max(), _SEARCH_STEP)
+        y = portal.source_y + np.linspace(0.1, 0.9, 165) * (shadows.pixel_y - portal.source_y)
+        stretch, order = (shadows.pixel_y - portal.source_y) / (y[:, None] - portal.source_y), np.argsort(shadows.pixel_x)
+        views = np.sort(
+            [
+                np.interp(at + (x - at) * stretch, shadows.pixel_x[order], row[order], left=np.inf, right=np.inf)
+                for at, row in zip(portal.source_x, ndimage.median_filter(residual, (1, 3)), strict=True)
+            ],
+            axis=0,
+        )
+        seen = np.isfinite(views).sum(axis=0)
+        hull = np.where(seen >= max(len(views) / 4, 2), np.take_along_axis(views, seen[None] // 6, 0)[0], 0)
+        if hull.max() < _FAINTEST:
+            return None
+        best: Any = 0, None, None
+        for level in np.geomspace(0.7 * _FAINTEST, 0.7 * hull.max(), 16):
+            for rows, columns in ndimage.find_objects(ndimage.label(hull > level)[0]):
+                best = max(best, (level * (columns.stop - columns.start), level, (rows, columns)), key=lambda each: each[0])
+        _, level, (rows, columns) = best
+        patch = np.maximum(hull[rows, columns] - level, 0)
+        center = np.average(x[columns], weights=patch.sum(axis=0)), np.average(y[rows], weights=patch.sum(axis=1))
+        a = (np.ptp(x[columns]) + _SEARCH_STEP) / 2
+        b = min(a, (np.ptp(y[rows]) + y[1] - y[0]) / 2)
+        return Body(True, np.array([*center, a, b, 0.0]), np.array([1.2 * level / (2 * b)]))
+
+    def _fitted(self, free: list[Body], fixed: list[Body], chosen: Array, steps: int) -> list[Body]:
+        where = np.flatnonzero(chosen & self.usable)
+        where = where[:: 1 + len(where) // 7000]
+        if len(where) < 12:
+            return free
+        rays, passed = self.shadows.rays.reshape(-1, _RAYS, 4)[where], self.passed.ravel()[where]
+        behind = self._depth(fixed, rays)
+
+        def bodies(values: Array) -> list[Body]:
+            return [Body(body.round, own[:5], own[5:]) for body, own in zip(free, values.reshape(-1, 6), strict=True)]
+
+        def passing(values: Array) -> Array:
+            return np.exp(-np.maximum(behind + self._depth(bodies(values), rays), -5))
+
+        def misfit(values: Array) -> Array:
+            return np.log((passing(values).mean(axis=1) + self.floor) / (passed + self.floor))
+
+        def slopes(values: Array) -> Array:
+            each = passing(values)
+            weights, columns = -each / (each.sum(axis=1, keepdims=True) + _RAYS * self.floor), []
+            for body in bodies(values):
+                lengths = body.chords(rays)
+                # Steps of about a ray's spacing smooth the square root at a tangent.
+                for nudge in np.diag([0.03, 0.03, 0.03, 0.03, 0.03 / body.numbers[2:4].max()]):
+                    low, high = (body._replace(numbers=body.numbers + sign * nudge).chords(rays) for sign in (-1, 1))
+                    columns.append(np.einsum("rs,rs->r", weights, high - low) * body.amounts[0] / (2 * nudge.sum()))
+                columns.append(np.einsum("rs,rs->r", weights, lengths))
+            return np.transpose(columns)
+
+        start = np.concatenate([[*body.numbers, *body.amounts] for body in free])
+        lowest = np.tile([-np.inf, -np.inf, 0.2, 0.2, -np.inf, -np.inf], len(free))
+        scales = np.concatenate([[*[0.2 * body.numbers[2:4].min()] * 4, 0.1, 0.2 * abs(body.amounts[0])] for body in free])
+        found = least_squares(
+            misfit, start, slopes, (lowest, np.inf), x_scale=scales, loss="soft_l1", f_scale=0.02, max_nfev=steps, ftol=1e-4
+        )
+        return bodies(found.x)

@@ -1,0 +1,59 @@
+"""The objects that Segments found, and their names."""
+
+import json
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy.ndimage import gaussian_filter1d
+
+import twin
+from twin.base.arrays import Array
+from twin.design.naming import Match
+
+_BLUR = 1.5  # cells of q: enough that a peak which falls in the next cell still matches
+
+
+class Found(NamedTuple):
+    """One object. `number` is its value in the map `object`; lengths are in mm.
+
+    material, score: its best match in the library, or "unknown"; the share of its profile which that explains.
+    packing: its profile's strength over the library's, which for a powder is its share of the crystal's density.
+    q_range: where its profile could be measured. Elsewhere the map holds zero.
+    """
+
+    number: int
+    material: str
+    score: float
+    packing: float
+    center: tuple[float, float, float]
+    size: tuple[float, float, float]
+    q_range: tuple[float, float]
+
+
+def found_objects(result: twin.Reconstruction) -> list[Found]:
+    """What a reconstruction by Segments holds, largest first."""
+    if "object" not in result.maps:
+        raise twin.DataError("Only a reconstruction by Segments lists objects. Reconstruct with it.")
+    rows = json.loads(result.maps["object"].attrs["objects"])
+    return [Found(**{key: tuple(item) if isinstance(item, list) else item for key, item in row.items()}) for row in rows]
+
+
+def listed(objects: Sequence[Found]) -> str:
+    """As text, which files can hold."""
+    return json.dumps([each._asdict() for each in objects])
+
+
+def match(
+    q: Array, profile: Array, measurable: Array, library: Sequence[twin.Material], least_score: float, cells: int
+) -> Match:
+    """Name a profile that is resolved to about so many `cells` of q."""
+
+    def blur(values: Array) -> Array:
+        return gaussian_filter1d(values * measurable, max(_BLUR, cells / 2))
+
+    # Every material scatters some smooth amount, so only what stands out from that can tell them apart.
+    smooth = [blur(np.exp(-((q / reach) ** 2))) for reach in (0.3, 0.6, 2.0)]
+    blurred = xr.DataArray(blur(profile), {"q": q})
+    return twin.name_material(blurred, library, blur=blur, background=smooth, least_score=least_score)

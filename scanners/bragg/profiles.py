@@ -1,0 +1,147 @@
+"""Fitting all objects' profiles to the scatter readings, with every weight taken from the data."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, ndimage, sparse
+from scipy.optimize import nnls
+
+from scanners.bragg import _bodies
+from scanners.bragg.poisson import smooth_floor, splines
+from scanners.bragg.portal import local_mean
+from twin.base.arrays import Array
+from twin.base.kernels import map_threads
+
+_KNOT_SPACING = 60.0  # mm
+_SMOOTHING = 12.0  # columns
+_FEW = 0.3  # counts: added to variances, so that empty readings do not rule the fit
+_FIRST_DOUBT = 0.5  # the relative error of the modelled background, until the data have shown it
+_STRONG_PEAK = 30.0  # times the scatter of independent atoms
+_PEDESTAL_STEP = 24  # cells of q
+
+
+class Readings(NamedTuple):
+    """One source, row and belt position. The arrays are (columns, channels)."""
+
+    counts: Array
+    usable: Array
+    matrix: sparse.csr_array  # (channels × columns, cells)
+    cells: Array  # the places of the matrix's cells among all objects' cells
+
+
+class Unknown(NamedTuple):
+    """One object's profile."""
+
+    sharp: bool  # whether it may have peaks
+    level: Array  # about what its atoms scatter coherently at each cell, which tells which cells can be measured
+    compton: Array  # its Compton scatter, which the transmission has given
+
+
+class ProfileFit:
+    """Weighted least squares for profiles that are a smooth pedestal and sparse peaks, none negative.
+
+    What the model leaves of the background (multiple scatter, Compton's shift, uneven clutter) is a spline along the
+    columns for each source and channel, with a Gaussian prior. It is eliminated from the normal equations.
+    """
+
+    def __init__(self, readings: list[Readings], unknowns: list[Unknown], pixel_x: Array) -> None:
+        self.readings, self.unknowns, self._splines = readings, unknowns, splines(pixel_x, _KNOT_SPACING)
+        self._compton = np.concatenate([each.compton for each in unknowns])
+        self._variances = [local_mean(each.counts, each.usable, _SMOOTHING) + _FEW for each in readings]
+        self._floors = [smooth_floor(each.counts[None], each.usable[None], pixel_x)[0] + _FEW for each in readings]
+        self.doubt, self.dispersion = _FIRST_DOUBT, 1.0
+        self.measurable = np.zeros(len(self._compton), bool)
+
+    def _counts(self, index: int, profiles: Array) -> Array:
+        each = self.readings[index]
+        return (each.matrix @ profiles[each.cells].astype(np.float32)).reshape(each.counts.shape[::-1]).T
+
+    def _background(self, index: int, channel: int) -> tuple[Array, Array, Array]:
+        """Roots of the weights, the weighted splines, and the Cholesky factor of their normal equations."""
+        roots = self.readings[index].usable[:, channel] / np.sqrt(self._variances[index][:, channel])
+        basis = self._splines * (roots * self._floors[index][:, channel])[:, None]
+        return roots, basis, np.linalg.cholesky(basis.T @ basis + np.eye(basis.shape[1]) / self.doubt**2)
+
+    def _normal_equations(self, index: int) -> tuple[Array, Array]:
+        each, target = self.readings[index], self.readings[index].counts - self._counts(index, self._compton)
+        matrix, weights = each.matrix, (each.usable / self._variances[index]).T.ravel()
+        normal, whitened = np.zeros((len(each.cells),) * 2), []
+        _bodies.add_products(matrix.indptr, matrix.indices, matrix.data, weights, normal)
+        for channel in range(target.shape[1]):
+            roots, basis, factor = self._background(index, channel)
+            whitened.append(linalg.solve_triangular(factor, basis.T * roots, lower=True))
+        explained = np.vstack([own @ matrix[at * len(target) : (at + 1) * len(target)] for at, own in enumerate(whitened)])
+        right = matrix.T @ (weights * target.T.ravel()) - explained.T @ np.einsum("ckp,pc->ck", whitened, target).ravel()
+        return normal + np.tril(normal, -1).T - explained.T @ explained, right
+
+    def solve(self, threshold: float | None) -> Array:
+        """All profiles, end to end. A peak must stand `threshold` deviations above the noise."""
+        size = len(self._compton)
+        normal, right = np.zeros((size, size)), np.zeros(size)
+        for each, part in zip(self.readings, map_threads(self._normal_equations, range(len(self.readings))), strict=True):
+            normal[np.ix_(each.cells, each.cells)] += part[0]
+            right[each.cells] += part[1]
+        # Where not even a strong peak would stand out from the noise, a fit could only invent some.
+        level = np.concatenate([each.level for each in self.unknowns])
+        height = np.concatenate([each.level * (_STRONG_PEAK if each.sharp else 3) for each in self.unknowns])
+        self.measurable = np.diag(normal) * height**2 > 3**2
+        shapes, peak = self._shapes()
+        if not len(peak):
+            return np.zeros(size)
+        normal, right = shapes.T @ (shapes.T @ normal).T, shapes.T @ right
+        # A pedestal is seldom as high as the atoms' own scatter. Saying so keeps it down where little is measured.
+        normal += np.diag(~peak / (0.5 * (shapes.T @ level) / shapes.sum(axis=0)) ** 2)
+        units = 1 / np.sqrt(np.diag(normal))
+        factor = linalg.cholesky(normal * units * units[:, None] + 1e-6 * np.eye(len(units)))
+        threshold = np.sqrt(2 * np.log(peak.sum() + 2)) if threshold is None else threshold
+        penalty = threshold * peak
+        for _ in range(2):  # reweighting lifts the penalty from peaks that are surely there
+            target = linalg.solve_triangular(factor, right * units - penalty, trans="T")
+            amounts = nnls(factor, target, maxiter=30 * len(units))[0]
+            penalty = threshold * peak / (1 + amounts / max(threshold, 1e-9))
+        # The penalty has chosen the peaks. Without it they get their full height, and may lean into the next cell.
+        kept = ~peak | ndimage.binary_dilation(peak & (amounts > 0))
+        amounts[kept] = nnls(factor[:, kept], linalg.solve_triangular(factor, right * units, trans="T"), maxiter=30 * len(units))[0]
+        return shapes @ (amounts * units)
+
+    def _shapes(self) -> tuple[sparse.csc_array, Array]:
+        """Columns for single cells and for the pedestals' triangles, and which of them are peaks."""
+        blocks, peak = [], []
+        for each in self.unknowns:
+            cells = np.arange(len(each.level))
+            knots = np.arange(0, len(cells) + _PEDESTAL_STEP, _PEDESTAL_STEP)[: len(cells) * each.sharp]
+            triangles = np.maximum(1 - np.abs(cells[:, None] - knots) / _PEDESTAL_STEP, 0)
+            blocks.append(sparse.hstack([sparse.eye_array(len(cells)), sparse.csr_array(triangles)]))
+            peak += [each.sharp] * len(cells) + [False] * len(knots)
+        shapes = sparse.csc_array(sparse.diags_array(self.measurable * 1.0) @ sparse.block_diag(blocks))
+        kept = np.flatnonzero(shapes.sum(axis=0))
+        return shapes[:, kept], np.array(peak)[kept]
+
+    def learn_noise(self, profiles: Array) -> None:
+        """Set the variances and the background's prior from what these profiles leave unexplained.
+
+        Both follow the model and not the readings, since weights that follow the noise would bias the next fit low.
+        The variance is a multiple of the mean, plus one of each object's own signal.
+        """
+        owner = np.repeat(np.arange(len(self.unknowns)), [len(each.level) for each in self.unknowns])
+        alone = [profiles * (owner == at) for at, each in enumerate(self.unknowns) if each.sharp]
+        terms, squares, models, sums = [], [], [], np.zeros(4)
+        for index, each in enumerate(self.readings):
+            models.append(self._counts(index, profiles + self._compton))
+            residual = each.counts - models[-1]
+            for channel in range(residual.shape[1]):
+                roots, basis, factor = self._background(index, channel)
+                amounts = linalg.cho_solve((factor, True), basis.T @ (roots * residual[:, channel]))
+                residual[:, channel] -= self._floors[index][:, channel] * (self._splines @ amounts)
+            sums[:2] += (each.usable * (each.counts - residual - models[-1]) ** 2).sum(), (each.usable * models[-1] ** 2).sum()
+            sums[2:] += (each.usable * each.counts).sum(), (each.usable * models[-1]).sum()
+            mean = np.maximum(each.counts - residual, 0) + _FEW
+            terms.append(np.stack([mean, *(self._counts(index, own) for own in alone)], axis=-1).astype(np.float32))
+            squares.append((residual**2 / mean)[each.usable])
+        shares = np.concatenate([(own / own[..., :1])[each.usable] for own, each in zip(terms, self.readings, strict=True)])
+        factors = nnls(shares, np.concatenate(squares))[0]
+        factors[0] = max(factors[0], 1)  # no less than Poisson's
+        self._variances, self.dispersion = [own @ factors for own in terms], float(np.concatenate(squares).mean())
+        gain = sums[2] / max(sums[3], 1e-300)
+        self._floors = [gain * local_mean(model, np.ones(model.shape), _KNOT_SPACING / 2) + _FEW for model in models]
+        self.doubt = float(np.clip(np.sqrt(sums[0] / max(sums[1], 1e-300)), 0.05, 1))
