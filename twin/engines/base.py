@@ -35,6 +35,7 @@ class Engine(Component):
         )
         require_memory(16.0 * readings, f"A scan of {readings:,} readings", "Use fewer views, pixels or channels.")
         _warn_of_collisions(scanner, phantom)
+        scanner.chosen_model.inspect(phantom)
         return self._acquire(scanner, phantom, checked_seed(seed))
 
     @abstractmethod

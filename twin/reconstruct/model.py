@@ -39,6 +39,9 @@ class Model(Component):
             "A scatter scanner has no natural field of view. Give grid=twin.Grid(...), here or to the Scanner."
         )
 
+    def inspect(self, phantom: Phantom) -> None:
+        """Before any engine scans a phantom: warn of what it lacks for this kind of scanner."""
+
     def ideal_readings(self, scanner: "Scanner", phantom: Phantom) -> Mapping[str, Array] | None:
         """For a paper's experiment that is defined without physics: the analytic engine's mean readings."""
         return None
