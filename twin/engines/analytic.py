@@ -63,12 +63,10 @@ class Analytic(Engine):
 
     def _physical(self, scanner: "Scanner", phantom: Phantom, seed: int) -> tuple[dict[str, Array], dict[str, Any]]:
         counts, air, complaints, silent = {}, {}, [], 0
-        declared = (
-            self.scatter if self.scatter is not None else scanner.model is not None and scanner.model.uses_scatter
-        )
         exposures, beams = len(scanner.exposures.beam), range(len(scanner.exposures.beam_source))
         with progress_bar("Acquiring", exposures * len(scanner.detectors), self.progress) as report:
             for index, detector in enumerate(scanner.detectors):
+                declared = scanner.chosen_model.reads_scatter(detector) if self.scatter is None else self.scatter
                 lit = any(len(light(scanner, beam, detector).pixels) for beam in beams)
                 scatter = None
                 if declared or (self.scatter is None and not lit):

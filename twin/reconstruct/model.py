@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from twin.base.arrays import Array
 from twin.base.component import Component
 from twin.base.errors import SettingError
+from twin.hardware.detectors import Detector
 from twin.measurement import Measurement
 from twin.models.field_of_view import fitting_grid
 from twin.models.operator import Operator
@@ -38,6 +39,10 @@ class Model(Component):
         raise SettingError(
             "A scatter scanner has no natural field of view. Give grid=twin.Grid(...), here or to the Scanner."
         )
+
+    def reads_scatter(self, detector: Detector) -> bool:
+        """Whether the analytic engine adds single scatter to this detector by default."""
+        return self.uses_scatter
 
     def inspect(self, phantom: Phantom) -> None:
         """Before any engine scans a phantom: warn of what it lacks for this kind of scanner."""
