@@ -16,7 +16,7 @@ import attrs
 import cattrs
 import numpy as np
 
-from twin.base import paths
+from twin.base import paths, plugins
 from twin.base.errors import SettingError, unknown
 
 
@@ -191,6 +191,9 @@ def _component(value: Any, base: Any) -> Component:
     name = value.get("type", base.__name__)
     if "type" not in value and name not in kinds:
         raise SettingError(f"needs a 'type', one of {', '.join(sorted(kinds))}.")
+    if str(name).casefold() not in map(str.casefold, kinds):
+        plugins.load_all()  # a file may name a type from a package that nothing has imported yet
+        kinds = _kinds(base)
     for known, kind in kinds.items():
         if known.casefold() == str(name).casefold():
             return kind(**{str(key): item for key, item in value.items() if key != "type"})

@@ -2,8 +2,9 @@
 
 import inspect
 from collections.abc import Mapping
+from contextlib import suppress
 from importlib.metadata import EntryPoint, entry_points
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from twin.base.errors import SettingError, unknown
 
@@ -13,6 +14,14 @@ Kind = Literal["scanner", "phantom", "reconstructor"]
 def available(kind: Kind) -> dict[str, EntryPoint]:
     """The installed entry points of the group `scanner_twin.<kind>s`."""
     return {point.name: point for point in sorted(entry_points(group=f"scanner_twin.{kind}s"), key=lambda p: p.name)}
+
+
+def load_all() -> None:
+    """Import every registered package, so that its components are known. One that is broken is left out."""
+    for kind in get_args(Kind):
+        for point in available(kind).values():
+            with suppress(Exception):
+                point.load()
 
 
 def find(kind: Kind, name: str) -> Any:
