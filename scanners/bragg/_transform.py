@@ -20,7 +20,9 @@ TAPS = 4  # and so do the cells of q that an entry of the table reads
 def _add_row(to: Array, at: int, weight: float, row: Array, start: int, count: int) -> None:
     for lane in range(0, count, len(LANES)):
         values = simd.load(row, start + lane, LANES)
-        simd.store(to, at + lane, simd.multiply_add(simd.splat(weight, values), values, simd.load(to, at + lane, LANES)))
+        simd.store(
+            to, at + lane, simd.multiply_add(simd.splat(weight, values), values, simd.load(to, at + lane, LANES))
+        )
 
 
 @inline
@@ -62,7 +64,9 @@ def forward(
         for source in range(sources):
             _nodes_and_weights(incoming, outgoing, x, source, lowest, per_step, nodes, weights)
             for pixel in range(pixels):
-                _add_row(flat, (source * pixels + pixel) * energies, weights[pixel], table, nodes[pixel] * energies, energies)
+                _add_row(
+                    flat, (source * pixels + pixel) * energies, weights[pixel], table, nodes[pixel] * energies, energies
+                )
 
 
 @kernel
@@ -86,7 +90,9 @@ def backward(
         for source in range(sources):
             _nodes_and_weights(incoming, outgoing, x, source, lowest, per_step, nodes, weights)
             for pixel in range(pixels):
-                _add_row(table, nodes[pixel] * energies, weights[pixel], flat, (source * pixels + pixel) * energies, energies)
+                _add_row(
+                    table, nodes[pixel] * energies, weights[pixel], flat, (source * pixels + pixel) * energies, energies
+                )
         for tap in range(0, len(shares), TAPS):
             profile, block = out[x, tap:], shares[tap : tap + TAPS]
             for entry in range(len(cells)):

@@ -87,7 +87,13 @@ class AimedMonteCarlo(Engine):
                     f"About {excess:.2g} times the histories would make them equal."
                 )
         return twin.Measurement(
-            scanner=scanner, counts=counts, air=dict(whole.air), noisy=self.noise, phantom=phantom, engine=self, seed=seed
+            scanner=scanner,
+            counts=counts,
+            air=dict(whole.air),
+            noisy=self.noise,
+            phantom=phantom,
+            engine=self,
+            seed=seed,
         )
 
     def _run(
@@ -140,4 +146,6 @@ def _narrowed(source: Any, cells: Array) -> twin.Source:
     """The source with only these cells open. Without any it gives next to no photons, since it must give some."""
     runs = _edges_deg(source)[np.flatnonzero(np.diff(cells, prepend=False, append=False))].reshape(-1, 2)
     wedges = _Wedges(ranges_deg=runs.tolist() or ((0, 0.1),), thickness_deg=source.collimator.thickness_deg)
-    return source.with_changes({"collimator": wedges, "photons": max(source.emitted_photons * cells.mean(), 1e-30), "mas": None})
+    return source.with_changes(
+        {"collimator": wedges, "photons": max(source.emitted_photons * cells.mean(), 1e-30), "mas": None}
+    )

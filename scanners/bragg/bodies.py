@@ -99,7 +99,9 @@ class Shadows:
         """Those at one position of the belt, largest first."""
         assert self.detector is not None
         name = self.detector.name
-        counts, air = (self.scan.flat(name, each[name])[self.portal.exposure[step]] for each in (self.scan.counts, self.scan.air))
+        counts, air = (
+            self.scan.flat(name, each[name])[self.portal.exposure[step]] for each in (self.scan.counts, self.scan.air)
+        )
         usable = np.isfinite(counts) & (air > 0) & self.detector.pixel_map.working[:, None]
         if not usable.any():
             raise twin.DataError(f"Detector {name!r} has no usable reading. Check its faults and its air scan.")
@@ -129,7 +131,9 @@ class Shadows:
             return (usable * np.log((np.exp(-depth).mean(axis=1) @ shares + floor) / (passed + floor))).ravel()
 
         start = np.outer([body.amounts[0] for body in found], 0.5 / (per_amount @ shares[:, hardest]))
-        fitted = least_squares(misfit, start.ravel(), x_scale="jac", loss="soft_l1", f_scale=0.02, max_nfev=25, ftol=1e-4)
+        fitted = least_squares(
+            misfit, start.ravel(), x_scale="jac", loss="soft_l1", f_scale=0.02, max_nfev=25, ftol=1e-4
+        )
         return [body._replace(amounts=each) for body, each in zip(found, fitted.x.reshape(-1, 2), strict=True)]
 
 
@@ -150,7 +154,10 @@ class _Outline:
         found: list[Body] = []
         residual = self._residual(found)
         while len(found) < most and (guess := self._guess(residual)) is not None:
-            near = guess._replace(numbers=guess.numbers + np.array([0, 0, 6, 20, 0])).chords(self.shadows.rays[:, :, 0]) > 0
+            near = (
+                guess._replace(numbers=guess.numbers + np.array([0, 0, 6, 20, 0])).chords(self.shadows.rays[:, :, 0])
+                > 0
+            )
             tried = [self._fitted([guess._replace(round=kind)], found, near, 20) for kind in (True, False)]
             better = [*found, *min(tried, key=lambda bodies: np.abs(self._residual([*found, *bodies])).sum())]
             if found:
@@ -174,7 +181,10 @@ class _Outline:
         shadows, portal = self.shadows, self.shadows.portal
         x = np.arange(shadows.pixel_x.min(), shadows.pixel_x.max(), _SEARCH_STEP)
         y = portal.source_y + np.linspace(0.1, 0.9, 165) * (shadows.pixel_y - portal.source_y)
-        stretch, order = (shadows.pixel_y - portal.source_y) / (y[:, None] - portal.source_y), np.argsort(shadows.pixel_x)
+        stretch, order = (
+            (shadows.pixel_y - portal.source_y) / (y[:, None] - portal.source_y),
+            np.argsort(shadows.pixel_x),
+        )
         views = np.sort(
             [
                 np.interp(at + (x - at) * stretch, shadows.pixel_x[order], row[order], left=np.inf, right=np.inf)
@@ -189,7 +199,9 @@ class _Outline:
         best: Any = 0, None, None
         for level in np.geomspace(0.7 * _FAINTEST, 0.7 * hull.max(), 16):
             for rows, columns in ndimage.find_objects(ndimage.label(hull > level)[0]):
-                best = max(best, (level * (columns.stop - columns.start), level, (rows, columns)), key=lambda each: each[0])
+                best = max(
+                    best, (level * (columns.stop - columns.start), level, (rows, columns)), key=lambda each: each[0]
+                )
         _, level, (rows, columns) = best
         patch = np.maximum(hull[rows, columns] - level, 0)
         center = np.average(x[columns], weights=patch.sum(axis=0)), np.average(y[rows], weights=patch.sum(axis=1))
@@ -228,8 +240,18 @@ class _Outline:
 
         start = np.concatenate([[*body.numbers, *body.amounts] for body in free])
         lowest = np.tile([-np.inf, -np.inf, 0.2, 0.2, -np.inf, -np.inf], len(free))
-        scales = np.concatenate([[*[0.2 * body.numbers[2:4].min()] * 4, 0.1, 0.2 * abs(body.amounts[0])] for body in free])
+        scales = np.concatenate(
+            [[*[0.2 * body.numbers[2:4].min()] * 4, 0.1, 0.2 * abs(body.amounts[0])] for body in free]
+        )
         found = least_squares(
-            misfit, start, slopes, (lowest, np.inf), x_scale=scales, loss="soft_l1", f_scale=0.02, max_nfev=steps, ftol=1e-4
+            misfit,
+            start,
+            slopes,
+            (lowest, np.inf),
+            x_scale=scales,
+            loss="soft_l1",
+            f_scale=0.02,
+            max_nfev=steps,
+            ftol=1e-4,
         )
         return bodies(found.x)

@@ -33,7 +33,9 @@ class FTV(LineByLine):
 
         for _ in range(self.iterations):
             level = gaussian_filter(image, 1) + 0.003 * image.max()
-            image = descend(objective, image, seen * np.sqrt(level / (likelihood.sensitivity + weight + 1e-30)), self.steps)
+            image = descend(
+                objective, image, seen * np.sqrt(level / (likelihood.sensitivity + weight + 1e-30)), self.steps
+            )
             yield image, {"variation": total_variation(image, beta)[0]}
 
 

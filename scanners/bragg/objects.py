@@ -37,7 +37,9 @@ def found_objects(result: twin.Reconstruction) -> list[Found]:
     if "object" not in result.maps:
         raise twin.DataError("Only a reconstruction by Segments lists objects. Reconstruct with it.")
     rows = json.loads(result.maps["object"].attrs["objects"])
-    return [Found(**{key: tuple(item) if isinstance(item, list) else item for key, item in row.items()}) for row in rows]
+    return [
+        Found(**{key: tuple(item) if isinstance(item, list) else item for key, item in row.items()}) for row in rows
+    ]
 
 
 def listed(objects: Sequence[Found]) -> str:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -91,7 +91,9 @@ def descend(
         return value, gradient[free] * units
 
     options = {"maxiter": steps, "maxfun": 2 * steps, "maxcor": 5, "maxls": 10, "ftol": 1e-9, "gtol": 1e-9}
-    found = minimize(scaled, start[free] / units, jac=True, method="L-BFGS-B", bounds=Bounds(0, most / units), options=options)
+    found = minimize(
+        scaled, start[free] / units, jac=True, method="L-BFGS-B", bounds=Bounds(0, most / units), options=options
+    )
     values[free] = np.clip(found.x * units, 0, most)
     return values
 
@@ -102,7 +104,10 @@ class LineByLine(twin.Reconstructor):
     filter: Literal["data", "both", "none"] = setting(
         default="both", doc="What ψ tapers: data and operator; or the data alone, as in the paper, which dims high q."
     )
-    background: bool = setting(default=False, doc="Add a smooth floor, fitted to the data, for clutter and Compton.")
+    background: bool = setting(
+        default=False,
+        doc="For clutter: add a smooth floor fitted to the data, and dim each channel as that floor is dimmed.",
+    )
     half_width: float = setting(default=200.0, doc="Objects' centres lie within this of x = 0.", unit="mm", above=0)
 
     @abstractmethod
@@ -125,8 +130,13 @@ class LineByLine(twin.Reconstructor):
             )
             if not (counts * psi).any():
                 continue
-            floor = smooth_floor(counts, usable, portal.pixel_x) * usable if self.background else 0.0
+            floor: Any = 0.0
             gains = usable * (psi if self.filter == "both" else 1.0)
+            if self.background:
+                floor = smooth_floor(counts, usable, portal.pixel_x) * usable
+                # Clutter takes the soft photons from rings and floor alike. Expecting them would rule out every peak.
+                reaching = floor.mean(axis=(0, 1)) / np.maximum(portal.mixing.sum(axis=0), 1e-3 * portal.mixing.max())
+                gains = gains * reaching / max(reaching.max(), 1e-300)
             for image, values in self._solve_line(Likelihood(operator.lines[line], counts * psi, gains, floor * psi)):
                 images[:, step, line] = image
                 yield images, values

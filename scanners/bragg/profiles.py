@@ -70,15 +70,21 @@ class ProfileFit:
         for channel in range(target.shape[1]):
             roots, basis, factor = self._background(index, channel)
             whitened.append(linalg.solve_triangular(factor, basis.T * roots, lower=True))
-        explained = np.vstack([own @ matrix[at * len(target) : (at + 1) * len(target)] for at, own in enumerate(whitened)])
-        right = matrix.T @ (weights * target.T.ravel()) - explained.T @ np.einsum("ckp,pc->ck", whitened, target).ravel()
+        explained = np.vstack(
+            [own @ matrix[at * len(target) : (at + 1) * len(target)] for at, own in enumerate(whitened)]
+        )
+        right = (
+            matrix.T @ (weights * target.T.ravel()) - explained.T @ np.einsum("ckp,pc->ck", whitened, target).ravel()
+        )
         return normal + np.tril(normal, -1).T - explained.T @ explained, right
 
     def solve(self, threshold: float | None) -> Array:
         """All profiles, end to end. A peak must stand `threshold` deviations above the noise."""
         size = len(self._compton)
         normal, right = np.zeros((size, size)), np.zeros(size)
-        for each, part in zip(self.readings, map_threads(self._normal_equations, range(len(self.readings))), strict=True):
+        for each, part in zip(
+            self.readings, map_threads(self._normal_equations, range(len(self.readings))), strict=True
+        ):
             normal[np.ix_(each.cells, each.cells)] += part[0]
             right[each.cells] += part[1]
         # Where not even a strong peak would stand out from the noise, a fit could only invent some.
@@ -101,7 +107,9 @@ class ProfileFit:
             penalty = threshold * peak / (1 + amounts / max(threshold, 1e-9))
         # The penalty has chosen the peaks. Without it they get their full height, and may lean into the next cell.
         kept = ~peak | ndimage.binary_dilation(peak & (amounts > 0))
-        amounts[kept] = nnls(factor[:, kept], linalg.solve_triangular(factor, right * units, trans="T"), maxiter=30 * len(units))[0]
+        amounts[kept] = nnls(
+            factor[:, kept], linalg.solve_triangular(factor, right * units, trans="T"), maxiter=30 * len(units)
+        )[0]
         return shapes @ (amounts * units)
 
     def _shapes(self) -> tuple[sparse.csc_array, Array]:
@@ -133,12 +141,17 @@ class ProfileFit:
                 roots, basis, factor = self._background(index, channel)
                 amounts = linalg.cho_solve((factor, True), basis.T @ (roots * residual[:, channel]))
                 residual[:, channel] -= self._floors[index][:, channel] * (self._splines @ amounts)
-            sums[:2] += (each.usable * (each.counts - residual - models[-1]) ** 2).sum(), (each.usable * models[-1] ** 2).sum()
+            sums[:2] += (
+                (each.usable * (each.counts - residual - models[-1]) ** 2).sum(),
+                (each.usable * models[-1] ** 2).sum(),
+            )
             sums[2:] += (each.usable * each.counts).sum(), (each.usable * models[-1]).sum()
             mean = np.maximum(each.counts - residual, 0) + _FEW
             terms.append(np.stack([mean, *(self._counts(index, own) for own in alone)], axis=-1).astype(np.float32))
             squares.append((residual**2 / mean)[each.usable])
-        shares = np.concatenate([(own / own[..., :1])[each.usable] for own, each in zip(terms, self.readings, strict=True)])
+        shares = np.concatenate(
+            [(own / own[..., :1])[each.usable] for own, each in zip(terms, self.readings, strict=True)]
+        )
         factors = nnls(shares, np.concatenate(squares))[0]
         factors[0] = max(factors[0], 1)  # no less than Poisson's
         self._variances, self.dispersion = [own @ factors for own in terms], float(np.concatenate(squares).mean())

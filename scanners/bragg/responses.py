@@ -36,7 +36,9 @@ class LineResponse:
         # Softer photons reach these channels only through a response's far tail.
         used = (portal.energies > portal.channel_energies[channels].min() - 2) & mixing.any(axis=1)
         self.energies = portal.energies[used]
-        self._mixing = sparse.csr_array((mixing[used] * (mixing[used] > 1e-4 * mixing.max(axis=0))).T.astype(np.float32))
+        self._mixing = sparse.csr_array(
+            (mixing[used] * (mixing[used] > 1e-4 * mixing.max(axis=0))).T.astype(np.float32)
+        )
         self._attenuation = np.array([body.attenuation(self.energies) for body in bodies], np.float32)
         self._medium = portal.scanner.medium.attenuation(self.energies).astype(np.float32)
 
@@ -91,6 +93,8 @@ class LineResponse:
             dense = (self._mixing @ by_energy).reshape(-1, scatterer.cells)
             filled = np.flatnonzero(dense > 0)  # several times faster than scipy's own conversion
             starts = np.searchsorted(filled, np.arange(len(dense) + 1) * scatterer.cells).astype(np.int32)
-            return sparse.csr_array((dense.ravel()[filled], (filled % scatterer.cells).astype(np.int32), starts), dense.shape)
+            return sparse.csr_array(
+                (dense.ravel()[filled], (filled % scatterer.cells).astype(np.int32), starts), dense.shape
+            )
 
         return map_threads(block, range(len(portal.source_x)))

@@ -85,7 +85,10 @@ class Segments(twin.Reconstructor):
 
     def solve(self, problem: Any) -> Iterates:
         contents, q = problem.contents, problem.q
-        strides = [_COARSE if max(2 * each.body.reach[0] for each in pieces) > self.widest else 1 for pieces in contents.objects]
+        strides = [
+            _COARSE if max(2 * each.body.reach[0] for each in pieces) > self.widest else 1
+            for pieces in contents.objects
+        ]
         reached = min(len(q), int(contents.portal.energies[-1] / HC * _widest_half_sine(contents.portal) / q[1]) + 1)
         axes = [q[:reached:stride] for stride in strides]
         unknowns = [_unknown(*each) for each in zip(contents.objects, axes, strides, strict=True)]
@@ -99,15 +102,24 @@ class Segments(twin.Reconstructor):
             fitted = fit.solve(self.threshold)
             fit.learn_noise(fitted)
             profiles, measurable = (
-                np.array([np.interp(q, axis, part, right=0) for axis, part in zip(axes, np.split(each, starts[1:-1]), strict=True)])
+                np.array(
+                    [
+                        np.interp(q, axis, part, right=0)
+                        for axis, part in zip(axes, np.split(each, starts[1:-1]), strict=True)
+                    ]
+                )
                 for each in (fitted, fit.measurable * 1.0)
             )
-            contents.found = [self._found(contents, at, q, profiles[at], measurable[at] > 0.5, strides[at]) for at in range(len(axes))]
+            contents.found = [
+                self._found(contents, at, q, profiles[at], measurable[at] > 0.5, strides[at]) for at in range(len(axes))
+            ]
             images = profiles.T.astype(np.float32) @ shares.reshape(len(axes), -1).astype(np.float32)
             yield images, {"dispersion": fit.dispersion, "background_error": fit.doubt}
         for found, share in zip(contents.found, shares, strict=True):
             if share.any() and found.q_range[1] == 0:
-                warn(f"Too few photons leave object {found.number} to measure its profile, so the map holds zero there.")
+                warn(
+                    f"Too few photons leave object {found.number} to measure its profile, so the map holds zero there."
+                )
 
     def _readings(self, problem: Any, strides: list[int], starts: Array) -> Iterator[Readings]:
         contents, portal = problem.contents, problem.contents.portal
@@ -134,7 +146,11 @@ class Segments(twin.Reconstructor):
 
     def _found(self, contents: Contents, at: int, q: Array, profile: Array, measurable: Array, stride: int) -> Found:
         library = self.library or [twin.Material(name) for name in NAMES]
-        best, pieces, heights = match(q, profile, measurable, library, self.least_score, stride), contents.objects[at], contents.portal.slices
+        best, pieces, heights = (
+            match(q, profile, measurable, library, self.least_score, stride),
+            contents.objects[at],
+            contents.portal.slices,
+        )
         middles = np.array([[*piece.body.numbers[:2], heights[piece.step]] for piece in pieces])
         x, y, z = np.average(middles, axis=0, weights=[piece.body.area for piece in pieces]).tolist()
         width, depth = (2 * np.max([piece.body.reach for piece in pieces], axis=0)).tolist()
@@ -158,7 +174,11 @@ def _joined(slices: list[list[Body]]) -> list[list[Piece]]:
 
 def _continues(one: Body, other: Body) -> bool:
     first, second = (body.attenuation(np.array([30.0]))[0] for body in (one, other))
-    return bool(one.holds(*other.numbers[:2]) and other.holds(*one.numbers[:2]) and abs(first - second) < 0.2 * abs(first + second))
+    return bool(
+        one.holds(*other.numbers[:2])
+        and other.holds(*one.numbers[:2])
+        and abs(first - second) < 0.2 * abs(first + second)
+    )
 
 
 def _closeness(portal: Portal, body: Body, line: int) -> float:
@@ -176,7 +196,11 @@ def _lines_to_use(contents: Contents, strides: list[int]) -> list[tuple[int, int
             for line in range(len(contents.portal.lines))
         }
         # The edge of a row's sight passes next to nothing.
-        seeing = {key for key, depth in closeness.items() if depth > 0.3 * contents.portal.line_reach(contents.portal.lines[key[1]])}
+        seeing = {
+            key
+            for key, depth in closeness.items()
+            if depth > 0.3 * contents.portal.line_reach(contents.portal.lines[key[1]])
+        }
         if stride == 1:
             chosen |= seeing
         elif seeing and not seeing & chosen:

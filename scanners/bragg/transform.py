@@ -59,7 +59,9 @@ class LineTransform:
         variance = np.zeros(here.shape)
         for voxel, pixel in (self.width / 2, 0.0), (0.0, portal.pixel_width / 2):
             low, high = (
-                self._half_sines(portal.incoming(x + sign * voxel, line), portal.outgoing(x + sign * voxel, line, sign * pixel))
+                self._half_sines(
+                    portal.incoming(x + sign * voxel, line), portal.outgoing(x + sign * voxel, line, sign * pixel)
+                )
                 for sign in (-1, 1)
             )
             variance += (high - low) ** 2 / 12
@@ -124,8 +126,12 @@ class LineTransform:
         for tap, shares in enumerate(self._shares[np.dtype(float)]):
             cells, values = self._cells[entries] + tap, shares[entries] * weights[:, None]
             pixel, energy, x = kept = np.nonzero((values > 0) & (cells < len(self.q)))
-            by_energy += sparse.csr_array((values[kept], (pixel * energies + energy, cells[kept] * len(self.x) + x)), shape)
-        return sparse.csr_array(sparse.kron(sparse.eye_array(len(weights)), sparse.csr_array(self._mixing.T), "csr") @ by_energy)
+            by_energy += sparse.csr_array(
+                (values[kept], (pixel * energies + energy, cells[kept] * len(self.x) + x)), shape
+            )
+        return sparse.csr_array(
+            sparse.kron(sparse.eye_array(len(weights)), sparse.csr_array(self._mixing.T), "csr") @ by_energy
+        )
 
 
 class BraggTransform(Operator):
@@ -154,7 +160,9 @@ class BraggTransform(Operator):
         readings = rows.reshape(*self.portal.reading_shape, -1)
         out = np.empty((*self.image_shape, rows.shape[1]), rows.dtype)
         for step, line, vector in np.ndindex(*self.image_shape[1:3], rows.shape[1]):
-            out[:, step, line, :, vector] = self.lines[line].backward(readings[..., vector][self.portal.of_line(step, line)])
+            out[:, step, line, :, vector] = self.lines[line].backward(
+                readings[..., vector][self.portal.of_line(step, line)]
+            )
         return out.reshape(self.shape[1], -1)
 
     def _entry_count(self) -> int:

@@ -18,7 +18,7 @@ class TwoDBSR(LineByLine):
     profiles y ≥ 0, by turns. G holds the intervals' overlaps. A second pass repeats that at 10λ.
     """
 
-    strength: float = setting(default=0.01, doc="λ, over the most counts that a unit of one y gives.", least=0)
+    strength: float = setting(default=0.001, doc="λ, over the most counts that a unit of one y gives.", least=0)
     multibang: float = setting(default=1e6, doc="α, which drives the switches to 0 or 1.", least=0)
     overlap: float = setting(default=1e10, doc="γ, which keeps intervals apart.", least=0)
     widths: tuple[float, ...] = setting(default=(10.0, 15.0, 20.0, 25.0, 30.0), doc="Full widths.", unit="mm", above=0)
@@ -38,7 +38,9 @@ class TwoDBSR(LineByLine):
     def library(self, x: Array, voxel: float) -> Array:
         """The share of each voxel that each interval covers, as (intervals, x)."""
         count = int(self.half_width / self.spacing + 1e-9)
-        centers, widths = (each.reshape(-1, 1) for each in np.meshgrid(np.arange(-count, count + 1) * self.spacing, self.widths))
+        centers, widths = (
+            each.reshape(-1, 1) for each in np.meshgrid(np.arange(-count, count + 1) * self.spacing, self.widths)
+        )
         return np.clip(np.minimum((widths / 2 - np.abs(x - centers)) / voxel + 0.5, widths / voxel), 0, 1)
 
     def _solve_line(self, likelihood: Likelihood) -> LineIterates:
@@ -46,7 +48,9 @@ class TwoDBSR(LineByLine):
         fit = _Fit(likelihood, library[library.any(axis=1)], self.steps)
         sparsity = self.strength * fit.sensitivity.max()
         # At full weight from the start, α and γ would pick intervals before the data had any say. So they rise.
-        rising = [(0.0, min(self.overlap, share * likelihood.total)) for share in np.geomspace(3e-6, 1e-2, self.rounds - 1)]
+        rising = [
+            (0.0, min(self.overlap, share * likelihood.total)) for share in np.geomspace(3e-6, 1e-2, self.rounds - 1)
+        ]
         turns = [(1, *weights) for weights in rising] + [(1, self.multibang, self.overlap)] * 2
         turns += [(2, self.multibang, self.overlap)] * 2 * self.second_pass
         for number, multibang, overlap in turns:
@@ -77,14 +81,17 @@ class _Fit:
     def update_profiles(self, sparsity: float) -> None:
         def objective(profiles: Array) -> tuple[float, Array]:
             value, gradient = self._data_term(profiles, self.switches)
-            return value + sparsity * profiles.sum(), gradient * self.switches + sparsity
+            # While switches are fractions, the full λ on each would charge a shared peak many times over.
+            return value + sparsity * profiles.sum(axis=0) @ self.switches, (gradient + sparsity) * self.switches
 
         # An interval that is switched off has only its L1 term left, whose minimum is zero.
         self.profiles *= self.switches > 0
         # The scaling of expectation maximisation, which makes bright and faint peaks converge alike.
         seen = self.sensitivity > 1e-3 * self.sensitivity.max()
         level = self.profiles + 0.01 * self.profiles.max(axis=0)
-        scale = seen * self.profiles.any(axis=0) * np.sqrt(level / (self.sensitivity * self.switches + sparsity + 1e-30))
+        scale = (
+            seen * self.profiles.any(axis=0) * np.sqrt(level / ((self.sensitivity + sparsity) * self.switches + 1e-30))
+        )
         self.profiles = descend(objective, self.profiles * seen, scale, self.steps)
         self.switches *= self.profiles.any(axis=0)
 

@@ -29,7 +29,7 @@ _MINERALS: dict[str, _Facts] = {
     "fluorite": (_cubic(5.4631), "F m -3 m", [("Ca", _ORIGIN, 0.5), ("F", (0.25, 0.25, 0.25), 0.75)]),
     "diamond": (_cubic(3.5668), "F d -3 m:1", [("C", _ORIGIN, 0.15)]),
     "graphite": (
-        _hexagonal(2.464, 6.711),
+        _hexagonal(2.461, 6.708),
         "P 63/m m c",
         [("C", (0, 0, 0.25), _IN_SHEETS), ("C", (1 / 3, 2 / 3, 0.25), _IN_SHEETS)],
     ),
@@ -48,7 +48,11 @@ _MINERALS: dict[str, _Facts] = {
         "P 32 2 1",
         [("Si", (0.4697, 0, 2 / 3), 0.55), ("O", (0.4135, 0.2669, 0.7858), 1.0)],
     ),
-    "rutile": ((4.5937, 4.5937, 2.9587, 90, 90, 90), "P 42/m n m", [("Ti", _ORIGIN, 0.45), ("O", (0.3048, 0.3048, 0), 0.4)]),
+    "rutile": (
+        (4.5937, 4.5937, 2.9587, 90, 90, 90),
+        "P 42/m n m",
+        [("Ti", _ORIGIN, 0.45), ("O", (0.3048, 0.3048, 0), 0.4)],
+    ),
 }
 _METALS: dict[str, _Facts] = {
     "aluminium, aluminum, al": (_cubic(4.0496), "F m -3 m", [("Al", _ORIGIN, 0.85)]),

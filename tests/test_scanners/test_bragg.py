@@ -1,0 +1,157 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import phantoms
+import scanners
+import twin
+from scanners.bragg import FTV, AimedMonteCarlo, Segments, TwoDBSR, edge_f1, found_objects
+from scanners.bragg.poisson import taper
+from twin.models.single_scatter import SingleScatter
+
+
+def small(cells=100, **options):
+    scanner = scanners.bragg_scatter(**{"sources": 5, "columns": 60} | options)
+    return scanner.with_changes({"model.q_max": 0.6, "model.q_count": cells})
+
+
+def bar(material, x, width, line=0.0):
+    return twin.Box(material=material, size=(width, 80, 40), center=(x, line, 0))
+
+
+def test_the_portal_is_the_papers():
+    scanner = scanners.bragg_scatter()
+    assert scanner.system_matrix().shape == (539_400, 450_000)
+    np.testing.assert_allclose(
+        scanner.detector("scatter").layout.pixels.centers[[0, -1]], [(-300, 410, 37.5), (299, 410, 37.5)]
+    )
+    source = scanner.sources[0]
+    assert source.emitted_photons / 29 / source.collimator.size / 1e4 == pytest.approx(2.94e9, rel=1e-3)
+    assert len(TwoDBSR().library(np.arange(-300.0, 300), 1.0)) == 405
+    np.testing.assert_allclose(taper(np.array([1, 14, 21, 28.0])), [1, 1, 0.375, 0])
+
+
+@settings(max_examples=6)
+@given(st.floats(-250, 250), st.integers(1, 3), st.integers(1, 2), st.integers(0, 99))
+def test_the_adjoint_and_the_sparse_matrix_are_exact(line, rows, steps, seed):
+    operator = small(32, line=line, rows=rows, belt_steps=steps, sources=2, columns=9).system_matrix()
+    image, readings = (np.random.default_rng(seed).random(size) for size in operator.shape[::-1])
+    assert (operator @ image) @ readings == pytest.approx(image @ (operator.T @ readings), rel=1e-12)
+    np.testing.assert_allclose(operator.to_sparse() @ image, operator @ image, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("line", "kvp"), [(0, None), (-150, None), (120, 30)])
+def test_the_transform_is_the_general_model_without_attenuation(line, kvp):
+    scanner = small(225, line=line, kvp=kvp, sources=3, columns=200)
+    changes = {"collimator.gap": 0.04, "layout.fill": (0.3, 1)}  # a thin line, as the transform takes it
+    scanner = scanner.with_changes({f"detectors.scatter.{path}": value for path, value in changes.items()})
+    wisp = twin.Phantom([twin.Box(material=twin.Material("diamond", 1e-6), size=(21, 16, 9), center=(-46.5, line, 0))])
+    general = SingleScatter(scanner, scanner.detectors[0], wisp, 3000, doppler=False).tallies(1)[1]
+    special = scanner.system_matrix() @ wisp.scatter(scanner.default_grid, scanner.model.q).values.ravel()
+    # Keep to the readings that the short q axis covers.
+    general, special = (
+        each.reshape(-1, 4, general.shape[1]).sum(axis=1)[5:35, :22]
+        for each in (general, special.reshape(3, 200, -1)[1])
+    )
+    assert special.sum() == pytest.approx(general.sum(), rel=0.03)
+    assert np.linalg.norm(special - general) < 0.15 * np.linalg.norm(general)
+
+
+def test_aiming_keeps_the_mean():
+    scanner, ball = small(sources=2, columns=12), phantoms.parcel(("graphite",), (20,), 8, clutter=0.02)
+    scanner = scanner.with_changes({"detectors": scanner.detectors[:1]})
+    aimed = AimedMonteCarlo(histories=300_000, per_object=60_000, max_scatters=1, noise=False)
+    counted, expected = (
+        float(scanner.acquire(ball, engine, seed=0).counts["scatter"].sum())
+        for engine in (aimed, twin.Analytic(noise=False, scatter_points=60_000))
+    )
+    assert counted == pytest.approx(expected, rel=0.05)
+
+
+def test_the_edge_score():
+    truth = np.zeros((80, 80))
+    truth[20, 10:30] = truth[50, 45:65] = 1
+    assert edge_f1(7 * truth, truth) == edge_f1(np.roll(truth, 1, 0), truth) == 1
+    assert edge_f1(np.roll(truth, 12, 0), truth) == edge_f1(0 * truth, truth) == 0
+    assert edge_f1(truth * (np.arange(80) < 40), truth) == pytest.approx(2 / 3)
+
+
+@pytest.fixture(scope="module")
+def bare_scan():
+    return small(bare=True, columns=120, photons=1e10).acquire(twin.Phantom([bar("diamond", 42.5, 20)]), seed=0)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [TwoDBSR(spacing=2.5, half_width=80), FTV(), *map(twin.reconstructor, ["cgls", "sirt", "mlem", "tv"])],
+    ids=lambda each: type(each).__name__,
+)
+def test_every_method_finds_the_peak(bare_scan, method):
+    result = method.reconstruct(bare_scan)
+    image = result.maps.scatter.squeeze().sel(q=slice(0.1, 0.5))
+    top = image[image.argmax(...)]
+    assert (float(top.q), float(top.x)) == (pytest.approx(0.2428, abs=0.007), pytest.approx(42.5, abs=10))
+    assert twin.score(result)["nmse"] < (0.1 if isinstance(method, TwoDBSR) else 0.9)
+
+
+@pytest.fixture(scope="module")
+def volume():
+    """A turned block of graphite and a ball of diamond, in different rows and slices."""
+    scanner = small(150, rows=4, belt_steps=2, belt_step=12, sources=7, columns=150)
+    phantom = twin.Phantom(
+        [
+            twin.Box(material="graphite", size=(22, 14, 8), center=(-60, -12, -6), rotation_deg=20),
+            twin.Sphere(material="diamond", radius=7, center=(50, 11, 6)),
+        ]
+    )
+    return scanner.acquire(phantom, twin.Analytic(scatter_points=500, samples=8, doppler=False), seed=0)
+
+
+def test_segments_places_names_and_weighs_objects_in_a_volume(volume, tmp_path):
+    Segments(points=300, iterations=2).reconstruct(volume).save(tmp_path / "result.twin.h5")
+    result = twin.load(tmp_path / "result.twin.h5")
+    assert result.maps.scatter.dims == ("q", "z", "y", "x")
+    for found, shape in zip(found_objects(result), volume.phantom.shapes, strict=True):
+        assert (found.material, found.packing) == (shape.material.name, pytest.approx(1, abs=0.2))
+        np.testing.assert_allclose(found.center, shape.center, atol=0.5)
+
+
+def test_what_the_library_lacks_is_unknown(volume):
+    result = Segments(points=100, iterations=1, library=("salt", "diamond", "quartz")).reconstruct(volume)
+    assert [each.material for each in found_objects(result)] == ["unknown", "diamond"]
+
+
+def test_a_fresh_process_opens_a_scan(bare_scan, tmp_path):
+    bare_scan.save(path := tmp_path / "scan.twin.h5")
+    code = "import sys, twin; print(twin.load(sys.argv[1]).scanner.fingerprint)"
+    printed = subprocess.run([sys.executable, "-c", code, path], capture_output=True, text=True, check=True).stdout
+    assert printed.strip() == bare_scan.scanner.fingerprint
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"detectors.scatter.collimator": None}, "VenetianBlind"),
+        ({"sources.0.position": (0, -400, 0)}, "in a row"),
+        ({"sources.1.direction": (1, 1, 0)}, "point along"),
+        ({"motion": twin.Rotation(views=2)}, "only motion"),
+        ({"detectors.scatter.response": twin.IdealCounter()}, "energy bins"),
+        ({"grid": twin.Grid(shape=(9, 9), spacing=2)}, "one y for each line"),
+    ],
+)
+def test_hardware_that_breaks_the_transform_is_named(changes, words):
+    with pytest.raises(twin.SettingError, match=words):
+        small().with_changes(changes).system_matrix()
+
+
+def test_other_refusals(bare_scan):
+    with pytest.raises(twin.SettingError, match="transmission row"):
+        Segments().reconstruct(bare_scan)
+    with pytest.raises(twin.SettingError, match="outside the portal"):
+        scanners.bragg_scatter(line=405)
+    with pytest.raises(twin.SettingError, match="equally many"):
+        phantoms.parcel(("salt",))
