@@ -106,9 +106,9 @@ class Shadows:
         if not usable.any():
             raise twin.DataError(f"Detector {name!r} has no usable reading. Check its faults and its air scan.")
         passed = np.where(usable, np.maximum(counts, 0) / np.where(usable, air, 1), 1)
-        # Below this floor, scatter and noise rule the reading. Data and model are both lifted by it.
+        # Below this floor, scatter and noise rule the reading. Data and model both level off there.
         bright = (air * usable).sum(axis=(0, 1)) / np.maximum(usable.sum(axis=(0, 1)), 1)
-        floor = 0.05 * np.quantile(passed, 0.3, axis=(0, 1)) + 1e-5 + 400 / np.maximum(bright, 1e-9)
+        floor = 0.03 * np.quantile(passed, 0.3, axis=(0, 1)) + 1e-5 + 400 / np.maximum(bright, 1e-9)
         hardest = np.flatnonzero(bright > 0.1 * bright.max())[-1]
         outline = _Outline(self, passed[..., hardest], usable[..., hardest], floor[hardest])
         found = outline.bodies(most)
@@ -128,7 +128,9 @@ class Shadows:
 
         def misfit(amounts: Array) -> Array:
             depth = np.maximum(lengths @ amounts.reshape(-1, 2) @ per_amount, -5)
-            return (usable * np.log((np.exp(-depth).mean(axis=1) @ shares + floor) / (passed + floor))).ravel()
+            return (
+                usable * np.log(np.hypot(np.exp(-depth).mean(axis=1) @ shares, floor) / np.hypot(passed, floor))
+            ).ravel()
 
         start = np.outer([body.amounts[0] for body in found], 0.5 / (per_amount @ shares[:, hardest]))
         fitted = least_squares(
@@ -148,7 +150,7 @@ class _Outline:
 
     def _residual(self, bodies: list[Body]) -> Array:
         model = np.exp(-np.maximum(self._depth(bodies, self.shadows.rays), -5)).mean(axis=-1)
-        return self.usable * np.log((model + self.floor) / (self.passed + self.floor))
+        return self.usable * np.log(np.hypot(model, self.floor) / np.hypot(self.passed, self.floor))
 
     def bodies(self, most: int) -> list[Body]:
         found: list[Body] = []
@@ -158,16 +160,16 @@ class _Outline:
                 guess._replace(numbers=guess.numbers + np.array([0, 0, 6, 20, 0])).chords(self.shadows.rays[:, :, 0])
                 > 0
             )
-            tried = [self._fitted([guess._replace(round=kind)], found, near, 20) for kind in (True, False)]
+            tried = [self._fitted([guess._replace(round=kind)], found, near, 40) for kind in (True, False)]
             better = [*found, *min(tried, key=lambda bodies: np.abs(self._residual([*found, *bodies])).sum())]
             if found:
-                better = self._fitted(better, [], self.usable, 6)
+                better = self._fitted(better, [], self.usable, 25)
             following = self._residual(better)
             if np.abs(residual).sum() - np.abs(following).sum() < 0.2 * np.abs(residual[near]).sum():
                 break
             found, residual = better, following
         if found:
-            found = self._fitted(found, [], self.usable, 12)
+            found = self._fitted(found, [], self.usable, 25)
         noise = 1.5 * np.median(np.abs(np.diff(residual := self._residual(found), axis=1)))
         if (left := float(np.sqrt(np.mean(residual**2)))) > _POOR_FIT + noise:
             warn(
@@ -224,11 +226,12 @@ class _Outline:
             return np.exp(-np.maximum(behind + self._depth(bodies(values), rays), -5))
 
         def misfit(values: Array) -> Array:
-            return np.log((passing(values).mean(axis=1) + self.floor) / (passed + self.floor))
+            return np.log(np.hypot(passing(values).mean(axis=1), self.floor) / np.hypot(passed, self.floor))
 
         def slopes(values: Array) -> Array:
             each = passing(values)
-            weights, columns = -each / (each.sum(axis=1, keepdims=True) + _RAYS * self.floor), []
+            mean = each.mean(axis=1, keepdims=True)
+            weights, columns = -each * mean / (_RAYS * (mean**2 + self.floor**2)), []
             for body in bodies(values):
                 lengths = body.chords(rays)
                 # Steps of about a ray's spacing smooth the square root at a tangent.

@@ -49,7 +49,6 @@ class BraggModel(twin.Model):
             mask=usable.ravel(),
             grid=grid,
             maps=("scatter",),
-            rig=scan.scanner,
             q=self.q,
         )
 

@@ -51,6 +51,7 @@ class ProfileFit:
         self._floors = [smooth_floor(each.counts[None], each.usable[None], pixel_x)[0] + _FEW for each in readings]
         self.doubt, self.dispersion = _FIRST_DOUBT, 1.0
         self.measurable = np.zeros(len(self._compton), bool)
+        self.precision = np.zeros(len(self._compton))  # 1 over each cell's deviation, were the others known
 
     def _counts(self, index: int, profiles: Array) -> Array:
         each = self.readings[index]
@@ -90,6 +91,7 @@ class ProfileFit:
         # Where not even a strong peak would stand out from the noise, a fit could only invent some.
         level = np.concatenate([each.level for each in self.unknowns])
         height = np.concatenate([each.level * (_STRONG_PEAK if each.sharp else 3) for each in self.unknowns])
+        self.precision = np.sqrt(np.maximum(np.diag(normal), 0))
         self.measurable = np.diag(normal) * height**2 > 3**2
         shapes, peak = self._shapes()
         if not len(peak):

@@ -101,17 +101,17 @@ class Segments(twin.Reconstructor):
         for _ in range(self.iterations):
             fitted = fit.solve(self.threshold)
             fit.learn_noise(fitted)
-            profiles, measurable = (
+            profiles, precision = (
                 np.array(
                     [
                         np.interp(q, axis, part, right=0)
                         for axis, part in zip(axes, np.split(each, starts[1:-1]), strict=True)
                     ]
                 )
-                for each in (fitted, fit.measurable * 1.0)
+                for each in (fitted, fit.measurable * fit.precision)
             )
             contents.found = [
-                self._found(contents, at, q, profiles[at], measurable[at] > 0.5, strides[at]) for at in range(len(axes))
+                self._found(contents, at, q, profiles[at], precision[at], strides[at]) for at in range(len(axes))
             ]
             images = profiles.T.astype(np.float32) @ shares.reshape(len(axes), -1).astype(np.float32)
             yield images, {"dispersion": fit.dispersion, "background_error": fit.doubt}
@@ -144,10 +144,10 @@ class Segments(twin.Reconstructor):
             for source, parts in enumerate(zip(*blocks, strict=True)):
                 yield Readings(own[source].astype(float), known[source], sparse.hstack(parts, "csr"), cells)
 
-    def _found(self, contents: Contents, at: int, q: Array, profile: Array, measurable: Array, stride: int) -> Found:
+    def _found(self, contents: Contents, at: int, q: Array, profile: Array, precision: Array, stride: int) -> Found:
         library = self.library or [twin.Material(name) for name in NAMES]
         best, pieces, heights = (
-            match(q, profile, measurable, library, self.least_score, stride),
+            match(q, profile, precision, library, self.least_score, stride),
             contents.objects[at],
             contents.portal.slices,
         )
@@ -155,7 +155,7 @@ class Segments(twin.Reconstructor):
         x, y, z = np.average(middles, axis=0, weights=[piece.body.area for piece in pieces]).tolist()
         width, depth = (2 * np.max([piece.body.reach for piece in pieces], axis=0)).tolist()
         length = float(len(pieces) * np.ptp(heights) / max(len(heights) - 1, 1))
-        low, high = q[measurable][[0, -1]].tolist() if measurable.any() else (0.0, 0.0)
+        low, high = q[precision > 0][[0, -1]].tolist() if precision.any() else (0.0, 0.0)
         packing = best.scale if best.name != "unknown" else 0.0
         return Found(at + 1, best.name, float(best.score), packing, (x, y, z), (width, depth, length), (low, high))
 

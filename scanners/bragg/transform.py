@@ -114,21 +114,20 @@ class LineTransform:
         spread = np.count_nonzero(self._mixing) / len(self.portal.energies)
         return int(len(self.x) * len(self.portal.pixel_x) * per_voxel * spread)
 
-    def block(self, source: int, columns: slice = slice(None)) -> sparse.csr_array:
-        """The rows (columns × channels) of one source, over the flattened image (q, x)."""
-        incoming, outgoing = self._incoming[:, :, [source]], self._outgoing[:, :, columns]
+    def block(self, source: int, columns: slice = slice(None), voxels: Any = slice(None)) -> sparse.csr_array:
+        """The rows (columns × channels) of one source, over the flattened image (q, voxels)."""
+        incoming, outgoing = self._incoming[:, voxels][:, :, [source]], self._outgoing[:, voxels][:, :, columns]
+        width = outgoing.shape[1]
         half_sines, energies = self._half_sines(incoming, outgoing)[:, 0].T, len(self._mixing)
         weights = (incoming[2] * outgoing[2]).T * (0.5 + 0.5 * (1 - 2 * half_sines**2) ** 2)
         entries = ((half_sines - self._lowest) * (1 / self._step) + 0.5).astype(int)[:, None] * energies
         entries = entries + np.arange(energies)[:, None]  # (columns, energies, x)
-        shape = len(weights) * energies, len(self.q) * len(self.x)
+        shape = len(weights) * energies, len(self.q) * width
         by_energy = sparse.csr_array(shape)
         for tap, shares in enumerate(self._shares[np.dtype(float)]):
             cells, values = self._cells[entries] + tap, shares[entries] * weights[:, None]
             pixel, energy, x = kept = np.nonzero((values > 0) & (cells < len(self.q)))
-            by_energy += sparse.csr_array(
-                (values[kept], (pixel * energies + energy, cells[kept] * len(self.x) + x)), shape
-            )
+            by_energy += sparse.csr_array((values[kept], (pixel * energies + energy, cells[kept] * width + x)), shape)
         return sparse.csr_array(
             sparse.kron(sparse.eye_array(len(weights)), sparse.csr_array(self._mixing.T), "csr") @ by_energy
         )

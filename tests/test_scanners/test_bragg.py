@@ -50,7 +50,7 @@ def test_the_transform_is_the_general_model_without_attenuation(line, kvp):
     changes = {"collimator.gap": 0.04, "layout.fill": (0.3, 1)}  # a thin line, as the transform takes it
     scanner = scanner.with_changes({f"detectors.scatter.{path}": value for path, value in changes.items()})
     wisp = twin.Phantom([twin.Box(material=twin.Material("diamond", 1e-6), size=(21, 16, 9), center=(-46.5, line, 0))])
-    general = SingleScatter(scanner, scanner.detectors[0], wisp, 3000, doppler=False).tallies(1)[1]
+    general = SingleScatter(scanner, scanner.detectors[0], wisp, 20_000, doppler=False).tallies(1)[1]
     special = scanner.system_matrix() @ wisp.scatter(scanner.default_grid, scanner.model.q).values.ravel()
     # Keep to the readings that the short q axis covers.
     general, special = (

@@ -128,7 +128,7 @@ def parcel_case(report: Report, number: int, name: str) -> dict[str, float]:
             index = int(step.values["pass"])
             images[f"{name}, pass {index} (paper {paper[index - 1]})"] = step.maps.scatter
 
-        TwoDBSR(**(IN_CLUTTER if name == "2DBSR" else {"filter": "data"})).reconstruct(scan, callback=keep)
+        TwoDBSR(strength=1e-4, **IN_CLUTTER).reconstruct(scan, callback=keep)
     report.figure(f"{what}, {name}: processor time, s", time.process_time() - start)
     least = 0.7 if name == "Segments" else None
     scores = {
@@ -140,7 +140,7 @@ def parcel_case(report: Report, number: int, name: str) -> dict[str, float]:
             ("peak, 1/Å", "centre, mm", "width, mm"), errors([*images.values()][-1], sphere), strict=True
         ):
             report.figure(f"{what}, {name}, {sphere.material.name}: error of {kind}", error)
-    picture(report, f"_parcel{number}_{name.split()[0]}{len(name.split())}.png", {"truth": truth(scan), **images})
+    picture(report, f"_parcel{number}_{name}.png", {"truth": truth(scan), **images})
     return scores
 
 

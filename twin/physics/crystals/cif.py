@@ -116,7 +116,12 @@ def _lattice(block: Any, usual_displacement: float) -> Lattice:
         if not min(u[:3]) > 0:
             u = site.u_iso if site.u_iso > 0 else usual_displacement
         sites.append(
-            Site(element=_element(site), position=(site.fract.x, site.fract.y, site.fract.z), occupancy=min(site.occ, 1), displacement=u)
+            Site(
+                element=_element(site),
+                position=(site.fract.x, site.fract.y, site.fract.z),
+                occupancy=min(site.occ, 1),
+                displacement=u,
+            )
         )
     return Lattice(cell=cell, symmetry=symmetry, sites=tuple(sites))
 
