@@ -102,7 +102,7 @@ class _Fit:
         self.switches *= self.profiles.any(axis=0)
 
     def sharpen_profiles(self, sparsity: float) -> None:
-        """The brightest profiles, far more closely: L-BFGS-B runs on quadratic models, whose steps cost next to nothing.
+        """The brightest profiles, far more closely: L-BFGS-B runs on quadratic models, whose steps cost little.
 
         A peak's width shows only in the edges of its ring, which takes hundreds of steps to undo.
         """
