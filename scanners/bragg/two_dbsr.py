@@ -58,6 +58,8 @@ class TwoDBSR(LineByLine):
         turns = [(1, *weights) for weights in rising] + [(1, self.multibang, self.overlap)] * 2
         turns += [(2, self.multibang, self.overlap)] * self.second_pass
         for turn, (number, multibang, overlap) in enumerate(turns, 1):
+            if turn == self.rounds and self.overlap:
+                fit.break_ties()
             fit.update_profiles(sparsity * 10 ** (number - 1))
             fit.update_switches(multibang, overlap)
             if turn in (self.rounds + 1, len(turns)):
@@ -100,6 +102,16 @@ class _Fit:
         )
         self.profiles = descend(objective, self.profiles * seen, scale, self.steps)
         self.switches *= self.profiles.any(axis=0)
+
+    def break_ties(self) -> None:
+        """Of intervals that still overlap, keep the brightest. The full γ would switch off both, and for good."""
+        products, kept = self.profiles * self.switches, np.zeros(len(self.switches))
+        counts = (products * self.sensitivity).sum(axis=0)
+        for each in np.argsort(-counts)[: np.count_nonzero(counts)]:
+            kept[each] = not self.overlaps[each] @ kept
+        # The survivors take over what the image holds within them.
+        self.profiles = kept * (self.image() @ self.library.T) / (self.library**2).sum(axis=1)
+        self.switches = kept
 
     def sharpen_profiles(self, sparsity: float) -> None:
         """The brightest profiles, far more closely: L-BFGS-B runs on quadratic models, whose steps cost little.
