@@ -29,6 +29,8 @@ def score(result: Reconstruction, phantom: Phantom | None = None, *, name: str |
     image = result.maps[name].values.astype(float)
     if not truth.any():
         raise DataError(f"The phantom's {name} is zero all over this grid, so there is nothing to score against.")
+    if truth.ndim > 2 and truth.shape[-2] == 1:  # a single line, whose picture is (q, x)
+        image, truth = image[..., 0, :], truth[..., 0, :]
     if truth.ndim > 2 and min(truth.shape[:-2]) < 7:  # too thin for a window in depth: go slice by slice
         image, truth = (each.reshape(-1, *each.shape[-2:]) for each in (image, truth))
         layers: dict[str, int] = {"channel_axis": 0}
