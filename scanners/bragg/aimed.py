@@ -145,7 +145,10 @@ def _least_depths(scanner: twin.Scanner, alone: twin.Phantom) -> Array:
 def _narrowed(source: Any, cells: Array) -> twin.Source:
     """The source with only these cells open. Without any it gives next to no photons, since it must give some."""
     runs = _edges_deg(source)[np.flatnonzero(np.diff(cells, prepend=False, append=False))].reshape(-1, 2)
-    wedges = _Wedges(ranges_deg=runs.tolist() or ((0, 0.1),), thickness_deg=source.collimator.thickness_deg)
+    wedges = _Wedges(
+        ranges_deg=tuple((low, high) for low, high in runs) or ((0, 0.1),),
+        thickness_deg=source.collimator.thickness_deg,
+    )
     return source.with_changes(
         {"collimator": wedges, "photons": max(source.emitted_photons * cells.mean(), 1e-30), "mas": None}
     )

@@ -120,7 +120,7 @@ class Shadows:
         """The outline knew one energy. All channels together give each body's two amounts."""
         lengths = np.stack([body.chords(self.rays) for body in found], axis=-1).reshape(-1, _RAYS, len(found))
         passed, usable = (each.reshape(len(lengths), -1) for each in (passed, usable))
-        crossing = [np.flatnonzero(each) for each in lengths.any(axis=1).T]
+        crossing = [np.flatnonzero(each) for each in lengths.max(axis=1).T]
         some = np.unique(np.concatenate([rays[:: 1 + len(rays) // 600] for rays in crossing]))
         lengths, passed, usable = lengths[some], passed[some], usable[some]
         shares = self.mixing / np.maximum(self.mixing.sum(axis=0), 1e-300)

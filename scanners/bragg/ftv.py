@@ -20,7 +20,7 @@ class FTV(LineByLine):
         inside = np.abs(likelihood.transform.x) <= self.half_width
         image = likelihood.first_guess(inside, 5)
         seen = inside * (likelihood.sensitivity > 1e-3 * likelihood.sensitivity.max())
-        signs = np.random.default_rng(0).choice(np.float32([-1, 1]), likelihood.counts.shape)
+        signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), likelihood.counts.shape)
         noise = likelihood.transform.backward(likelihood.gains * signs / np.sqrt(likelihood.mean(image)), inside)
         matter = (image * likelihood.sensitivity) ** 2 + 1e-300
         weight = self.strength * np.sqrt(np.average(noise.astype(float) ** 2, weights=matter))

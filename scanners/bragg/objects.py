@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -39,9 +39,11 @@ def found_objects(result: twin.Reconstruction) -> list[Found]:
     if "object" not in result.maps:
         raise twin.DataError("Only a reconstruction by Segments lists objects. Reconstruct with it.")
     rows = json.loads(result.maps["object"].attrs["objects"])
-    return [
-        Found(**{key: tuple(item) if isinstance(item, list) else item for key, item in row.items()}) for row in rows
-    ]
+    return [Found(**{key: _frozen(item) for key, item in row.items()}) for row in rows]
+
+
+def _frozen(item: Any) -> Any:
+    return tuple(item) if isinstance(item, list) else item
 
 
 def listed(objects: Sequence[Found]) -> str:

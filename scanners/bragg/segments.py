@@ -80,7 +80,7 @@ class Segments(twin.Reconstructor):
         slices = [shadows.bodies(step, self.most_bodies) for step in range(len(portal.slices))]
         if not any(slices):
             raise twin.DataError("The transmission row shows no object. For one too faint to cast a shadow, use 2dbsr.")
-        fields = attrs.asdict(plain, recurse=False) | {"labeller": _labelled}
+        fields: dict[str, Any] = attrs.asdict(plain, recurse=False) | {"labeller": _labelled}
         return _Problem(**fields, contents=Contents(portal, slices, _joined(slices)))
 
     def solve(self, problem: Any) -> Iterates:

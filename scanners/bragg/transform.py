@@ -70,7 +70,7 @@ class LineTransform:
         means = [np.bincount(group, each.ravel())[held] / np.bincount(group)[held] for each in (here, variance)]
         per_cell = np.pad(portal.energies, (0, len(self._mixing) - len(portal.energies))) / HC / self.q[1]
         centers = np.outer(half_sines, per_cell).ravel()
-        sigmas = np.maximum(np.outer(np.sqrt(np.interp(half_sines, *means)), per_cell).ravel(), 1e-6)
+        sigmas = np.maximum(np.outer(np.sqrt(np.interp(half_sines, means[0], means[1])), per_cell).ravel(), 1e-6)
         taps = int(2 * _BLUR_REACH * sigmas.max()) + 2
         taps += -taps % _transform.TAPS
         require_memory(40.0 * taps * len(centers), "The Bragg transform's tables", "Use fewer energies or cells of q.")

@@ -74,7 +74,7 @@ class _Fit:
         self.likelihood, self.library, self.steps, self.deviance = likelihood, library, steps, np.nan
         self.overlaps = library @ library.T * (1 - np.eye(len(library)))
         self.sensitivity = likelihood.sensitivity @ library.T
-        self.profiles = likelihood.first_guess(library.any(axis=0), 4) @ library.T / library.sum(axis=1)
+        self.profiles = likelihood.first_guess(library.max(axis=0) > 0, 4) @ library.T / library.sum(axis=1)
         self.switches = np.full(len(library), 1 / max(library.sum(axis=0).max(), 1))
 
     def image(self) -> Array:
