@@ -54,7 +54,8 @@ class MeasuredPattern(Structure):
         nodes = np.union1d(self.q, inside)
         below = cumulative_trapezoid(np.interp(nodes, self.q, self.intensity), nodes**2, initial=0)
         held = self._scale(material) * np.diff(below[np.searchsorted(nodes, inside)])
-        beyond = material.independent_profile(cell_middles(edges)) * np.diff(np.maximum(edges, self.q[-1]) ** 2)
+        outside = np.maximum(edges, self.q[-1])
+        beyond = material.independent_profile(cell_middles(outside)) * np.diff(outside**2)
         return (held + beyond) / np.maximum(np.diff(edges**2), 1e-300)
 
     def _scale(self, material: "Material") -> float:
