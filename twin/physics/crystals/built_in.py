@@ -56,8 +56,6 @@ _MINERALS: dict[str, _Facts] = {
 }
 _METALS: dict[str, _Facts] = {
     "aluminium, aluminum, al": (_cubic(4.0496), "F m -3 m", [("Al", _ORIGIN, 0.85)]),
-    "iron, fe": (_cubic(2.8665), "I m -3 m", [("Fe", _ORIGIN, 0.35)]),
-    "copper, cu": (_cubic(3.6149), "F m -3 m", [("Cu", _ORIGIN, 0.55)]),
 }
 _ALIASES = {alias: names for names in _MINERALS | _METALS for alias in names.split(", ")}
 NAMES = tuple(names.partition(",")[0] for names in _MINERALS | _METALS)
@@ -66,8 +64,7 @@ NAMES = tuple(names.partition(",")[0] for names in _MINERALS | _METALS)
 def usual_structure(name: str) -> Powder | None:
     """The powder that a material's name implies, if any."""
     names = _ALIASES.get(" ".join(name.replace("_", " ").casefold().split()))
-    # "CU" is a formula, of carbon and uranium.
-    return None if names is None or name.strip() == "CU" else _powder(names)
+    return None if names is None else _powder(names)
 
 
 @cache

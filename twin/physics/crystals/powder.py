@@ -97,7 +97,7 @@ class Powder(Structure):
 
 
 class PowderWithTabulatedTotal(Powder):
-    """The same peaks, but attenuation stays as NIST tabulates it. The built-in metals are such, as filters need."""
+    """The same peaks, but attenuation stays as NIST tabulates it. Aluminium is such, as filters need."""
 
     sets_total: ClassVar[bool] = False
 
