@@ -127,7 +127,8 @@ class Material(Component):
         process = convert(process, Process)
         values = self._tabulated(energies.ravel(), process)
         if self.order is None and self._sets_total:  # each part of a mixture keeps its own cross section
-            values = sum(share * part.attenuation(energies.ravel(), process) for share, part in self._volume_shares())
+            each = [share * part.attenuation(energies.ravel(), process) for share, part in self._volume_shares()]
+            values = np.sum(each, axis=0)
         elif process in ("total", "coherent") and self._sets_total:
             own = atoms.coherent_cross_section(_Q_EDGES, self._fine_profile, energies.ravel())
             values += own - self._tabulated(energies.ravel(), "coherent")
