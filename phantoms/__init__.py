@@ -3,14 +3,17 @@
 from phantoms.bags import luggage
 from phantoms.bottles import two_bottles
 from phantoms.classic import shepp_logan, water_cylinder
+from phantoms.parcels import bragg_analytic, parcel
 from phantoms.resolution import derenzo
 from phantoms.rods import coaxial, packed_box, reference_rod, three_targets
 
 __all__ = [
+    "bragg_analytic",
     "coaxial",
     "derenzo",
     "luggage",
     "packed_box",
+    "parcel",
     "reference_rod",
     "shepp_logan",
     "three_targets",

@@ -1,6 +1,5 @@
 """Opening files: the project's own, and users' scans."""
 
-from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,6 @@ import h5py
 import numpy as np
 import xarray as xr
 
-from twin.base import plugins
 from twin.base.component import convert
 from twin.base.errors import DataError, FileError, SettingError, TwinError, warn
 from twin.engines.base import Engine
@@ -45,21 +43,11 @@ def load(path: _Path, *more: _Path) -> Any:
     if not Path(path).is_file():
         raise FileError(f"There is no file {str(path)!r}." + (" That is a folder." if Path(path).is_dir() else ""))
     try:
-        try:
-            return _opened(path)
-        except SettingError:  # the file may hold a part that only a preset's package defines
-            _import_presets()
-            return _opened(path)
+        return _opened(path)
     except FileError:
         raise
     except TwinError as error:
         raise type(error)(f"In {str(path)!r}: {error}") from None
-
-
-def _import_presets() -> None:
-    for point in (*plugins.available("scanner").values(), *plugins.available("phantom").values()):
-        with suppress(Exception):  # another package's fault must not hide the file's own
-            point.load()
 
 
 def _opened(path: _Path) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 from twin.base.arrays import Array, unit
 from twin.base.errors import SettingError
 from twin.hardware.rig import Rig
-from twin.models.rays import direct_rays
+from twin.models.rays import direct_rays, reaches_a_detector
 from twin.reconstruct.base import GENERAL_METHODS
 
 
@@ -46,7 +46,7 @@ class Orbit(NamedTuple):
 
 
 def orbit(rig: Rig | None) -> Orbit:
-    if rig is None:
+    if rig is None or not reaches_a_detector(rig):
         _refuse("line integrals along straight rays")
     rays, stations = direct_rays(rig)
     if len(stations) > 1 or len(stations[0].lighting) > 1:
