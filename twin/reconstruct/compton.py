@@ -1,5 +1,6 @@
 """The general model of Compton scatter, alone or together with transmission."""
 
+import warnings
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -7,10 +8,11 @@ import attrs
 import numpy as np
 import xarray as xr
 from scipy import ndimage
+from scipy.optimize import minimize_scalar
 
 from twin.base.arrays import Array, unit
 from twin.base.component import setting
-from twin.base.errors import DataError, SettingError
+from twin.base.errors import DataError, SettingError, TwinWarning
 from twin.base.frames import moved
 from twin.engines.analytic import Analytic
 from twin.hardware.detectors import Detector
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
     from twin.scanner import Scanner
 
 MAPS = "photoelectric", "compton"
+_MODEL_ERROR = 0.05  # of a reading of scatter, from drawing beams on a grid
 
 
 class ScatterData(NamedTuple):
@@ -152,9 +155,19 @@ class ComptonScatter(Model):
         estimate: Array,
     ) -> Problem:
         images = np.maximum(estimate, 0).astype(np.float32) * direction
-        operator = scatter.model.linearised(images).jacobian(direction, attenuating=False)
         factor = self.missing_scatter(scan, scatter.model, images)
         data, variance, mask = scatter.counts / factor, scatter.variance / factor**2, scatter.mask
+        if direct is None:
+            if passes == 1 and np.maximum(-estimate, 0).sum() > 0.03 * np.maximum(estimate, 0).sum():
+                warnings.warn(
+                    "This method finds negative matter, so the attenuation that is taken from its image is wrong, and "
+                    "densities may be far off. With scatter alone use tv, mlem, joint, or sirt with nonnegative=True.",
+                    TwinWarning,
+                    stacklevel=2,
+                )
+            variance = variance + _MODEL_ERROR**2 * (data**2 + data.mean() ** 2)
+            images = _best_multiple(scatter.model, images, data, mask / variance)
+        operator = scatter.model.linearised(images).jacobian(direction, attenuating=False)
         if direct is not None:
             # Line integrals and counts share one sum of squares, so each row is put in units of its own error. Scatter
             # inherits the errors of the attenuation that was assumed, and all of a beam's pixels share them.
@@ -214,6 +227,17 @@ class ComptonScatter(Model):
         return ((towards * axes[:, None]).sum(axis=2) < np.cos(np.radians(self.least_angle_deg))) | ~narrow[
             exposures.source, None
         ]
+
+
+def _best_multiple(model: ComptonMap, images: Array, data: Array, weights: Array) -> Array:
+    """A pass that assumed too little attenuation finds too little matter. Unaided, that takes dozens to die away."""
+    if not images.any():
+        return images
+
+    def misfit(scale: float) -> float:
+        return float(weights @ (model.forward(np.float32(scale) * images) - data).astype(float) ** 2)
+
+    return np.float32(minimize_scalar(misfit, bounds=(0.5, 4), options={"xatol": 0.01}).x) * images
 
 
 def line_integral_error(direct: Problem) -> Array:

@@ -74,9 +74,9 @@ class Joint(Reconstructor):
             if scatter is not None:
                 if turn < 2 or not has_direct:
                     factor = problem.model.missing_scatter(problem.scan, scatter.model, images)
-                weights = scatter.mask / np.sqrt(
-                    scatter.variance + _SHARING * (self.model_error * scatter.variance) ** 2
-                )
+                # Without a support and gains, a beam that just misses the object would be trusted without limit.
+                size = scatter.variance if has_direct else np.hypot(scatter.variance, scatter.variance.mean())
+                weights = scatter.mask / np.sqrt(scatter.variance + _SHARING * (self.model_error * size) ** 2)
                 own.append(_scatter_term(scatter, factor, weights, _GAIN_ERROR * has_direct))
                 steps = self.steps
                 if turn == 0 and not has_direct:

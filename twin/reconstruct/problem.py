@@ -73,8 +73,8 @@ class Problem:
 
 
 def column_dots(one: Array, other: Array) -> Array:
-    """Dot products of matching columns, summed in double precision."""
-    return np.array([np.multiply(a, b).sum(dtype=float) for a, b in zip(one.T, other.T, strict=True)])
+    """Dot products of matching columns, in double precision: squares of counts overflow single."""
+    return np.array([np.einsum("i,i", a, b, dtype=float) for a, b in zip(one.T, other.T, strict=True)])
 
 
 def ratio(above: Any, below: Array) -> Array:

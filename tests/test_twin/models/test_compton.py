@@ -97,14 +97,26 @@ def test_it_equals_the_direct_sum():
     assert np.linalg.norm(model.forward(images) - direct) < 0.01 * np.linalg.norm(direct)
 
 
-@pytest.mark.parametrize("method", ["cgls", "sirt", "mlem", "tv", "joint"])
-def test_a_designers_backscatter_scanner_measures_density(method):
-    grid = twin.Grid(shape=(12, 12), spacing=6.0)
+COARSE = twin.Grid(shape=(12, 12), spacing=6.0)
+
+
+@pytest.fixture(scope="module")
+def scan():
     motion = [twin.Rotation(views=8), twin.Sweep(steps=15, step_deg=0.55)]
     scanner = backscatter(twin.PencilBeam(diameter=4), motion).with_changes({"model.passes": 6})
-    scan = scanner.acquire(disc(24), twin.Analytic(scatter_points=128), seed=0)
-    options = {"joint": {"steps": 25}, "sirt": {"iterations": 40}, "tv": {"iterations": 30}}.get(method, {})
-    result = twin.reconstructor(method, **options).reconstruct(scan, grid)
+    return scanner.acquire(disc(24), twin.Analytic(scatter_points=128), seed=0)
+
+
+@pytest.mark.parametrize("method", ["cgls", "sirt"])
+def test_methods_that_allow_negative_matter_are_warned_of(scan, method):
+    with pytest.warns(twin.TwinWarning, match="negative matter"):
+        twin.reconstructor(method).reconstruct(scan, COARSE)
+
+
+@pytest.mark.parametrize("method", ["sirt", "mlem", "tv", "joint"])
+def test_a_designers_backscatter_scanner_measures_density(scan, method):
+    options = {"joint": {"steps": 25}, "sirt": {"iterations": 40, "nonnegative": True}, "tv": {"iterations": 30}}
+    result = twin.reconstructor(method, **options.get(method, {})).reconstruct(scan, COARSE)
     assert mean_within(result.maps["electron_density"], 15) == pytest.approx(0.555, 0.08)
     assert twin.score(result)["nmse"] < 0.1
 
