@@ -161,7 +161,7 @@ class ComptonScatter(Model):
             if passes == 1 and np.maximum(-estimate, 0).sum() > 0.03 * np.maximum(estimate, 0).sum():
                 warnings.warn(
                     "This method finds negative matter, so the attenuation that is taken from its image is wrong, and "
-                    "densities may be far off. With scatter alone use tv, mlem, joint, or sirt with nonnegative=True.",
+                    "densities may be far off. With scatter alone use tv, mlem or joint.",
                     TwinWarning,
                     stacklevel=2,
                 )
