@@ -6,6 +6,7 @@ from phantoms.classic import shepp_logan, water_cylinder
 from phantoms.parcels import bragg_analytic, parcel
 from phantoms.resolution import derenzo
 from phantoms.rods import coaxial, packed_box, reference_rod, three_targets
+from phantoms.samples import powder_jar
 
 __all__ = [
     "bragg_analytic",
@@ -14,6 +15,7 @@ __all__ = [
     "luggage",
     "packed_box",
     "parcel",
+    "powder_jar",
     "reference_rod",
     "shepp_logan",
     "three_targets",

@@ -5,10 +5,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from twin.base.cluster import cluster
     from twin.base.component import setting
     from twin.base.errors import DataError, FileError, SettingError, TooLargeError, TwinError, TwinWarning
+    from twin.design.merit.estimate import Estimate
+    from twin.design.merit.image_quality import ImageQuality
+    from twin.design.merit.prediction import Prediction
     from twin.design.naming import name_material
     from twin.design.scores import score
+    from twin.design.studies.results import StudyResults
+    from twin.design.studies.study import Study
     from twin.engines.analytic import Analytic
     from twin.engines.monte_carlo.engine import MonteCarlo, merge
     from twin.hardware.collimators import ConeBeam, FanBeam, ParallelBeam, PencilBeam, RectangularBeam
@@ -47,10 +53,16 @@ if TYPE_CHECKING:
 
 # The same names again, loaded at first use, so that `twin --help` does not wait for numba.
 _PUBLIC = {
+    "base.cluster": "cluster",
     "base.component": "setting",
     "base.errors": "DataError FileError SettingError TooLargeError TwinError TwinWarning",
+    "design.merit.estimate": "Estimate",
+    "design.merit.image_quality": "ImageQuality",
+    "design.merit.prediction": "Prediction",
     "design.naming": "name_material",
     "design.scores": "score",
+    "design.studies.results": "StudyResults",
+    "design.studies.study": "Study",
     "engines.analytic": "Analytic",
     "engines.monte_carlo.engine": "MonteCarlo merge",
     "hardware.collimators": "ConeBeam FanBeam ParallelBeam PencilBeam RectangularBeam",

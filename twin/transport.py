@@ -21,7 +21,7 @@ from twin.scene.phantom import Phantom
 KINDS = ("primary", "compton", "coherent", "fluorescence", "multiple")
 # The energy ledger's first entries. One for each shape follows.
 LEDGER = ("emitted", "phantom", "world", "escaped", "cut_off")
-_GRAY = 1.602176634e-16 / 1e-6  # of 1 keV in 1 mm³ at 1 g/cm³
+GRAY = 1.602176634e-16 / 1e-6  # of 1 keV in 1 mm³ at 1 g/cm³
 
 
 class Estimates(NamedTuple):
@@ -190,7 +190,7 @@ class Transport:
         solid = Grid(shape=tuple(grid.counts_xyz[::-1]), spacing=tuple(grid.spacing_xyz[::-1]), center=grid.center)
         mass = self.phantom.average(solid, lambda material: material.density)[..., 0] * grid.spacing_xyz.prod()
         energy = self.estimates.energy_map
-        return xr.Dataset({"energy": grid.label(energy, "keV"), "dose": grid.label(_ratio(energy, mass) * _GRAY, "Gy")})
+        return xr.Dataset({"energy": grid.label(energy, "keV"), "dose": grid.label(_ratio(energy, mass) * GRAY, "Gy")})
 
     def _warn_if_cut_off(self) -> None:
         ledger = self.estimates.ledger.sum(axis=0)

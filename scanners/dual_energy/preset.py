@@ -60,6 +60,7 @@ def dual_energy_ct(
         sources=sources,
         detectors=(twin.Detector(name="panel", layout=layout, response=_response(detector)),),
         motion=rotation,
+        exposure_time=1.0 / views,  # a second for each turn
         grid=twin.Grid(shape=(across, across), spacing=spacing)
         if rows == 1
         else twin.Grid(shape=(rows, across, across), spacing=(_SLICE, spacing, spacing)),

@@ -7,6 +7,7 @@ from twin.base.component import convert
 
 _SETS = {3: (90.0, 45.0, -22.5), 4: (90.0, 45.0, 0.0, -22.5), 6: (90.0, 67.5, 45.0, 22.5, 0.0, -22.5)}
 _RADIUS, _PITCH = 762.0, 0.8
+_CURRENT = 2.0  # mA
 _LONG, _SHORT = 1152, 640  # pixels in the arms of the L, which meet in a corner
 
 
@@ -46,6 +47,7 @@ def limited_view_compton(sources: int | tuple[float, ...] = 6, grouped: bool = T
             twin.Detector(name=name, layout=arm, response=response, collimator=slit) for name, arm in arms.items()
         ),
         motion=twin.Sweep(steps=141, step_deg=0.4),
+        exposure_time=mas / _CURRENT,
         grid=twin.Grid(shape=(100, 150), spacing=4.0),
         model=twin.ComptonScatter(),
         method="joint",

@@ -3,10 +3,13 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parents[1])
+_notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
 
 
 class TwinError(Exception):
@@ -35,10 +38,24 @@ class TwinWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside the framework."""
+    if (notes := _notes.get()) is not None:
+        notes.append(message)
+        return
     level, frame = 2, sys._getframe(1)
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, TwinWarning, stacklevel=level)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Keeps this thread's warnings in a list, in place of showing them."""
+    notes: list[str] = []
+    token = _notes.set(notes)
+    try:
+        yield notes
+    finally:
+        _notes.reset(token)
 
 
 def unknown(kind: str, name: object, known: Iterable[str], *, hint: str = "") -> SettingError:

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import attrs
+import numpy as np
 
 from twin.base.errors import SettingError, unknown
 
@@ -50,6 +51,15 @@ def settings(node: Any, path: str = "", unit: str = "", doc: str = "") -> Iterat
             yield from settings(item, prefix + (name if usable else str(index)), unit, doc)
     else:
         yield Setting(path, node, unit, doc)
+
+
+def brief(value: Any) -> str:
+    """A setting's value, short enough for a table."""
+    if isinstance(value, np.ndarray):
+        return brief(value.tolist()) if value.size <= 6 else f"array {value.shape}"
+    if isinstance(value, tuple | list):
+        return f"[{', '.join(map(brief, value))}]" if len(value) <= 8 else f"{len(value)} values"
+    return f"{value:.5g}" if isinstance(value, float) else "none" if value is None else str(value)
 
 
 def _name(item: Any) -> str:

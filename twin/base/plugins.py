@@ -1,8 +1,10 @@
 """Finding scanners, phantoms and reconstructors by name, through entry points."""
 
 import inspect
+import sys
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any, Literal, get_args
 
@@ -13,6 +15,11 @@ Kind = Literal["scanner", "phantom", "reconstructor"]
 
 def available(kind: Kind) -> dict[str, EntryPoint]:
     """The installed entry points of the group `scanner_twin.<kind>s`."""
+    return _installed(kind, tuple(sys.path))
+
+
+@cache
+def _installed(kind: Kind, _search_path: tuple[str, ...]) -> dict[str, EntryPoint]:
     return {point.name: point for point in sorted(entry_points(group=f"scanner_twin.{kind}s"), key=lambda p: p.name)}
 
 
@@ -35,7 +42,10 @@ def find(kind: Kind, name: str) -> Any:
 
 def build(kind: Kind, name: str, options: Mapping[str, Any]) -> Any:
     """Call what `name` stands for."""
-    factory = find(kind, name)
+    return call(find(kind, name), kind, name, options)
+
+
+def call(factory: Any, kind: Kind, name: str, options: Mapping[str, Any]) -> Any:
     signature = inspect.signature(factory)
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in signature.parameters.values()):
         for option in options.keys() - signature.parameters.keys():

@@ -4,6 +4,8 @@ import io
 import os
 import sys
 import warnings
+from contextlib import nullcontext
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -33,10 +35,19 @@ Png = Annotated[Path | None, typer.Option(help="Also draw the result to this fil
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 
 
-def _do(command: str, as_json: bool, *arguments: Any) -> None:
-    from twin.cli import commands, output
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use this Dask cluster.")]
+Workers = Annotated[int | None, typer.Option(help="Local Dask workers to start; 0 works in this process.")]
 
-    output.show(getattr(commands, command)(*arguments), as_json)
+
+def _do(command: str, as_json: bool, *arguments: Any, scheduler: str | None = None, workers: int | None = None) -> None:
+    """Run a function of `commands`, or one named as module.function."""
+    from twin.base.cluster import cluster
+    from twin.cli import output
+
+    module, _, name = command.rpartition(".")
+    function = getattr(import_module(f"twin.cli.{module or 'commands'}"), name)
+    with nullcontext() if scheduler is None and workers is None else cluster(scheduler, workers=workers):
+        output.show(function(*arguments), as_json)
 
 
 @app.command()
@@ -44,10 +55,11 @@ def demo(
     out: Annotated[Path, typer.Option(help="The folder for results and pictures.")] = Path("twin-demo"),
     seed: Seed = 0,
     changes: Changes = None,
+    study: Annotated[bool, typer.Option(help="End with the comparison of all five scanners.")] = True,
     as_json: Json = False,
 ) -> None:
-    """Scan a bag with dual-energy CT, reconstruct it two ways, and draw the results."""
-    _do("demo", as_json, out, seed, changes or [])
+    """Scan a bag with dual-energy CT and draw it, then compare all five scanners on one task in a report."""
+    _do("demo", as_json, out, seed, changes or [], study)
 
 
 @app.command("list")
@@ -81,10 +93,13 @@ def run(
     seed: Seed = 0,
     out: Out = None,
     png: Png = None,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
     as_json: Json = False,
 ) -> None:
     """Acquire, reconstruct, score and save."""
-    _do("run", as_json, scanner, phantom, engine, method, changes or [], options or [], seed, out, png)
+    arguments = scanner, phantom, engine, method, changes or [], options or [], seed, out, png
+    _do("run", as_json, *arguments, scheduler=scheduler, workers=workers)
 
 
 @app.command()
@@ -95,10 +110,12 @@ def acquire(
     changes: Changes = None,
     seed: Seed = 0,
     out: Out = None,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
     as_json: Json = False,
 ) -> None:
     """Scan a phantom, and save the measurement."""
-    _do("acquire", as_json, scanner, phantom, engine, changes or [], seed, out)
+    _do("acquire", as_json, scanner, phantom, engine, changes or [], seed, out, scheduler=scheduler, workers=workers)
 
 
 @app.command()
@@ -113,6 +130,52 @@ def reconstruct(
 ) -> None:
     """Reconstruct a saved or measured scan."""
     _do("reconstruct", as_json, files, method, changes or [], options or [], out, png)
+
+
+@app.command()
+def compare(
+    scanners: Annotated[list[str], typer.Argument(metavar="SCANNER...", help="Names from `twin list`, or files.")],
+    phantom: Annotated[str, typer.Option(help="The object: a name or a file.")],
+    alternative: Annotated[
+        str | None, typer.Option(help="What it is to be told from, for d′: a phantom, or a change PATH=VALUE to it.")
+    ] = None,
+    figures: Annotated[
+        list[str] | None, typer.Option("--figure", help="Such as d_prime, dose, nmse or cnr; by default d′ or scores.")
+    ] = None,
+    region: Annotated[str | None, typer.Option(help="The label that figures of a region are for.")] = None,
+    materials: Annotated[list[str] | None, typer.Option("--material", help="For bounds and for naming.")] = None,
+    equal: Annotated[str, typer.Option(help="Expose all to equal dose, tube_load or scan_time; or none.")] = "dose",
+    budget: Annotated[float | None, typer.Option(help="How much, in Gy, J or s; by default the first's.")] = None,
+    repeats: Annotated[int, typer.Option(help="Noisy scans for each reconstructed figure.")] = 3,
+    engine: Engine = "analytic",
+    method: Method = None,
+    changes: Changes = None,
+    options: Options = None,
+    seed: Seed = 0,
+    out: Annotated[Path, typer.Option(help="The folder for the points, table and report.")] = Path("twin-compare"),
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+    as_json: Json = False,
+) -> None:
+    """Rank scanners on one phantom at equal dose, and write a report. --set SCANNER.PATH=VALUE changes just one."""
+    settings = {"phantom": phantom, "alternative": alternative, "figures": figures, "region": region, "seed": seed}
+    settings |= {"materials": materials, "equal": equal, "engine": engine, "method": method}
+    arguments = scanners, changes or [], options or [], {**settings, "budget": budget, "repeats": repeats}, out
+    _do("studies.compare", as_json, *arguments, scheduler=scheduler, workers=workers)
+
+
+@app.command()
+def sweep(
+    study: Annotated[Path, typer.Argument(metavar="STUDY.toml", help="What to vary, and how to judge it.")],
+    changes: Changes = None,
+    seed: Annotated[int | None, typer.Option(help="In place of the study's own.")] = None,
+    out: Annotated[Path | None, typer.Option(help="The folder for the points, table and report.")] = None,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+    as_json: Json = False,
+) -> None:
+    """Sweep settings, or search them for the best design. Run it again, and only what is missing is done."""
+    _do("studies.sweep", as_json, study, changes or [], seed, out, scheduler=scheduler, workers=workers)
 
 
 def main() -> None:

@@ -14,7 +14,7 @@ from twin.base.component import to_plain
 from twin.base.errors import DataError, SettingError, TwinError, warn
 from twin.cli import inputs
 from twin.cli.output import Outcome, announce, table
-from twin.design import drawing, pictures
+from twin.design import drawing, pictures, recipes
 from twin.design.regions import interior, signal_to_noise
 from twin.io.atomic import check_writable
 
@@ -35,10 +35,10 @@ def list_names() -> Outcome:
 
 
 def describe(scanner_word: str, phantom_word: str | None, words: list[str], out: Path | None) -> Outcome:
-    changes = inputs.sorted_changes(inputs.assignments(words), *["phantom"] * bool(phantom_word))
-    scanner = inputs.described("scanner", scanner_word, changes.scanner)
-    phantom = inputs.described("phantom", phantom_word, changes.phantom) if phantom_word else None
-    out = out or Path(f"{_stem(scanner_word)}.png")
+    changes = recipes.sorted_changes(inputs.assignments(words), *["phantom"] * bool(phantom_word))
+    scanner = recipes.described("scanner", scanner_word, changes["scanner"])
+    phantom = recipes.described("phantom", phantom_word, changes["phantom"]) if phantom_word else None
+    out = out or Path(f"{recipes.name_of(scanner_word)}.png")
     if out.suffix.casefold() in (".toml", ".h5"):
         scanner.save(out)
     else:
@@ -82,7 +82,7 @@ def describe(scanner_word: str, phantom_word: str | None, words: list[str], out:
 def acquire(
     scanner_word: str, phantom_word: str, engine: str, words: list[str], seed: int, out: Path | None
 ) -> Outcome:
-    out = _target(out, f"{_stem(scanner_word)}_{_stem(phantom_word)}_scan")
+    out = _target(out, f"{recipes.name_of(scanner_word)}_{recipes.name_of(phantom_word)}_scan")
     scan = _scan(*_set_up(scanner_word, phantom_word, engine, words), seed)
     scan.save(out)
     detectors = {
@@ -110,33 +110,33 @@ def run(
     out: Path | None,
     png: Path | None,
 ) -> Outcome:
-    out = _target(out, f"{_stem(scanner_word)}_{_stem(phantom_word)}")
+    out = _target(out, f"{recipes.name_of(scanner_word)}_{recipes.name_of(phantom_word)}")
     scanner, phantom, chosen_engine = _set_up(scanner_word, phantom_word, engine, words)
-    reconstructor = inputs.reconstructor(scanner, method, inputs.assignments(options))
+    reconstructor = recipes.method(scanner, method, inputs.assignments(options))
     return _reconstructed(_scan(scanner, phantom, chosen_engine, seed), reconstructor, out, png)
 
 
 def reconstruct(
     files: list[Path], method: str | None, words: list[str], options: list[str], out: Path | None, png: Path | None
 ) -> Outcome:
-    out = _target(out, f"{_stem(str(files[0]))}_reconstruction")
+    out = _target(out, f"{recipes.name_of(str(files[0]))}_reconstruction")
     if any(out.resolve() == file.resolve() for file in files):
         raise SettingError(f"--out {out} would replace the scan itself. Choose another name.")
     scan = twin.load(*files)
     if not isinstance(scan, twin.Measurement):
         raise DataError(f"{str(files[0])!r} holds a {type(scan).__name__}, and reconstruct needs a measurement.")
-    if changes := inputs.sorted_changes(inputs.assignments(words)).scanner:
+    if changes := recipes.sorted_changes(inputs.assignments(words))["scanner"]:
         scanner = scan.scanner
         if scanner.grid is None and any(path.startswith("grid.") for path in changes):
             scanner = scanner.with_changes({"grid": scanner.default_grid})
         scan = attrs.evolve(scan, scanner=scanner.with_changes(changes))
-    return _reconstructed(scan, inputs.reconstructor(scan.scanner, method, inputs.assignments(options)), out, png)
+    return _reconstructed(scan, recipes.method(scan.scanner, method, inputs.assignments(options)), out, png)
 
 
-def demo(folder: Path, seed: int, words: list[str]) -> Outcome:
+def demo(folder: Path, seed: int, words: list[str], with_study: bool) -> Outcome:
     check_writable(folder / "demo.png")
     scanner, bag, engine = _set_up("dual_energy_ct", "luggage", "analytic", ["phantom.seed=1", *words])
-    announce("The first run also compiles the kernels, which takes about a minute.")
+    announce("The first run also compiles the kernels, which takes a few minutes.")
     scan = _scan(scanner, bag, engine, seed)
     scan.save(folder / "scan.twin.h5")
     results, scores = {}, {}
@@ -153,13 +153,13 @@ def demo(folder: Path, seed: int, words: list[str]) -> Outcome:
     header = ["method", "mse", "nmse", "ssim", "SNR in water", "photoelectric SNR in water"]
     rows = [[name, *values.values()] for name, values in scores.items()]
     lines = [f"Wrote the scan, both reconstructions, demo.png and scanner.png to {folder}"]
-    return Outcome(
-        {"scores": scores, "folder": str(folder)}, [table("Scores of the Compton image", header, rows)], lines
-    )
+    facts, tables = {"scores": scores, "folder": str(folder)}, [table("Scores of the Compton image", header, rows)]
+    if not with_study:
+        return Outcome(facts, tables, lines)
+    from twin.cli import studies
 
-
-def _stem(word: str) -> str:
-    return Path(word).name.partition(".")[0]
+    study = studies.five_scanners(folder, seed)
+    return Outcome(facts | {"study": study.facts}, tables + study.tables, lines + study.lines)
 
 
 def _target(out: Path | None, stem: str) -> Path:
@@ -170,11 +170,11 @@ def _target(out: Path | None, stem: str) -> Path:
 
 
 def _set_up(scanner_word: str, phantom_word: str, engine: str, words: list[str]) -> tuple[Any, Any, Any]:
-    changes = inputs.sorted_changes(inputs.assignments(words), "phantom", "engine")
+    changes = recipes.sorted_changes(inputs.assignments(words), "phantom", "engine")
     return (
-        inputs.described("scanner", scanner_word, changes.scanner),
-        inputs.described("phantom", phantom_word, changes.phantom),
-        inputs.engine(engine, changes.engine),
+        recipes.described("scanner", scanner_word, changes["scanner"]),
+        recipes.described("phantom", phantom_word, changes["phantom"]),
+        recipes.engine(engine, changes["engine"]),
     )
 
 

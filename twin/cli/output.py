@@ -11,6 +11,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from twin.base.paths import brief
+
 
 class Outcome(NamedTuple):
     """`facts` is the JSON form; people get the tables, then the lines."""
@@ -27,14 +29,6 @@ def table(title: str, header: list[str], rows: list[list[Any]]) -> Table:
     for row in rows:
         made.add_row(*(Text(brief(cell)) for cell in row))
     return made
-
-
-def brief(value: Any) -> str:
-    if isinstance(value, np.ndarray):
-        return brief(value.tolist()) if value.size <= 6 else f"array {value.shape}"
-    if isinstance(value, tuple | list):
-        return f"[{', '.join(map(brief, value))}]" if len(value) <= 8 else f"{len(value)} values"
-    return f"{value:.5g}" if isinstance(value, float) else "none" if value is None else str(value)
 
 
 def announce(step: str) -> None:

@@ -1,1 +1,1 @@
-"""Scores and pictures."""
+"""Judging designs: scores, figures of merit, studies and pictures."""

@@ -16,9 +16,13 @@ _TEN_TO_NINETY = 2.563  # of a Gaussian edge, in standard deviations
 
 def interior(phantom: Phantom, grid: Grid, label: str, margin: int = 2) -> Array:
     """A labelled object without its outer `margin` pixels, where edges blur."""
-    mask = phantom.mask(grid, label).values
+    return eroded(phantom.mask(grid, label).values, margin)
+
+
+def eroded(mask: Array, margin: int) -> Array:
+    """Each slice of a region without its outer pixels. The grid's own border is no edge."""
     in_plane = ndimage.generate_binary_structure(2, 1).reshape(*[1] * (mask.ndim - 2), 3, 3)
-    return ndimage.binary_erosion(mask, in_plane, margin) if margin else mask
+    return ndimage.binary_erosion(mask, in_plane, margin, border_value=1) if margin else mask
 
 
 def signal_to_noise(image: xr.DataArray, region: Array) -> float:

@@ -51,6 +51,10 @@ class Analytic(Engine):
             scanner=scanner, counts=counts, air=air, noisy=self.noise, phantom=phantom, engine=self, seed=seed
         )
 
+    def declares_scatter(self, scanner: "Scanner", detector: Detector) -> bool:
+        """Whether this engine or the scanner's model asks for scatter in a detector."""
+        return self.scatter or bool(self.scatter is None and scanner.model and scanner.model.reads_scatter(detector))
+
     def _ideal(
         self, scanner: "Scanner", means: Mapping[str, Array], seed: int
     ) -> tuple[dict[str, Array], dict[str, float]]:
@@ -65,9 +69,7 @@ class Analytic(Engine):
         exposures = len(scanner.exposures.beam)
         with progress_bar("Acquiring", exposures * len(scanner.detectors), self.progress) as report:
             for index, detector in enumerate(scanner.detectors):
-                declared = self.scatter or bool(
-                    self.scatter is None and scanner.model and scanner.model.reads_scatter(detector)
-                )
+                declared = self.declares_scatter(scanner, detector)
                 lit = reaches(scanner, detector)
                 scatter = None
                 if declared or (self.scatter is None and not lit):

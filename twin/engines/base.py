@@ -30,13 +30,8 @@ class Engine(Component):
     def acquire(self, scanner: "Scanner", phantom: Phantom, seed: int | None) -> Measurement:
         if not isinstance(phantom, Phantom):
             raise SettingError(f"acquire needs a Phantom, such as twin.Phantom([shape]), not {phantom!r}.")
-        readings = len(scanner.exposures.beam) * sum(
-            detector.layout.count * detector.response.channel_count for detector in scanner.detectors
-        )
-        require_memory(16.0 * readings, f"A scan of {readings:,} readings", "Use fewer views, pixels or channels.")
-        _warn_of_collisions(scanner, phantom)
-        if scanner.model is not None:
-            scanner.model.inspect(phantom)
+        require_room(scanner)
+        check_scene(scanner, phantom)
         return self._acquire(scanner, phantom, checked_seed(seed))
 
     @abstractmethod
@@ -45,6 +40,18 @@ class Engine(Component):
     def _random(self, seed: int, detector: int) -> np.random.Generator | None:
         """Each detector has its own stream, so adding one leaves the others' noise as it was."""
         return np.random.default_rng([seed, detector]) if self.noise else None
+
+
+def require_room(rig: Rig) -> None:
+    each = sum(detector.layout.count * detector.response.channel_count for detector in rig.detectors)
+    readings = len(rig.exposures.beam) * each
+    require_memory(16.0 * readings, f"A scan of {readings:,} readings", "Use fewer views, pixels or channels.")
+
+
+def check_scene(scanner: "Scanner", phantom: Phantom) -> None:
+    _warn_of_collisions(scanner, phantom)
+    if scanner.model is not None:
+        scanner.model.inspect(phantom)
 
 
 def _warn_of_collisions(scanner: "Scanner", phantom: Phantom) -> None:
@@ -69,8 +76,8 @@ def _warn_of_collisions(scanner: "Scanner", phantom: Phantom) -> None:
             warn(f"{name} lies inside the phantom's shape {phantom.shapes[index].label or int(index)!r}. Use mm.")
 
 
-def exposures_by_beam(rig: Rig, detector: Detector) -> Iterator[tuple[int, list[Array]]]:
+def exposures_by_beam(rig: Rig, detector: Detector, most: int = 256) -> Iterator[tuple[int, list[Array]]]:
     """Each beam with its exposures, in blocks that bound memory and the wait after Ctrl-C."""
-    beams, block = rig.exposures.beam, int(np.clip(2**18 // detector.layout.count, 1, 256))
+    beams, block = rig.exposures.beam, int(np.clip(2**18 // detector.layout.count, 1, min(most, 256)))
     for beam, members in enumerate(np.split(np.argsort(beams, kind="stable"), np.cumsum(np.bincount(beams))[:-1])):
         yield beam, np.split(members, range(block, len(members), block))

@@ -8,6 +8,7 @@ from scipy.special import ndtr
 
 from twin.base.arrays import Array
 from twin.base.component import setting
+from twin.base.memo import by_energies
 from twin.hardware.responses import Response, poisson
 from twin.hardware.sensors import Sensor, complete_absorption
 
@@ -45,6 +46,7 @@ class _Counter(Response):
     def channels(self) -> tuple[str, Array]:
         return "energy", (self.thresholds[1:] + self.thresholds[:-1]) / 2
 
+    @by_energies(16)
     def matrix(self, energies: Array) -> Array:
         return np.maximum(np.diff(self._pulses_below(energies, self.thresholds)), 0)
 
@@ -86,6 +88,15 @@ class _Counter(Response):
 
     def mean_reading(self, tallies: Array, exposure_time: float | None) -> Array:
         return self._recorded(tallies, exposure_time)[0] if self.saturates else tallies
+
+    def moments(self, tallies: Array, exposure_time: float | None) -> tuple[Array, Array]:
+        if not self.saturates:
+            return tallies, tallies
+        # The inverse of a multinomial's covariance is that of Poisson bins, and one more reading for their total.
+        mean, recorded, live = self._recorded(tallies, exposure_time)
+        total = mean.sum(axis=-1, keepdims=True)
+        spare = recorded / np.maximum(1 - live**2, 1e-12) - total
+        return np.concatenate([mean, total], axis=-1), np.concatenate([mean, spare], axis=-1)
 
     def draw(self, tallies: Array, exposure_time: float | None, random: np.random.Generator) -> Array:
         if not self.saturates:

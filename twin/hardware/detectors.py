@@ -126,3 +126,11 @@ class Detector(Component):
             readings[..., dark > 0, :] += false_counts if random is None else poisson(false_counts, random)
             readings[..., gain == 0, :] = 0
         return readings
+
+    def moments(self, tallies: Array, exposure_time: float | None) -> tuple[Array, Array]:
+        """`Response.moments` of the signal, with the noise of hot pixels added."""
+        (gain, dark), channels = self.pixel_map, self.response.channel_count
+        if self.faults is None:
+            return self.response.moments(tallies, exposure_time)
+        mean, variance = self.response.moments(tallies * gain[:, None], exposure_time)
+        return mean, variance + np.outer(dark / channels, np.arange(mean.shape[-1]) < channels)

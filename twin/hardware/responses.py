@@ -69,6 +69,10 @@ class Response(Component):
         """The variance of the readings at low flux."""
         return tallies[..., : self.channel_count]
 
+    def moments(self, tallies: Array, exposure_time: float | None) -> tuple[Array, Array]:
+        """Means and variances of independent readings that tell as much as the real ones, which come first."""
+        return self.mean_reading(tallies, exposure_time), self.variance(tallies)
+
     def draw(self, tallies: Array, exposure_time: float | None, random: np.random.Generator) -> Array:
         """Noisy readings."""
         return poisson(tallies, random)

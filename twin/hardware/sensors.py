@@ -7,6 +7,7 @@ from scipy.special import expn
 
 from twin.base.arrays import Array
 from twin.base.component import Component, setting
+from twin.base.memo import by_energies
 from twin.physics import atoms
 from twin.physics.constants import ELECTRON_ENERGY, LOWEST_ENERGY
 from twin.physics.materials import Material
@@ -53,6 +54,7 @@ class Sensor(Component):
         """The share of photons that come out of the back unchanged."""
         return np.exp(-self._stopping(energies) * self.thickness)
 
+    @by_energies(16)
     def deposits(self, energies: Array) -> Deposits:
         stopping = self._stopping(energies)
         interacting = -np.expm1(-stopping * self.thickness)

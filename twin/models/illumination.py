@@ -1,5 +1,6 @@
 """How many photons each exposure sends through each voxel, before any attenuation."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -24,9 +25,19 @@ class Illumination(NamedTuple):
 
 
 def illumination(rig: Rig, grid: Grid) -> Illumination:
+    rows, origins, heights = zip(
+        *((sparse.csr_array(lit.T), origin, height) for lit, origin, height in lit_voxels(rig, grid)), strict=True
+    )
+    if len(grid.shape) == 2 and (thickest := max(heights)) > max(grid.spacing_xyz[:2].min(), 5.0):
+        warn(f"The beam lies {thickest:.0f} mm (rms) from the slice that must hold all scatter. Use a 3-D grid.")
+    both = sparse.csr_array(sparse.vstack(rows))
+    return Illumination(both[::2], both[1::2], np.array(origins))
+
+
+def lit_voxels(rig: Rig, grid: Grid) -> Iterator[tuple[Array, Array, float]]:
+    """For each exposure: `fluence` and `filtered` as (voxels, 2), the origin, and the beam's rms height in the grid."""
     exposures, voxel = rig.exposures, grid.spacing_xyz[: len(grid.shape)].min()
     size = float(np.linalg.norm(grid.counts_xyz * grid.spacing_xyz))
-    rows, origins, thickest = [], [], 0.0
     for pose, beam in zip(exposures.poses, exposures.beam, strict=True):
         source, frame = rig.sources[exposures.beam_source[beam]], exposures.beam_frame[beam]
         position = frames.moved(pose, source.position)
@@ -47,12 +58,9 @@ def illumination(rig: Rig, grid: Grid) -> Illumination:
         )
         heights = frames.moved(pose, starts + (reach - size) * headings)[:, 2] - grid.center_xyz[2]
         photons = shares * source.photons_before_bow_tie.sum()
-        if len(grid.shape) == 2:
-            thickest = max(thickest, float(np.sqrt(shares @ heights**2)))
-        rows.append(sparse.csr_array((along_rays(rays, grid).T @ np.column_stack([photons, photons * filtered])).T))
         wide = source.collimator.parallel and spans.max() > 2 * voxel
-        origins.append(position - wide * _FAR * (pose[:, :3] @ frame[2]))
-    if thickest > max(voxel, 5.0):
-        warn(f"The beam lies {thickest:.0f} mm (rms) from the slice that must hold all scatter. Use a 3-D grid.")
-    both = sparse.csr_array(sparse.vstack(rows))
-    return Illumination(both[::2], both[1::2], np.array(origins))
+        yield (
+            along_rays(rays, grid).T @ np.column_stack([photons, photons * filtered]),
+            position - wide * _FAR * (pose[:, :3] @ frame[2]),
+            float(np.sqrt(shares @ heights**2)),
+        )

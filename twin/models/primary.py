@@ -31,6 +31,10 @@ class PrimaryModel:
             self._lit = beam, light(self.rig, beam, self.detector, self.samples)
         return self._lit[1]
 
+    def share_lighting(self, other: "PrimaryModel", beam: int) -> None:
+        """Take a beam's lighting, which no phantom changes, from a model of the same hardware."""
+        self._lit = beam, other.lighting(beam)
+
     def tallies(self, beam: int, poses: Array, *, empty: bool = False) -> Array:
         """Sums over photons as (poses, pixels, columns); with `empty`, as if the phantom were not there."""
         lighting, solids = self.lighting(beam), (_NOTHING if empty else self.phantom).solids

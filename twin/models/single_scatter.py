@@ -5,6 +5,9 @@
 for Compton and for coherent scatter. The integral is a quasi-random quadrature, with points where the beam interacts.
 """
 
+from functools import lru_cache
+from typing import NamedTuple
+
 import numpy as np
 
 from twin.base import frames
@@ -22,7 +25,29 @@ from twin.scene.phantom import Phantom
 
 _LINES_PER_POINT = 16
 _PAIRS = 3e7  # of a point and a pixel that sees it, in a whole scan, unless that leaves too few points
+_KEPT = 2**16  # rays of a beam, up to which they are kept for its next exposure
 _FEWEST_POINTS, _MOST_POINTS = 128, 2**16
+
+
+class View(NamedTuple):
+    """One exposure, in the scanner's frame."""
+
+    source: Source
+    frame: Array
+    solids: Solids
+    attenuation: Array  # (materials, energies)
+    guide: Array  # that of the harder photons, so that every depth which some photons reach is sampled
+
+
+class Probe(NamedTuple):
+    """Rays through a phantom."""
+
+    starts: Array
+    headings: Array
+    filtered: Array  # paths through the bow-tie
+    depths: Array
+    chances: Array  # of interacting, summed from the first ray on
+    length: float
 
 
 class SingleScatter:
@@ -45,7 +70,10 @@ class SingleScatter:
 
     def tallies(self, exposure: int) -> Array:
         """Sums over photons as (2, pixels, columns): Compton, then coherent."""
-        solids, points = self._sampled(exposure, self.points)
+        return self.gathered(exposure, *self._sampled(exposure, self.points))
+
+    def gathered(self, exposure: int, solids: Solids, points: Points) -> Array:
+        """`tallies` from the given points."""
         energies = self.rig.sources[self.rig.exposures.source[exposure]].spectrum.energies
         pixels = self.detector.layout.count
         if not len(points.material):
@@ -79,24 +107,33 @@ class SingleScatter:
         return int(np.clip(_PAIRS / cost, _FEWEST_POINTS, _MOST_POINTS))
 
     def _sampled(self, exposure: int, count: int) -> tuple[Solids, Points]:
-        """Rays are picked by their chance of interacting, and each gets one point, at an evenly spread depth."""
+        view = self.view(exposure)
+        return view.solids, self.placed(view, self.probed(view, count), count)[0]
+
+    def view(self, exposure: int) -> View:
         exposures, solids = self.rig.exposures, self.phantom.solids
         beam = exposures.beam[exposure]
         index = exposures.beam_source[beam]
-        source, solids = (
-            self.rig.sources[index],
-            solids._replace(to_unit=frames.chained(solids.to_unit, exposures.poses[exposure])),
-        )
-        energies = source.spectrum.energies
+        source = self.rig.sources[index]
         if index not in self._attenuation:
+            energies = source.spectrum.energies
             self._attenuation[index] = np.array([material.attenuation(energies) for material in self._materials])
         attenuation = self._attenuation[index]
-        # The guide is the attenuation of the harder photons, so that every depth which some photons reach is sampled.
-        guide = attenuation[:, np.searchsorted(source.spectrum.weights.cumsum(), 0.8)].copy()
+        return View(
+            source,
+            exposures.beam_frame[beam],
+            solids._replace(to_unit=frames.chained(solids.to_unit, exposures.poses[exposure])),
+            attenuation,
+            attenuation[:, np.searchsorted(source.spectrum.weights.cumsum(), 0.8)].copy(),
+        )
+
+    def probed(self, view: View, count: int) -> Probe:
+        """Enough rays for so many points."""
+        source, frame, solids, _, guide = view
         length = self._radius + float(np.linalg.norm(np.subtract(source.position, self._center)))
         rays = max(count, 1024 * (not source.collimator.parallel))
         while True:
-            starts, headings, shares, filtered = beam_rays(source, exposures.beam_frame[beam], rays)
+            starts, headings, shares, filtered = beam_rays(source, frame, rays)
             depths = np.empty(rays)
             in_parallel(_single_scatter.ray_depths, rays, solids, starts, headings, length, guide, depths, grain=2048)
             chances = np.cumsum(shares * -np.expm1(-depths))
@@ -106,24 +143,42 @@ class SingleScatter:
                 or rays >= max(2**16, 4 * count)
                 or (source.collimator.parallel and not depths.any())
             ):
-                break
+                return Probe(starts, headings, filtered, depths, chances, length)
             rays *= 8
+
+    def placed(self, view: View, probe: Probe, count: int, shifts: Array | None = None) -> tuple[Points, Array]:
+        """Rays are picked by their chance of interacting, and each gets one point, at an evenly spread depth.
+
+        Also returns each point's ray. Two `shifts` from 0 to 1 move the pattern of points.
+        """
+        (source, _, solids, attenuation, guide), (starts, headings, filtered, depths, chances, length) = view, probe
         steps = np.arange(count if chances[-1] > 0 else 0)
-        chosen = np.searchsorted(chances, (steps + 0.5) / count * chances[-1])
-        reached = -np.log1p(np.expm1(-depths[chosen]) * ((steps * GOLDEN + 0.5 / count) % 1))
-        photons = np.outer(np.exp(reached) * chances[-1] / count, source.photons_before_bow_tie)
-        if source.bow_tie is not None:
-            photons *= np.exp(-np.outer(filtered[chosen], source.bow_tie.material.attenuation(energies)))
+        across, along = (0.5, 0.5 / count) if shifts is None else shifts
+        chosen = np.searchsorted(chances, (steps + across) / count * chances[-1])
+        reached = -np.log1p(np.expm1(-depths[chosen]) * ((steps * GOLDEN + along) % 1))
+        photons = (np.exp(reached) * chances[-1] / count)[:, None] * past_bow_tie(source, filtered[chosen])
         points = Points(starts[chosen], headings[chosen], np.zeros(len(steps), int), photons)
         in_parallel(
             _single_scatter.place_points, len(steps), solids, length, guide, reached, attenuation, points, grain=512
         )
-        return solids, points
+        return points, chosen
+
+
+def past_bow_tie(source: Source, paths: Array) -> Array:
+    """Photons at each energy, as if the whole beam crossed each of these thicknesses of the bow-tie."""
+    if source.bow_tie is None:
+        return source.photons_before_bow_tie
+    attenuation = source.bow_tie.material.attenuation(source.spectrum.energies)
+    return source.photons_before_bow_tie * np.exp(-np.outer(paths, attenuation))
 
 
 def beam_rays(source: Source, frame: Array, count: int) -> tuple[Array, Array, Array, Array]:
     """Rays spread evenly over a beam and its focal spot: starts, headings, shares of the photons, bow-tie paths."""
-    corners, shares = source.collimator.spread(count)
+    return (_kept_rays if count <= _KEPT else _rays)(source, frame.tobytes(), count)
+
+
+def _rays(source: Source, packed_frame: bytes, count: int) -> tuple[Array, Array, Array, Array]:
+    frame, (corners, shares) = np.frombuffer(packed_frame).reshape(3, 3), source.collimator.spread(count)
     steps = np.arange(count)[:, None]
     spots = np.column_stack(
         [((steps * (0.7548776662466927, 0.5698402909980532) + 0.5) % 1 - 0.5) * source.spot, np.zeros(count)]
@@ -133,3 +188,6 @@ def beam_rays(source: Source, frame: Array, count: int) -> tuple[Array, Array, A
     else:
         offsets, headings = spots, corners
     return offsets @ frame + source.position, unit(headings) @ frame, shares, source.bow_tie_path(corners)
+
+
+_kept_rays = lru_cache(maxsize=4)(_rays)

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from twin.base.arrays import Array, real_array
 from twin.base.component import Component, convert, setting
 from twin.base.errors import SettingError
+from twin.base.memo import by_energies
 from twin.physics import atoms, catalog, crystals, liquids
 from twin.physics.constants import AVOGADRO, ELECTRON_RADIUS, HC, HIGHEST_ENERGY, LOWEST_ENERGY
 from twin.physics.structure import IndependentAtoms, Structure, cell_middles
@@ -134,6 +135,7 @@ class Material(Component):
             values += own - self._tabulated(energies.ravel(), "coherent")
         return _shaped(values, energies)
 
+    @by_energies(512)
     def _tabulated(self, energies: Array, process: str) -> Array:
         per_mass = _CROSS_SECTIONS[process](self.atoms[0], energies)
         return np.array(list(self.composition.values())) @ per_mass * self.density / 10

@@ -1,18 +1,16 @@
 """The general model of Compton scatter, alone or together with transmission."""
 
-import warnings
-from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import attrs
 import numpy as np
 import xarray as xr
 from scipy import ndimage
-from scipy.optimize import minimize_scalar
+from scipy.optimize import least_squares
 
 from twin.base.arrays import Array, unit
 from twin.base.component import setting
-from twin.base.errors import DataError, SettingError, TwinWarning
+from twin.base.errors import DataError, SettingError
 from twin.base.frames import moved
 from twin.engines.analytic import Analytic
 from twin.hardware.detectors import Detector
@@ -22,7 +20,7 @@ from twin.models.operator import Operator, Stacked
 from twin.models.rays import reaches_a_detector
 from twin.physics import basis
 from twin.physics.atoms import compton_shift
-from twin.reconstruct.algebraic import SIRT
+from twin.reconstruct.algebraic import MLEM, SIRT
 from twin.reconstruct.base import GENERAL_METHODS
 from twin.reconstruct.model import Model
 from twin.reconstruct.multiple_scatter import all_over_compton
@@ -37,6 +35,7 @@ if TYPE_CHECKING:
 
 MAPS = "photoelectric", "compton"
 _MODEL_ERROR = 0.05  # of a reading of scatter, from drawing beams on a grid
+_SETTLED = 0.015  # the change of scale between passes below which one more is enough
 
 
 class ScatterData(NamedTuple):
@@ -62,7 +61,9 @@ class ComptonScatter(Model):
         most=180,
     )
     passes: int = setting(
-        default=3, doc="With scatter alone: runs of a linear method, each with the last one's attenuation.", least=1
+        default=6,
+        doc="With scatter alone: the most runs of a linear method, each with the last one's attenuation.",
+        least=1,
     )
     histories: int = setting(
         default=200, doc="Per exposure, to estimate coherent and multiple scatter; 0 leaves the latter out.", least=0
@@ -158,15 +159,10 @@ class ComptonScatter(Model):
         factor = self.missing_scatter(scan, scatter.model, images)
         data, variance, mask = scatter.counts / factor, scatter.variance / factor**2, scatter.mask
         if direct is None:
-            if passes == 1 and np.maximum(-estimate, 0).sum() > 0.03 * np.maximum(estimate, 0).sum():
-                warnings.warn(
-                    "This method finds negative matter, so the attenuation that is taken from its image is wrong, and "
-                    "densities may be far off. With scatter alone use tv, mlem or joint.",
-                    TwinWarning,
-                    stacklevel=2,
-                )
             variance = variance + _MODEL_ERROR**2 * (data**2 + data.mean() ** 2)
-            images = _best_multiple(scatter.model, images, data, mask / variance)
+            if images.any():
+                scale, direction = _best_multiple(scatter.model, images[:, 1:], direction, data, mask / variance)
+                images, passes = scale * images[:, 1:] * direction, 1 if abs(scale - 1) < _SETTLED else passes
         operator = scatter.model.linearised(images).jacobian(direction, attenuating=False)
         if direct is not None:
             # Line integrals and counts share one sum of squares, so each row is put in units of its own error. Scatter
@@ -175,7 +171,7 @@ class ComptonScatter(Model):
             data, mask = np.concatenate([direct.data[:, 1], data]), np.concatenate([direct.mask, mask])
             scales = mask / np.concatenate(errors)
             operator, data, variance = Stacked([direct.operator, operator], scales), data * scales, np.ones_like(data)
-        return Problem(
+        problem = Problem(
             operator=operator,
             data=data[:, None].astype(np.float32),
             variance=variance[:, None].astype(np.float32),
@@ -184,8 +180,15 @@ class ComptonScatter(Model):
             maps=("compton",),
             labeller=lambda problem, columns: with_density(problem, columns * direction),
             main="density",
-            refined=partial(self._linear, scan, scatter, direct, direction, passes - 1) if passes > 1 else None,
         )
+
+        def refined(found: Array) -> Problem:
+            # Negative matter cannot attenuate, and clipping it would leave too much of the rest.
+            if np.maximum(-found, 0).sum() > 0.03 * np.maximum(found, 0).sum():
+                found = list(MLEM().solve(problem))[-1][0]
+            return self._linear(scan, scatter, direct, direction, passes - 1, found)
+
+        return attrs.evolve(problem, refined=refined) if passes > 1 else problem
 
     def missing_scatter(self, scan: Measurement, model: ComptonMap, images: Array) -> Array:
         """For each row, the factor from the model's single scatter to all that the scan holds."""
@@ -229,15 +232,27 @@ class ComptonScatter(Model):
         ]
 
 
-def _best_multiple(model: ComptonMap, images: Array, data: Array, weights: Array) -> Array:
-    """A pass that assumed too little attenuation finds too little matter. Unaided, that takes dozens to die away."""
-    if not images.any():
-        return images
+def _best_multiple(
+    model: ComptonMap, compton: Array, direction: Array, data: Array, weights: Array
+) -> tuple[np.float32, Array]:
+    """The scale of an image, and its photoelectric share, that fit the nonlinear map best.
 
-    def misfit(scale: float) -> float:
-        return float(weights @ (model.forward(np.float32(scale) * images) - data).astype(float) ** 2)
+    A pass that assumed too little attenuation finds too little matter, and unaided that takes dozens to die away.
+    """
+    typical, roots = basis.coefficients(TYPICAL), np.sqrt(weights / (weights @ data.astype(float) ** 2))
 
-    return np.float32(minimize_scalar(misfit, bounds=(0.5, 4), options={"xatol": 0.01}).x) * images
+    def share(log: float) -> Array:
+        return np.array([typical[0] / typical[1] * np.exp(log), 1], np.float32)
+
+    def misfit(logs: Array) -> Array:
+        # The last entry keeps the share typical where the data say nothing of it, as at high energies.
+        counts = model.forward(np.float32(np.exp(logs[0] - 5)) * compton * share(logs[1] - 5))
+        return np.append(roots * (counts - data), 0.01 * (logs[1] - 5))
+
+    # The logarithms are kept away from zero, since the finite differences are relative to them.
+    start = 5 + np.log([1, direction[0] / share(0)[0]])
+    logs = least_squares(misfit, start, bounds=((4.3, 3), (6.4, 8)), diff_step=2e-3, xtol=2e-3, max_nfev=6).x - 5
+    return np.float32(np.exp(logs[0])), share(logs[1])
 
 
 def line_integral_error(direct: Problem) -> Array:

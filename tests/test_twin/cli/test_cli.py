@@ -83,7 +83,9 @@ def test_files_as_scanner_and_phantom(cli):
 
 
 def test_demo(cli, tmp_path):
-    scores = cli("demo", "--out", "here", "--set", "views=120", "--set", "columns=256", "--json")["scores"]
+    scores = cli("demo", "--out", "here", "--set", "views=120", "--set", "columns=256", "--no-study", "--json")[
+        "scores"
+    ]
     assert scores["SPDE"]["water_snr_compton"] > scores["FBP"]["water_snr_compton"]
     assert {"demo.png", "spde.twin.h5"} <= {path.name for path in (tmp_path / "here").iterdir()}
 
@@ -103,3 +105,27 @@ def test_demo(cli, tmp_path):
 )
 def test_mistakes(cli, words, message):
     assert message in cli(*words, status=2)
+
+
+def test_compare(cli, tmp_path):
+    ct(views=12, columns=24).save(tmp_path / "mine.toml")
+    words = ["compare", "dual_energy_ct", "mine.toml", "--phantom", "water_cylinder", "--workers", "0"]
+    words += ["--set", "dual_energy_ct.views=12", "--set", "dual_energy_ct.columns=24"]
+    found = cli(*words, "--alternative", "shapes.material=pmma", "--figure", "d_prime,dose", "--json")
+    assert [row["design"] for row in found["rows"]] == ["dual_energy_ct", "mine"]
+    assert [row["dose"] for row in found["rows"]] == pytest.approx([found["budget"]] * 2)
+    assert "nmse" in cli(*words, "--method", "cgls", "--option", "iterations=3", "--equal", "none")
+    assert isinstance(twin.load(tmp_path / "twin-compare" / "best.toml"), twin.Scanner)
+    assert "no tube" in cli(*words, "--equal", "tube-load", status=2)
+
+
+def test_sweep(cli, tmp_path):
+    ct(views=12, columns=24).save(tmp_path / "designs" / "mine.toml")
+    (tmp_path / "designs" / "energy.toml").write_text(
+        'scanner = "mine.toml"\nphantom = "water_cylinder"\nalternative.diameter = 200.01\n'
+        "[vary]\nsources.spectrum.energy = {low = 20, high = 80, steps = 3}\n"
+    )
+    first, second = (cli("sweep", "designs/energy.toml", "--workers", "0", "--json") for _ in range(2))
+    assert (first["computed"], second["computed"]) == (3, 0)
+    assert first["rows"] == second["rows"]
+    assert (tmp_path / "energy-study" / "report.html").exists()

@@ -100,28 +100,21 @@ def test_it_equals_the_direct_sum():
 COARSE = twin.Grid(shape=(12, 12), spacing=6.0)
 
 
-@pytest.fixture(scope="module")
-def scan():
+@pytest.fixture(scope="module", params=["water", "pmma"])
+def scan(request):
     motion = [twin.Rotation(views=8), twin.Sweep(steps=15, step_deg=0.55)]
-    scanner = backscatter(twin.PencilBeam(diameter=4), motion).with_changes({"model.passes": 6})
-    return scanner.acquire(disc(24), twin.Analytic(scatter_points=128), seed=0)
+    block = twin.Phantom([twin.Box(material="pmma", size=(44, 34, 400), center=(4, -3, 0), rotation_deg=20)])
+    phantom = disc(24) if request.param == "water" else block
+    return backscatter(twin.PencilBeam(diameter=4), motion).acquire(phantom, twin.Analytic(scatter_points=128), seed=0)
 
 
-@pytest.mark.parametrize("method", ["cgls", "sirt"])
-def test_methods_that_allow_negative_matter_are_warned_of(scan, method):
-    with pytest.warns(twin.TwinWarning, match="negative matter"):
-        twin.reconstructor(method).reconstruct(scan, COARSE)
-
-
-UNWEIGHTED = pytest.mark.xfail(strict=True, reason="SIRT's density is 13% low.")
-
-
-@pytest.mark.parametrize("method", [pytest.param("sirt", marks=UNWEIGHTED), "mlem", "tv", "joint"])
+@pytest.mark.parametrize("method", ["cgls", "sirt", "mlem", "tv", "joint"])
 def test_a_designers_backscatter_scanner_measures_density(scan, method):
-    options = {"joint": {"steps": 25}, "sirt": {"nonnegative": True}, "tv": {"iterations": 30}}
-    result = twin.reconstructor(method, **options.get(method, {})).reconstruct(scan, COARSE)
-    assert mean_within(result.maps["electron_density"], 15) == pytest.approx(0.555, 0.08)
-    assert twin.score(result)["nmse"] < 0.1
+    result, shape = twin.reconstructor(method).reconstruct(scan, COARSE), scan.phantom.shapes[0]
+    found = mean_within(result.maps["electron_density"], 0.65 * shape.half_size[1], shape.center)
+    # The model's binding and coherent scatter are water's, and a thick object magnifies any error of attenuation.
+    assert found == pytest.approx(shape.material.electron_density, 0.08 if shape.material.name == "water" else 0.15)
+    assert twin.score(result)["nmse"] < (0.15 if method == "cgls" else 0.1)
 
 
 def test_refusals():

@@ -1,14 +1,16 @@
 """Running histories on all cores, and turning their sums into estimates."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
-from typing import NamedTuple
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from twin.base import frames
 from twin.base.arrays import Array
+from twin.base.cluster import Cluster, chosen_cluster
 from twin.base.kernels import map_threads
 from twin.base.limits import require_memory
 from twin.engines.monte_carlo import _collisions, _detection, _emission, _flight, _transport
@@ -24,6 +26,8 @@ from twin.transport import KINDS, LEDGER, Estimates
 
 _SINGLE_PRECISION_FROM = 2**24  # numbers in the tallies
 _BANK = 128  # photons that plain transport follows at a time
+_PIECES = 32  # in a batch
+_LARGE_RUN = 10**9  # histories, from which a run starts local workers unasked
 _Workplace = tuple[Bank, Scores, Scratch]
 
 
@@ -32,6 +36,23 @@ class _Sums(NamedTuple):
     squares: Array
     further: Array
     ledgers: Array
+
+
+class _Batch(NamedTuple):
+    """Histories of one exposure. They are summed first, so that the order of sums is the same wherever they run."""
+
+    exposure: int
+    first: int
+    histories: int
+    dose_scale: float
+
+
+def _added(parts: Iterator[_Sums]) -> _Sums:
+    whole = _Sums(*(np.require(each, requirements="W") for each in next(parts)))
+    for part in parts:
+        for total, more in zip(whole, part, strict=True):
+            total += more
+    return whole
 
 
 class Simulation:
@@ -50,6 +71,15 @@ class Simulation:
         dose_grid: Grid | None,
     ) -> None:
         self.rig, self.phantom, self.dose_grid = rig, phantom, dose_grid
+        self._dose_shape = tuple(dose_grid.counts_xyz[::-1]) if dose_grid else (0, 0, 0)
+        self._settings: dict[str, Any] = {
+            "seed": seed,
+            "max_scatters": max_scatters,
+            "doppler": doppler,
+            "reduce_variance": reduce_variance,
+            "pixel_samples": pixel_samples,
+            "dose_grid": dose_grid,
+        }
         highest = max(float(source.spectrum.energies[-1]) for source in rig.sources)
         materials, count = (rig.medium, *phantom.materials), len(rig.exposures.beam)
         rules = Rules(
@@ -98,48 +128,86 @@ class Simulation:
         shape, entries = (len(counts), len(KINDS), self._readings), len(LEDGER) + len(self.phantom.shapes)
         means, errors = np.empty(shape, self._kind), np.empty((shape[0], shape[1] + 1, shape[2]), self._kind)
         further, ledger = np.empty((len(counts), self._further), self._kind), np.empty((2, len(counts), entries))
+        dose = np.zeros(self._dose_shape, np.int64)
+
+        def batches() -> Iterator[_Batch]:
+            for exposure, count in enumerate(counts.tolist()):
+                scale = each[exposure] / each.max() / DOSE_UNIT
+                for done in range(0, count, size := _PIECES * self._piece):
+                    yield _Batch(exposure, starts[exposure] + done * len(counts), min(size, count - done), scale)
+
+        with chosen_cluster(needed=histories >= _LARGE_RUN) as cluster:
+            if cluster.is_this_process:
+                results = self._sums(batches(), dose, report)
+            else:
+                results = self._sums_from(cluster, batches(), dose, report)
+            with closing(results):
+                for exposure, group in groupby(zip(batches(), results, strict=True), lambda pair: pair[0].exposure):
+                    whole, number, weight = _added(sums for _, sums in group), counts[exposure], each[exposure]
+                    means[exposure], further[exposure] = whole.sums * weight, whole.further * weight
+                    with_total = np.vstack([whole.sums, whole.sums.sum(axis=0)])
+                    errors[exposure] = _error_of_sum(with_total, whole.squares, number) * weight
+                    ledger[0, exposure] = whole.ledgers[0] * weight
+                    ledger[1, exposure] = _error_of_sum(whole.ledgers[0], whole.ledgers[1], number) * weight
+        return Estimates(counts, means, errors, further, ledger[0], ledger[1], dose * (DOSE_UNIT * each.max()))
+
+    def _sums(
+        self, batches: Iterable[_Batch], dose: Array, report: Callable[[float], None]
+    ) -> Generator[_Sums, None, None]:
+        """Each batch's sums, from this process's threads. At the end their energy is added to `dose`."""
         workplaces: dict[int, _Workplace] = {}
-
-        def pieces() -> Iterator[tuple[int, int, int]]:
-            for exposure, count in enumerate(counts):
-                for done in range(0, count, self._piece):
-                    yield exposure, done, min(self._piece, count - done)
-
-        def work(piece: tuple[int, int, int]) -> _Sums:
-            exposure, done, count = piece
-            if threading.get_ident() not in workplaces:
-                workplaces[threading.get_ident()] = self._workplace(self.dose_grid, 0)
-            scale = each[exposure] / each.max() / DOSE_UNIT
-            return self._follow(
-                exposure, starts[exposure] + done * len(counts), count, scale, workplaces[threading.get_ident()]
-            )
-
         finished = 0
-        with closing(map_threads(work, pieces())) as results:
-            for (exposure, done, count), result in zip(pieces(), results, strict=True):
-                if done == 0:
-                    whole = result
-                else:
-                    for total, part in zip(whole, result, strict=True):
-                        total += part
+
+        def pieces() -> Iterator[tuple[_Batch, int]]:
+            return ((batch, done) for batch in batches for done in range(0, batch.histories, self._piece))
+
+        def work(piece: tuple[_Batch, int]) -> tuple[_Batch, int, _Sums]:
+            batch, done = piece
+            if (thread := threading.get_ident()) not in workplaces:
+                workplaces[thread] = self._workplace(self._dose_shape, 0)
+            first, count = batch.first + done * len(self._photons), min(self._piece, batch.histories - done)
+            return batch, count, self._follow(batch.exposure, first, count, batch.dose_scale, workplaces[thread])
+
+        def counted(results: Iterable[tuple[_Batch, int, _Sums]]) -> Iterator[_Sums]:
+            nonlocal finished
+            for _, count, sums in results:
                 report(finished := finished + count)
-                if done + count == counts[exposure]:
-                    sums, number, weight = whole.sums, counts[exposure], each[exposure]
-                    means[exposure], further[exposure] = sums * weight, whole.further * weight
-                    errors[exposure] = (
-                        _error_of_sum(np.vstack([sums, sums.sum(axis=0)]), whole.squares, number) * weight
-                    )
-                    ledger[:, exposure] = (
-                        whole.ledgers[0] * weight,
-                        _error_of_sum(whole.ledgers[0], whole.ledgers[1], number) * weight,
-                    )
-        dose = sum(scratch.dose for _, _, scratch in workplaces.values()) * (DOSE_UNIT * each.max())
-        return Estimates(counts, means, errors, further, ledger[0], ledger[1], dose)
+                yield sums
+
+        with closing(map_threads(work, pieces())) as results:
+            for _, group in groupby(results, lambda result: result[0]):
+                yield _added(counted(group))
+        for _, _, scratch in workplaces.values():
+            dose += scratch.dose
+
+    def _sums_from(
+        self, cluster: Cluster, batches: Iterable[_Batch], dose: Array, report: Callable[[float], None]
+    ) -> Generator[_Sums, None, None]:
+        """The same to the last bit, from Dask workers."""
+
+        def jobs() -> Iterator[list[_Batch]]:
+            job: list[_Batch] = []
+            for batch in batches:
+                job.append(batch)
+                if len(job) == _PIECES or sum(each.histories for each in job) >= _PIECES * self._piece:
+                    yield job
+                    job = []
+            yield job
+
+        remote, finished = cluster.submit(Simulation, self.rig, self.phantom, **self._settings), 0
+        for sums, energy, histories in cluster.in_order(Simulation._job, jobs(), remote):
+            dose += energy
+            report(finished := finished + histories)
+            yield from sums
+
+    def _job(self, batches: list[_Batch]) -> tuple[list[_Sums], Array, int]:
+        dose = np.zeros(self._dose_shape, np.int64)
+        return list(self._sums(batches, dose, lambda done: None)), dose, sum(each.histories for each in batches)
 
     def events(self, first: int, histories: int) -> Array:
         """Rows as in `Scratch.events`, in the phantom's frame, with weights in photons."""
         starts, counts = self._shares(first, histories)
-        bank, scores, scratch = self._workplace(None, 4096)
+        bank, scores, scratch = self._workplace((0, 0, 0), 4096)
         listed = []
         for exposure in np.flatnonzero(counts).tolist():
             while True:
@@ -155,7 +223,7 @@ class Simulation:
             listed.append(rows)
         return np.concatenate(listed)
 
-    def _workplace(self, grid: Grid | None, events: int) -> _Workplace:
+    def _workplace(self, dose_shape: tuple[int, ...], events: int) -> _Workplace:
         pixels, nothing = len(self.world.pixels.detector), np.empty((0, 0))
         slots = 1 if events or self.world.rules.reduce_variance else _BANK
         ledger = np.zeros((slots, len(LEDGER) + len(self.phantom.shapes)))
@@ -167,7 +235,7 @@ class Simulation:
             np.empty(len(self.phantom.materials) + 1),
             np.empty(pixels, int),
             np.zeros(max(detector.response.channel_count for detector in self.rig.detectors)),
-            np.zeros(grid.counts_xyz[::-1] if grid else (0, 0, 0), np.int64),
+            np.zeros(dose_shape, np.int64),
             np.empty((events, 9)),
             np.zeros(2, int),
         )

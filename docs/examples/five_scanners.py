@@ -1,0 +1,20 @@
+"""Salt against calcite of the same density, for all five modalities at one dose."""
+
+import sys
+from importlib.resources import files
+
+import twin
+
+small = "--small" in sys.argv
+# The presets, cut down to a small object, are those of `twin demo`.
+study = twin.Study.read(files("twin.cli") / "demo.toml")
+study = study.with_changes(
+    {
+        # d′ takes the look-alike as known. The bound asks how well salt can be measured if the rest is unknown.
+        "figures": ["d_prime"] if small else ["d_prime", "cramer_rao"],
+        "materials": ["salt", "calcite", "pmma"],
+        "set": {**study.set, "translational_compton.engine.scatter_points": 4096 if small else 32768},
+    }
+)
+results = study.run("five-scanners-study")
+print(results)

@@ -1,0 +1,79 @@
+"""The commands that run studies."""
+
+from importlib.resources import as_file, files
+from pathlib import Path
+from typing import Any
+
+from twin.base.errors import SettingError
+from twin.cli import inputs
+from twin.cli.output import Outcome, announce, table
+from twin.design.studies.report import with_error
+from twin.design.studies.study import Study
+
+_PRINTED = 30
+
+
+def compare(scanners: list[str], words: list[str], options: list[str], settings: dict[str, Any], out: Path) -> Outcome:
+    changes = inputs.assignments(words) | {f"method.{k}": value for k, value in inputs.assignments(options).items()}
+    given = {name: value for name, value in settings.items() if value is not None}
+    if "=" in given.get("alternative", ""):
+        given["alternative"] = inputs.assignments([given["alternative"]])
+    elif "alternative" not in given and any(path.startswith("alternative.") for path in changes):
+        given["alternative"] = {}
+    for name in given.keys() & {"figures", "materials"}:
+        given[name] = [each.strip() for word in given[name] for each in word.split(",")]
+    if given["equal"].casefold() == "none":
+        given["equal"] = None
+    else:
+        given["equal"] = given["equal"].replace("-", "_")
+    return _run(Study(scanners, set=changes, name="Comparison", **given), out)
+
+
+def sweep(path: Path, words: list[str], seed: int | None, out: Path | None) -> Outcome:
+    if path.suffix.casefold() != ".toml":
+        raise SettingError(f"sweep needs a study's TOML file, not {str(path)!r}. docs/design-studies.md shows one.")
+    study = _changed(Study.read(path), words, seed)
+    return _run(study, out or Path(f"{path.stem}-study"))
+
+
+def five_scanners(out: Path, seed: int) -> Outcome:
+    """The demonstration's study."""
+    with as_file(files("twin.cli") / "demo.toml") as path:
+        return _run(_changed(Study.read(path), [], seed), out)
+
+
+def _changed(study: Study, words: list[str], seed: int | None) -> Study:
+    changes = {"set": {**(study.set or {}), **inputs.assignments(words)}}
+    return study.with_changes(changes | ({} if seed is None else {"seed": seed}))
+
+
+def _run(study: Study, out: Path) -> Outcome:
+    announce(f"{study.name}: {study.size:,} points. Each is stored in {out} as it ends.")
+    results = study.run(out)
+    rows, failed = results.ranked(), int((results.table.failure != "").sum())
+    front = results.front() if len(study.goals) == 2 else None
+    shown = (rows if front is None else front)[:_PRINTED]
+    labels = list(results.table.columns[: results.table.columns.get_loc(results.figures[0])])
+    cells = [
+        [row, *each[labels], *(with_error(each[name], each[f"{name}_error"]) for name in results.figures)]
+        for row, each in shown.iterrows()
+    ]
+    fairness = f"at equal {study.equal.replace('_', ' ')}" if study.equal else "each at its own exposure"
+    title = f"{'Best first' if front is None else 'The trade-off front'}, {fairness}"
+    computed, total = results._about["computed"], len(results.table)
+    lines = [f"{total:,} points: {computed:,} computed now, {failed:,} failed."]
+    if len(rows):
+        results.best().save(out / "best.toml")
+    lines.append(f"Wrote table.csv, results.twin.h5{', best.toml' * bool(len(rows))} and {out / 'report.html'}")
+    facts = {
+        "rows": results.table.reset_index().to_dict("records"),
+        "ranking": list(rows.index),
+        **({} if front is None else {"front": list(front.index)}),
+        "equal": study.equal,
+        "budget": results._about["budget"],
+        "computed": computed,
+        "failed": failed,
+        "folder": str(out),
+        "report": str(out / "report.html"),
+    }
+    return Outcome(facts, [table(title, ["row", *labels, *results.figures], cells)], lines)

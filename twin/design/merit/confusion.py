@@ -1,0 +1,80 @@
+"""Naming the material of each labelled shape from a reconstruction's maps, and counting the outcomes."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from twin.base.arrays import Array
+from twin.base.component import convert
+from twin.base.errors import DataError
+from twin.design.merit.estimate import Estimate
+from twin.design.naming import name_material
+from twin.design.regions import eroded
+from twin.physics import basis
+from twin.physics.materials import Material
+from twin.reconstruct.result import Reconstruction
+
+_WIDTHS = 1e-6, 0.01, 0.02, 0.04, 0.08  # of peaks, as shares of q: the scanner's own is not known here
+_PHOTOELECTRIC_SLACK = 5  # that map errs about so many times as much as the Compton map
+
+
+def confusion(results: Sequence[Reconstruction], library: Sequence[Material | str] | None) -> xr.DataArray:
+    regions = [each for result in results for each in _regions(result)]
+    if not regions:
+        raise DataError("Naming needs a simulated scan with labelled solids that fill a voxel of the grid.")
+    present = [material for _, material, _ in regions]
+    candidates = list(dict.fromkeys(present if library is None else convert(list(library), tuple[Material, ...])))
+    if not candidates:
+        raise DataError("The library is empty. Give a list of materials or their names.")
+    true, named = (list(dict.fromkeys(each.name for each in listed)) for listed in (present, candidates))
+    counts = np.zeros((len(true), len(named)), int)
+    for result, material, region in regions:
+        counts[true.index(material.name), named.index(nearest_material(result, region, candidates))] += 1
+    return xr.DataArray(counts, {"true": true, "named": named}, ("true", "named"))
+
+
+def accuracy(matrix: xr.DataArray) -> Estimate:
+    """The share that is named rightly. Its binomial error allows for a next one being wrong."""
+    total, right = int(matrix.sum()), int(matrix.where(matrix.true == matrix.named, 0).sum())
+    share = (right + 1) / (total + 2)
+    return Estimate(right / total, float(np.sqrt(share * (1 - share) / total)))
+
+
+def nearest_material(result: Reconstruction, region: Array, candidates: list[Material]) -> str:
+    if result.main == "scatter":
+        profile = result.profile(region)
+        matches = [name_material(profile, candidates, blur=_blur(profile.q.values, w), least_score=0) for w in _WIDTHS]
+        return max(matches, key=lambda match: match.score).name
+
+    def mean(name: str) -> float:
+        return float(result.maps[name].values[region].mean())
+
+    if result.main == "compton":
+        found, scales = [mean("photoelectric"), mean("compton")], [_PHOTOELECTRIC_SLACK, 1]
+        expected = [basis.coefficients(each) for each in candidates]
+    else:
+        energy = result.maps[result.main].attrs.get("energy_keV", basis.REFERENCE_ENERGY)
+        found, scales = [mean(result.main)], [1]
+        expected = [
+            np.array([each.density if result.main == "density" else each.attenuation(energy)]) for each in candidates
+        ]
+    gaps = np.subtract(expected, found) / (np.add(expected, np.abs(found)) + 1e-12) / scales
+    return candidates[int(np.linalg.norm(gaps, axis=1).argmin())].name
+
+
+def _blur(q: Array, width: float) -> Callable[[Array], Array]:
+    spread = np.exp(-0.5 * ((q[:, None] - q) / (width * q + 1e-9)) ** 2)
+    return partial(np.matmul, spread / spread.sum(axis=0))
+
+
+def _regions(result: Reconstruction) -> list[tuple[Reconstruction, Material, Array]]:
+    """The inside of each labelled solid. Walls and others that are thinner than three voxels cannot be judged."""
+    if result.phantom is None:
+        return []
+    owner, found = result.phantom.labels(result.grid).values, []
+    for index, shape in enumerate(result.phantom.shapes):
+        if shape.label and hasattr(shape, "material") and (core := eroded(owner == index, 1)).any():
+            found.append((result, shape.material, core))
+    return found

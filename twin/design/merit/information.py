@@ -1,0 +1,108 @@
+"""How well readings tell phantoms apart.
+
+For phantoms 0, 1, … with mean readings m and deviations σ, the matrix is G[j, k] = Σ (mⱼ − m₀)(mₖ − m₀)/σ̄², where σ̄ is
+the mean over the phantoms. For two phantoms G is d′²: with Poisson counts it is 4 Σ (√m₁ − √m₀)², which follows the
+ideal observer's ROC area down to a few photons. For small steps between them, G over the steps is Fisher's matrix.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import attrs
+import numpy as np
+
+from twin.base.arrays import Array
+from twin.base.errors import SettingError, unknown
+from twin.design.merit.estimate import jackknife_error
+from twin.engines.expectation import REPLICAS, Moments
+from twin.physics.materials import Material, Part
+from twin.scene.phantom import Phantom
+from twin.scene.shapes import Voxels
+
+_DEPTH_STEP = 2e-3  # optical depth that a finite difference adds across the region
+_THINNEST = 0.01  # 1/mm at 1 g/cm³, roughly; it bounds the step where little attenuates
+
+
+@attrs.frozen
+class Separation:
+    """G from all replicas of the quadrature, and with each left out."""
+
+    whole: Array
+    partial: Array
+
+    @classmethod
+    def of(cls, blocks: Iterable[Moments]) -> "Separation":
+        sums = np.zeros((REPLICAS + 1, 1, 1))
+        for block in blocks:
+            count, phantoms = block.mean.shape[:2]
+            means, variances = (each.reshape(count, phantoms, -1) for each in (block.mean, block.variance))
+            changes = means[:, 1:] - means[:, :1]
+            differing = changes.any(axis=(0, 1))
+            changes, variances = changes[..., differing], variances[..., differing]
+            change, variance = changes.sum(axis=0), variances.sum(axis=0)
+            found = [_gram(change / count, variance / count)]
+            if count > 1:
+                others = zip(change - changes, variance - variances, strict=True)
+                found += [_gram(each / (count - 1), spread / (count - 1)) for each, spread in others]
+            sums = sums + np.array(found)
+        return cls(sums[0], sums[1:])
+
+    def estimate(self, figure: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """A figure of G, and its error.
+
+        Errors of the quadrature pass for signal, so G is too large. The jackknife takes that out, and half of what it
+        takes joins the error.
+        """
+        bias = (REPLICAS - 1) * (self.partial.mean(axis=0) - self.whole)
+        corrected = self.whole - bias
+        if np.linalg.eigvalsh(corrected)[0] < 0:
+            corrected = 0 * bias if len(bias) == 1 else self.whole
+        value = figure(corrected)
+        spread = jackknife_error([figure(each) for each in self.partial])
+        return value, np.hypot(spread, (figure(self.whole) - value) / 2)
+
+
+def _gram(changes: Array, variances: Array) -> Array:
+    deviation = np.sqrt(np.maximum(variances, 0)).mean(axis=0)
+    scaled = np.divide(changes, deviation, out=np.zeros_like(changes), where=deviation > 1e-100)
+    return np.einsum("jr,kr->jk", scaled, scaled)
+
+
+def with_more(
+    phantom: Phantom, label: str, materials: Sequence[Material], energy: float
+) -> tuple[list[Phantom], Array]:
+    """The phantom, then with a little more of each material in the labelled shapes; and those steps, in g/cm³."""
+    chosen = [shape for shape in phantom.shapes if shape.label == label]
+    if not chosen:
+        raise unknown("label", label, {shape.label for shape in phantom.shapes} - {""})
+    if any(isinstance(shape, Voxels) for shape in chosen):
+        raise SettingError(f"{label!r} is made of voxels. Lay a labelled solid over the region that is meant.")
+    if not materials or any(material.density == 0 for material in materials):
+        raise SettingError("Give one or more materials whose amounts are sought, and no vacuum.")
+    across = max(2 * float(np.median(shape.half_size)) for shape in chosen)
+    per_density = np.array([max(each.attenuation(energy) / each.density, _THINNEST) for each in materials])
+    steps = np.minimum(_DEPTH_STEP / (across * per_density), 0.01)
+
+    def mixed(own: Material, added: Array) -> Material:
+        amounts = [own.density, *added]
+        if not (total := sum(amounts)):
+            return own
+        each = zip([own, *materials], amounts, strict=True)
+        return Material(own.name, total, parts=[Part(material=part, fraction=amount / total) for part, amount in each])
+
+    def changed(added: Array) -> Phantom:
+        shapes = [
+            shape.with_changes({"material": mixed(shape.material, added)}) if shape.label == label else shape  # type: ignore[attr-defined]
+            for shape in phantom.shapes
+        ]
+        return phantom.with_changes({"shapes": shapes})
+
+    return [changed(added) for added in np.vstack([0 * steps, np.diag(steps)])], steps
+
+
+def lowest_deviations(fisher: Array) -> Array:
+    """√diag(F⁻¹). It is infinite for an amount that the readings cannot tell from the others."""
+    sizes = np.sqrt(np.maximum(np.diag(fisher), 1e-300))
+    values, vectors = np.linalg.eigh(fisher / np.outer(sizes, sizes))
+    blind = values < 1e-6  # about what finite differences can resolve
+    deviations = np.sqrt((vectors[:, ~blind] ** 2 / values[~blind]).sum(axis=1)) / sizes
+    return np.where((vectors[:, blind] ** 2).sum(axis=1) > 1e-4, np.inf, deviations)

@@ -1,0 +1,174 @@
+"""Figures of merit that need no reconstruction."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtr, ndtri
+
+from twin.base.arrays import Array
+from twin.base.component import convert
+from twin.base.errors import DataError, SettingError, warn
+from twin.base.seeds import checked_seed
+from twin.design.merit import exposure, information, operator_figures
+from twin.design.merit.estimate import Estimate, mean_of
+from twin.engines.analytic import Analytic
+from twin.engines.base import Engine
+from twin.engines.expectation import REPLICAS, Moments, moments
+from twin.engines.monte_carlo.engine import MonteCarlo
+from twin.measurement import Measurement
+from twin.physics.materials import Material
+from twin.reconstruct.problem import Problem
+from twin.scanner import Scanner
+from twin.scene.grid import Grid
+from twin.scene.phantom import Phantom
+from twin.transport import Transport
+
+_RATIO_HISTORIES = 100_000
+
+
+class Prediction:
+    """What a scanner can tell of a phantom, from its expected readings and their noise.
+
+    Random figures come as an `Estimate` of `value` and `error`. The signal is always the analytic engine's. With
+    `engine=MonteCarlo(...)`, the scatter which that leaves out is added as a background, and so as noise.
+    """
+
+    def __init__(self, scanner: Scanner, phantom: Phantom, engine: Engine | None = None, *, seed: int = 0) -> None:
+        self.scanner, self.phantom = convert(scanner, Scanner), convert(phantom, Phantom)
+        self.engine: Engine = convert(engine or Analytic(), Engine).with_changes({"noise": False})
+        self.seed = checked_seed(seed)
+
+    def counts(self) -> Estimate:
+        """Photons counted over the whole scan, by detector. An integrator's are noise-equivalent."""
+        return Estimate(*(self._by_detector(each, "counts") for each in mean_of(list(self._tally[0]))))
+
+    def count_rates(self) -> xr.Dataset:
+        """Counts per second in each detector's `mean` pixel and at its `peak`, with the phantom in place."""
+        duration, pixels = exposure.scan_time(self.scanner), [each.layout.count for each in self.scanner.detectors]
+        mean, peak = self.counts().value / pixels / duration, self._tally[1] / (self.scanner.exposure_time or 1)
+        return xr.Dataset({"mean": self._by_detector(mean.values, "1/s"), "peak": self._by_detector(peak, "1/s")})
+
+    def scatter_to_primary(self) -> Estimate:
+        """By detector, over the readings that the beam reaches through the phantom, by Monte Carlo; else NaN."""
+        scan = self._simulated or self.scanner.acquire(self.phantom, self._short_run, seed=self.seed)
+        assert scan.transport is not None
+        ratios = []
+        for name in scan.counts:
+            means, errors, _ = scan.transport.estimates.of(self.scanner, name)
+            primary, air = means[:, 0].sum(axis=2, dtype=float), scan.flat(name, scan.air[name]).sum(axis=2)
+            # Pixels that the beam only grazes, or that it reaches past the phantom, would say little of the shadow.
+            shadow = (air > 0.05 * air.max(axis=1, keepdims=True)) & (primary < 0.99 * air)
+            scatter = means[:, 1:].sum(axis=(1, 3), dtype=float) * shadow
+            # One history feeds many pixels, so their errors are added as if they went together.
+            error = (np.sqrt((errors[:, 1:-1].astype(float) ** 2).sum(axis=(1, 3))) * shadow).sum(axis=1)
+            total = (primary * shadow).sum() or np.nan
+            ratios.append((scatter.sum() / total, np.linalg.norm(error) / total))
+        return Estimate(*(self._by_detector(each, "") for each in np.transpose(ratios)))
+
+    def dose(self, label: str | None = None) -> Estimate:
+        """The mean dose in Gy to the whole phantom, or to the shapes with this label, by Monte Carlo."""
+        return exposure.dose(self.scanner, self.phantom, self.seed, label)
+
+    def tube_load(self) -> float:
+        """Voltage times charge over the whole scan, in J."""
+        return exposure.tube_load(self.scanner)
+
+    def scan_time(self) -> float:
+        """The sum of all exposure times, in s."""
+        return exposure.scan_time(self.scanner)
+
+    def coverage(self, grid: Grid | None = None) -> xr.Dataset:
+        """For each voxel: the `exposures` whose beam crosses it, and the share of in-plane `directions` they span."""
+        return operator_figures.coverage(self.scanner, grid or self.scanner.default_grid)
+
+    def sensitivity(self, grid: Grid | None = None) -> Estimate:
+        """For each voxel, the signal-to-noise ratio of a unit change of the model's map there, all else being known."""
+        return operator_figures.sensitivity(self._problem(grid), self.seed)
+
+    def singular_values(self, count: int | None = None, grid: Grid | None = None) -> xr.DataArray:
+        """The largest of the system matrix with rows in units of their noise: 20, or all on a small grid."""
+        return operator_figures.singular_values(self._problem(grid), convert(count, int | None))
+
+    def fisher(self, label: str, materials: Sequence[Material | str]) -> Estimate:
+        """Fisher's information on the amounts of materials, in g/cm³, that are spread through the labelled shapes."""
+        separation, steps, names = self._amounts(label, materials)
+        found = separation.estimate(lambda matrix: matrix / np.outer(steps, steps))
+        axes = {"material": names, "other": names}
+        return Estimate(*(xr.DataArray(each, axes, list(axes), attrs={"units": "(g/cm³)⁻²"}) for each in found))
+
+    def cramer_rao(self, label: str, materials: Sequence[Material | str]) -> Estimate:
+        """The least standard deviation of each of those amounts, with the rest of the phantom known."""
+        separation, steps, names = self._amounts(label, materials)
+        with np.errstate(invalid="ignore"):
+            found = separation.estimate(lambda matrix: information.lowest_deviations(matrix) * steps)
+        return Estimate(*(xr.DataArray(each, {"material": names}, attrs={"units": "g/cm³"}) for each in found))
+
+    def detectability(self, other: Phantom) -> Estimate:
+        """The ideal observer's d′ between this phantom and another, both known exactly."""
+        separation = information.Separation.of(self._moments([self.phantom, convert(other, Phantom)]))
+        value, error = map(float, separation.estimate(lambda matrix: np.sqrt(matrix[0, 0])))
+        if error > 0.2 * value:
+            warn(f"d′ is only known to {value:.3g} ± {error:.2g}. Raise the analytic engine's scatter_points.")
+        return Estimate(value, error)
+
+    def roc(self, other: Phantom) -> Estimate:
+        """That observer's share of hits against its share of false alarms."""
+        return roc_curve(self.detectability(other))
+
+    @cached_property
+    def _simulated(self) -> Measurement | None:
+        return self._expected if isinstance(self.engine, MonteCarlo) else None
+
+    @cached_property
+    def _expected(self) -> Measurement:
+        return self.scanner.acquire(self.phantom, self.engine, seed=self.seed)
+
+    @property
+    def _short_run(self) -> MonteCarlo:
+        histories = max(_RATIO_HISTORIES, 20 * len(self.scanner.exposures.beam))
+        return MonteCarlo(histories=histories, noise=False, progress=self.engine.progress)
+
+    def _moments(self, phantoms: list[Phantom]) -> Iterator[Moments]:
+        background: Transport | None = self._simulated and self._simulated.transport  # type: ignore[assignment]
+        engine = self.engine if isinstance(self.engine, Analytic) else Analytic()
+        return moments(self.scanner, phantoms, engine, background, self.seed)
+
+    @cached_property
+    def _tally(self) -> tuple[Array, Array]:
+        """Total counts as (replicas, detectors), and each detector's most in one pixel and exposure."""
+        names = [detector.name for detector in self.scanner.detectors]
+        totals, peaks = np.zeros((REPLICAS, len(names))), np.zeros(len(names))
+        for block in self._moments([self.phantom]):
+            index, channels = names.index(block.detector.name), block.detector.response.channel_count
+            mean, variance = (each[:, 0, ..., :channels] for each in (block.mean, block.variance))
+            counts = np.divide(mean**2, variance, out=np.zeros_like(mean), where=variance > 0).sum(axis=3)
+            totals[:, index] += counts.sum(axis=(1, 2))
+            peaks[index] = max(peaks[index], counts.mean(axis=0).max())
+        return totals, peaks
+
+    def _by_detector(self, values: Array, units: str) -> xr.DataArray:
+        names = [detector.name for detector in self.scanner.detectors]
+        return xr.DataArray(values, {"detector": names}, attrs={"units": units})
+
+    def _problem(self, grid: Grid | None) -> Problem:
+        return self.scanner.chosen_model.problem(self._expected, convert(grid or self.scanner.default_grid, Grid))
+
+    def _amounts(self, label: str, wanted: Sequence[Material | str]) -> tuple[information.Separation, Array, list[str]]:
+        if isinstance(wanted, str | Material):
+            raise SettingError(f"Give a list of materials, such as [{wanted!r}].")
+        materials = convert(list(wanted), tuple[Material, ...])
+        energy = min(source.spectrum.mean_energy for source in self.scanner.sources)
+        phantoms, steps = information.with_more(self.phantom, label, materials, energy)
+        separation = information.Separation.of(self._moments(phantoms))
+        if not separation.whole.any():
+            raise DataError(f"No reading depends on the shapes labelled {label!r}. Does the beam cross them?")
+        return separation, steps, [material.name for material in materials]
+
+
+def roc_curve(detectability: Estimate) -> Estimate:
+    """The curve of two normal distributions that lie d′ apart."""
+    alarms = np.concatenate([[0], np.geomspace(1e-4, 0.1, 30, endpoint=False), np.linspace(0.1, 1, 46)])
+    low, hits, high = (ndtr(ndtri(alarms) + detectability.value + side * detectability.error) for side in (-1, 0, 1))
+    return Estimate(*(xr.DataArray(each, {"false_alarms": alarms}) for each in (hits, (high - low) / 2)))

@@ -1,0 +1,193 @@
+"""The figures that a study can ask for by name."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtr
+
+from twin.base.errors import DataError, SettingError, unknown
+from twin.design.merit.confusion import accuracy
+from twin.design.merit.estimate import Estimate, mean_of
+from twin.design.merit.image_quality import ImageQuality, half_frequency
+from twin.design.merit.prediction import Prediction, roc_curve
+from twin.design.scores import true_map
+from twin.design.studies.point import Figure, Point
+from twin.reconstruct.result import Reconstruction
+from twin.scene.phantom import Phantom
+
+_LARGEST_PICTURE = 256  # pixels a side
+
+
+class Trial:
+    """A design with one of its phantoms. Figures share what is costly, and leave curves and maps in `arrays`."""
+
+    def __init__(self, point: Point, index: int) -> None:
+        self.point, self.index, self.phantom = point, index, point.phantoms[index]
+        self.prediction = Prediction(point.scanner, self.phantom, point.engine, seed=point.seed + index)
+        self.arrays: dict[str, Estimate] = {}
+
+    def _reconstructed(self, phantom: Phantom, stream: int) -> list[Reconstruction]:
+        """Every design meets the same seeds, which sharpens their comparison."""
+        point = self.point
+        assert point.method is not None
+        seeds = np.random.SeedSequence([point.seed, self.index, stream]).generate_state(point.repeats).tolist()
+        return [point.method.reconstruct(point.scanner.acquire(phantom, point.engine, seed=seed)) for seed in seeds]
+
+    @cached_property
+    def quality(self) -> ImageQuality:
+        results = self._reconstructed(self.phantom, 0)
+        first = results[0]
+        for name, image in ("image", first.maps[first.main]), ("truth", true_map(first, first.main)):
+            self.arrays[name] = Estimate(self._picture(image).assign_attrs(map=first.main), None)
+        return ImageQuality(results)
+
+    @cached_property
+    def scores(self) -> dict[str, Estimate]:
+        return self.quality.scores()
+
+    @cached_property
+    def detectability(self) -> Estimate:
+        found = self.prediction.detectability(self.point.alternatives[self.index])
+        self.arrays["roc"] = roc_curve(found)
+        return found
+
+    @cached_property
+    def _where(self) -> np.ndarray:
+        """The region's voxels, or else the phantom's."""
+        grid, region = self.point.scanner.default_grid, self.point.region
+        where = (self.phantom.labels(grid) >= 0 if region is None else self.phantom.mask(grid, region)).values
+        if not where.any():
+            raise DataError(f"No voxel of the grid lies in {region or 'the phantom'!r}.")
+        return where
+
+    def _picture(self, image: xr.DataArray) -> xr.DataArray:
+        """The slice with the most of the region; of a single line's profiles, (q, x)."""
+        if "z" in image.dims:
+            middle = np.average(np.arange(image.sizes["z"]), weights=self._where.sum(axis=(1, 2)))
+            image = image.isel(z=round(middle), drop=True)
+        if "q" in image.dims:
+            image = image.isel(y=0, drop=True) if image.sizes["y"] == 1 else image.sum("q", keep_attrs=True)
+        factors = {dim: -(-size // _LARGEST_PICTURE) for dim, size in image.sizes.items()}
+        return image.coarsen(factors, boundary="trim").mean().astype(np.float32)
+
+    def counts(self) -> Estimate:
+        value, error = self.prediction.counts()
+        return Estimate(value.sum(), np.linalg.norm(error))
+
+    def scatter_to_primary(self) -> Estimate:
+        value, error = self.prediction.scatter_to_primary()
+        if value.isnull().all():
+            raise DataError("The beam reaches no detector through the phantom, so there are no primaries.")
+        return Estimate(value[worst := int(np.nanargmax(value.values))], error[worst])
+
+    def coverage(self) -> Estimate:
+        directions = self.prediction.coverage().directions
+        self.arrays["coverage"] = Estimate(self._picture(directions).assign_attrs(map="share of directions"), None)
+        return Estimate(directions.values[self._where].mean())
+
+    def sensitivity(self) -> Estimate:
+        value, error = self.prediction.sensitivity()
+        self.arrays["sensitivity"] = Estimate(self._picture(value), None)
+        # Neighbouring voxels share their rays and so their errors; this is the bound.
+        return Estimate(value.values[self._where].mean(), error.values[self._where].mean())
+
+    def singular_value(self) -> Estimate:
+        self.arrays["singular_values"] = Estimate(values := self.prediction.singular_values(), None)
+        return Estimate(values[min(20, len(values)) - 1])
+
+    def cramer_rao(self) -> dict[str, Estimate]:
+        value, error = self.prediction.cramer_rao(str(self.point.region), self.point.materials)
+        return {str(name): Estimate(*pair) for name, *pair in zip(value.material.values, value, error, strict=True)}
+
+    def auc(self) -> Estimate:
+        value, error = self.detectability
+        low, middle, high = ndtr((value + np.array([-error, 0, error])) / 2**0.5)
+        return Estimate(middle, (high - low) / 2)
+
+    def mtf50(self) -> Estimate:
+        self.arrays["mtf"] = curve = self.quality.mtf()
+        return half_frequency(curve)
+
+    def noise(self) -> Estimate:
+        self.arrays["nps"] = self.quality.nps(self._where)
+        return self.quality.noise(self._where)
+
+    def accuracy(self) -> Estimate:
+        results = list(self.quality.results)
+        if self.point.alternatives:
+            results += self._reconstructed(self.point.alternatives[self.index], 1)
+        matrix = ImageQuality(results).confusion(self.point.materials or None)
+        self.arrays["confusion"] = Estimate(matrix, None)
+        return accuracy(matrix)
+
+
+class Known(NamedTuple):
+    """`needs` names settings of the study. `power` is how the figure goes with the exposure, where it simply does."""
+
+    measure: Callable[[Trial], Any]
+    about: str
+    best: Literal["max", "min"]
+    unit: str = ""
+    needs: tuple[str, ...] = ()
+    power: float = 0.0
+
+
+_IMAGE = ("method",)
+FIGURES = {
+    "counts": Known(Trial.counts, "Photons counted", "max", power=1),
+    "peak_rate": Known(lambda t: t.prediction.count_rates().peak.max(), "The busiest pixel's count rate", "min", "1/s"),
+    "scatter_to_primary": Known(Trial.scatter_to_primary, "Scatter over primaries in the worst detector", "min"),
+    "dose": Known(lambda t: t.prediction.dose(), "Mean dose to the phantom", "min", "Gy"),
+    "tube_load": Known(lambda t: t.prediction.tube_load(), "Tube load", "min", "J"),
+    "scan_time": Known(lambda t: t.prediction.scan_time(), "Scan time", "min", "s"),
+    "coverage": Known(Trial.coverage, "Share of directions from which the region is lit", "max"),
+    "sensitivity": Known(Trial.sensitivity, "Signal-to-noise ratio of a unit change in a voxel", "max", power=0.5),
+    "singular_value": Known(Trial.singular_value, "The 20th singular value", "max", power=0.5),
+    "cramer_rao": Known(Trial.cramer_rao, "Least deviation of an amount", "min", "g/cm³", ("region", "materials"), 0.5),
+    "d_prime": Known(lambda t: t.detectability, "The ideal observer's d′", "max", "", ("alternative",), 0.5),
+    "auc": Known(Trial.auc, "The area under that observer's ROC curve", "max", "", ("alternative",)),
+    "mse": Known(lambda t: t.scores["mse"], "Mean squared error of the main map", "min", "", _IMAGE),
+    "nmse": Known(lambda t: t.scores["nmse"], "Squared error over the truth's square", "min", "", _IMAGE),
+    "ssim": Known(lambda t: t.scores["ssim"], "Structural similarity", "max", "", _IMAGE),
+    "cnr": Known(
+        lambda t: t.quality.contrast_to_noise(t.point.region), "Contrast over noise", "max", "", ("region", *_IMAGE)
+    ),
+    "mtf50": Known(Trial.mtf50, "Frequency at which the MTF is a half", "max", "1/mm", _IMAGE),
+    "noise": Known(Trial.noise, "Noise of the main map in the region", "min", "", _IMAGE),
+    "accuracy": Known(Trial.accuracy, "Share of labelled shapes that are named rightly", "max", "", _IMAGE),
+}
+
+
+def known(column: str) -> Known | None:
+    """The figure behind a column, such as "cramer_rao.water"; None for a user's own."""
+    return FIGURES.get(column.partition(".")[0])
+
+
+def name_of(figure: Figure) -> str:
+    if callable(figure):
+        name = getattr(figure, "__name__", "")
+        if not name.isidentifier() or name in FIGURES:
+            raise SettingError(f"A figure of your own needs a name of its own, not {name!r}. Write it with def.")
+        return name
+    if not isinstance(figure, str) or figure not in FIGURES:
+        raise unknown("figure", figure, FIGURES)
+    return figure
+
+
+def measured(figure: Figure, trials: list[Trial]) -> dict[str, tuple[float, float]]:
+    """A figure's columns. Over several phantoms they are means, and the error is that of their spread."""
+    name = name_of(figure)
+    columns: dict[str, list[Any]] = {}
+    for trial in trials:
+        found = figure(trial.prediction) if callable(figure) else FIGURES[name].measure(trial)
+        parts = {f"{name}.{key}": each for key, each in found.items()} if isinstance(found, Mapping) else {name: found}
+        for column, each in parts.items():
+            value, error = each if isinstance(each, tuple) else (each, 0.0)
+            columns.setdefault(column, []).append((float(value), float(error)))
+    return {
+        column: each[0] if len(each) == 1 else tuple(mean_of([value for value, _ in each]))
+        for column, each in columns.items()
+    }

@@ -1,0 +1,166 @@
+"""A study's table, and its exports."""
+
+import json
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from twin.base.component import convert
+from twin.base.errors import DataError, FileError, SettingError, unknown
+from twin.design.merit.estimate import Estimate
+from twin.design.studies import figures
+from twin.design.studies.store import Archive
+from twin.io import native
+from twin.io.atomic import replacing
+from twin.scanner import Scanner
+from twin.scene.phantom import Phantom
+
+KIND = "StudyResults"
+_FORMULA_STARTS = "=", "+", "-", "@", "\t", "\r"
+
+
+class StudyResults:
+    """`table` is a pandas DataFrame with a row for each design.
+
+    Its columns are `design`, the settings that vary, each figure with its `_error`, the `exposure` factor that met the
+    budget, whether it is `allowed` by the limits, any `notes`, the reason for a `failure`, and the point's `key`.
+    """
+
+    def __init__(self, table: pd.DataFrame, about: Mapping[str, Any], points: Archive) -> None:
+        self.table, self._about, self._points = table, dict(about), points
+
+    @property
+    def figures(self) -> list[str]:
+        """The columns that hold figures."""
+        return [column for column in self.table if f"{column}_error" in self.table]
+
+    def ranked(self, goal: str | None = None) -> pd.DataFrame:
+        """The allowed rows, best first. A goal is a figure, by default the first, and may start with max or min."""
+        column, sign = self._goal(goal)
+        rows = self.table[self.table.allowed & self.table[column].notna()]
+        return rows.sort_values(column, ascending=sign < 0, kind="stable")
+
+    def best(self, goal: str | None = None) -> Scanner:
+        """The best design, as it was exposed."""
+        if (rows := self.ranked(goal)).empty:
+            raise DataError("No design was evaluated and lies within the limits. See the table's failure column.")
+        return self.scanner(rows.index[0])
+
+    def front(self, *goals: str) -> pd.DataFrame:
+        """The designs that no other beats in both of two goals, by default the search's, ordered by the first."""
+        goals = goals or tuple(self._about["goals"] or self.figures)[:2]
+        if len(goals) != 2:
+            raise SettingError(f"A trade-off front needs two goals, not {list(goals)}.")
+        (first, one), (second, other) = map(self._goal, goals)
+        rows = self.ranked(goals[0]).dropna(subset=second).sort_values([first, second], ascending=[one < 0, other < 0])
+        values = other * rows[second].to_numpy()
+        return rows[values > np.maximum.accumulate(np.append(-np.inf, values))[:-1]]
+
+    def scanner(self, row: int) -> Scanner:
+        """The design in a row of the table, as it was exposed."""
+        return self._points.scanner(self._key(row))
+
+    def arrays(self, row: int) -> dict[str, Estimate]:
+        """A row's curves, slices and confusion matrix, for the first phantom."""
+        found = self._points.arrays(self._key(row))
+        return {name: Estimate(parts["value"], parts.get("error")) for name, parts in found.items()}
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the table as .csv, everything as .h5, or the report as .html."""
+        writers = {".csv": self._write_csv, ".h5": self._write_native, ".html": self._write_report}
+        if (ending := Path(path).suffix.casefold()) not in writers:
+            raise unknown("file ending", ending, writers)
+        writers[ending](path)
+
+    @classmethod
+    def read(cls, path: str | PathLike[str]) -> "StudyResults":
+        """Open what `save` wrote as .h5."""
+        with native.reading(path) as file:
+            if file.attrs.get("kind") != KIND:
+                raise FileError(f"{str(path)!r} does not hold a study's results.")
+            about = native.read_description(file["study"])
+            about["phantom"] = convert(about["phantom"], Phantom | None)
+            columns = {each.attrs["column"]: _decoded(each) for each in native.read_arrays(file["table"]).values()}
+        return cls(pd.DataFrame(columns).rename_axis("row"), about, Archive(path))
+
+    def _goal(self, goal: str | None) -> tuple[str, int]:
+        if goal is None:
+            if not self.figures:
+                raise DataError(f"Every design failed. The first: {self.table.failure.iloc[0]}")
+            goal = (self._about["goals"] or self.figures)[0]
+        column, sign = parsed_goal(goal)
+        if column not in self.figures:
+            raise unknown("figure in this table:", column, self.figures)
+        return column, sign
+
+    def _key(self, row: int) -> str:
+        if row not in self.table.index:
+            raise SettingError(f"The table has the rows 0 to {len(self.table) - 1}, not {row!r}.")
+        if self.table.failure[row]:
+            raise DataError(f"Row {row} failed: {self.table.failure[row]}")
+        return str(self.table.key[row])
+
+    def _write_csv(self, path: str | PathLike[str]) -> None:
+        def inert(cell: Any) -> Any:
+            """A spreadsheet would run text that starts like a formula."""
+            return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS) else cell
+
+        with replacing(path) as scratch:
+            self.table.map(inert).rename(columns=inert).to_csv(scratch, encoding="utf-8-sig")
+
+    def _write_native(self, path: str | PathLike[str]) -> None:
+        with native.writing(path, KIND) as file:
+            native.write_description(file, "study", self._about)
+            columns = {}
+            for index, (name, column) in enumerate(self.table.items()):
+                usable = "/" not in str(name) and name not in (".", "axes")
+                columns[name if usable else f"column{index}"] = _encoded(column).assign_attrs(column=name)
+            native.write_arrays(file, "table", columns)
+            points = file.create_group("points")
+            for key in self.table.key[self.table.failure == ""].unique():
+                with self._points.group(key) as group:
+                    _copy_point(group, points.create_group(key))
+
+    def _write_report(self, path: str | PathLike[str]) -> None:
+        from twin.design.studies.report import page  # matplotlib is slow to load
+
+        text = page(self)
+        with replacing(path) as scratch:
+            scratch.write_text(text, encoding="utf-8")
+
+    def __repr__(self) -> str:
+        return self.table.drop(columns=["allowed", "notes", "key"]).to_string(max_rows=40, max_colwidth=50)
+
+
+def parsed_goal(goal: str) -> tuple[str, int]:
+    """A column, and 1 if more is better or else −1. Of a user's own figure, more is unless the goal says otherwise."""
+    word, _, rest = convert(goal, str).partition(" ")
+    if word in ("max", "min") and rest:
+        return rest, 1 if word == "max" else -1
+    about = figures.known(goal)
+    return goal, -1 if about and about.best == "min" else 1
+
+
+def _copy_point(source: Any, target: Any) -> None:
+    """Arrays are written anew, since HDF5 would not carry their links to the axes into another file."""
+    for name in "summary", "scanner":
+        source.copy(name, target)
+    arrays = target.create_group("arrays")
+    for name, group in source["arrays"].items():
+        native.write_arrays(arrays, name, native.read_arrays(group))
+
+
+def _encoded(column: pd.Series) -> xr.DataArray:
+    values = column.to_numpy()
+    if values.dtype.kind in "biuf" or all(isinstance(each, str) for each in values):
+        return xr.DataArray(values, dims="row")
+    return xr.DataArray(np.array([json.dumps(each) for each in values]), dims="row", attrs={"encoding": "json"})
+
+
+def _decoded(array: xr.DataArray) -> Any:
+    return list(map(json.loads, array.values)) if array.attrs.get("encoding") == "json" else array.values

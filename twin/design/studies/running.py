@@ -1,0 +1,98 @@
+"""Running a study's points: those that are stored are read, and the rest go to the workers."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from twin.base.cluster import Cluster
+from twin.base.component import Component
+from twin.base.errors import TwinError, collected_warnings
+from twin.design.studies.evaluation import evaluate
+from twin.design.studies.keys import key_of
+from twin.design.studies.point import Point
+from twin.design.studies.store import Store
+
+Choice = tuple[str, dict[str, Any]]  # a design's name, and the values of what varies
+Limits = Mapping[str, Mapping[str, float]]
+
+
+class Run:
+    """Collects the rows of a table. It holds only their numbers, so memory stays flat."""
+
+    def __init__(
+        self, build: Callable[[str, dict[str, Any]], Point], store: Store, cluster: Cluster, report: Callable[..., None]
+    ) -> None:
+        self._build, self._store, self._cluster, self._report = build, store, cluster, report
+        self.rows: list[dict[str, Any]] = []
+        self.computed = self._finished = 0
+
+    def add(self, choices: Iterable[Choice]) -> None:
+        waiting: dict[str, list[dict[str, Any]]] = {}
+
+        def missing() -> Iterator[tuple[str, Point]]:
+            for design, values in choices:
+                self.rows.append(row := {"design": design, "values": {k: _cell(v) for k, v in values.items()}})
+                try:
+                    with collected_warnings() as notes:
+                        point = self._build(design, values)
+                except Exception as error:  # a user's own function may raise anything
+                    self._finish([row], error)
+                    continue
+                row |= {"key": (key := key_of(point)), "notes": notes}
+                if key in waiting:
+                    waiting[key].append(row)
+                elif (summary := self._store.summary(key)) is not None:
+                    self._finish([row], summary)
+                else:
+                    waiting[key] = [row]
+                    yield key, point
+
+        for key, found in self._cluster.as_finished(evaluate, missing()):
+            self.computed += 1
+            self._finish(waiting.pop(key), found if isinstance(found, Exception) else self._store.add(key, found))
+
+    def _finish(self, rows: list[dict[str, Any]], outcome: Mapping[str, Any] | Exception) -> None:
+        for row in rows:
+            if isinstance(outcome, Exception):
+                named = "" if isinstance(outcome, TwinError) else f"{type(outcome).__name__}: "
+                row["failure"] = f"{named}{outcome}"
+            else:
+                row |= {**outcome, "notes": row["notes"] + outcome["notes"]}
+        self._finished += len(rows)
+        self._report(self._finished)
+
+    def table(self, limits: Limits) -> pd.DataFrame:
+        rows = self.rows
+        columns: dict[str, Any] = {"design": [row["design"] for row in rows]}
+        figures = list(dict.fromkeys(name for row in rows for name in row.get("figures", ())))
+        taken = {"design", "exposure", "allowed", "notes", "failure", "key", *figures}
+        for path in dict.fromkeys(path for row in rows for path in row["values"]):
+            columns[f"scanner.{path}" if path in taken else path] = [row["values"].get(path) for row in rows]
+        for name in figures:
+            pairs = np.array([row.get("figures", {}).get(name, (np.nan, np.nan)) for row in rows], float)
+            columns[name], columns[f"{name}_error"] = pairs.T
+        columns |= {
+            "exposure": [row.get("exposure", np.nan) for row in rows],
+            "allowed": [is_allowed(row, limits) for row in rows],
+            "notes": [" ".join(row.get("notes", ())) for row in rows],
+            "failure": [row.get("failure", "") for row in rows],
+            "key": [row.get("key", "") for row in rows],
+        }
+        return pd.DataFrame(columns).rename_axis("row")
+
+
+def is_allowed(row: Mapping[str, Any], limits: Limits) -> bool:
+    return "figures" in row and all(
+        limit.get("least", -np.inf) <= row["figures"].get(name, [np.nan])[0] <= limit.get("most", np.inf)
+        for name, limit in limits.items()
+    )
+
+
+def _cell(value: Any) -> Any:
+    """Numbers stay numbers, and all else becomes text."""
+    value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+    if isinstance(value, bool | int | float | str):
+        return value
+    return (getattr(value, "name", "") if isinstance(value, Component) else "") or str(value)

@@ -1,0 +1,79 @@
+"""Finished points on disk: a file for each, named by its key."""
+
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import h5py
+import xarray as xr
+
+from twin.base.component import convert
+from twin.base.errors import FileError
+from twin.design.studies.point import Record
+from twin.io import native
+from twin.io.atomic import check_writable
+from twin.scanner import Scanner
+
+
+class Archive:
+    """Reads the points of a saved table."""
+
+    def __init__(self, path: str | PathLike[str]) -> None:
+        self.path = Path(path).resolve()
+
+    @contextmanager
+    def group(self, key: str) -> Iterator[h5py.Group]:
+        with native.reading(self.path) as file:
+            yield file["points"][key]
+
+    def scanner(self, key: str) -> Scanner:
+        with self.group(key) as group:
+            return convert(native.read_description(group["scanner"]), Scanner)
+
+    def arrays(self, key: str) -> dict[str, dict[str, xr.DataArray]]:
+        with self.group(key) as group:
+            return {name: native.read_arrays(each) for name, each in group["arrays"].items()}
+
+
+class Store(Archive):
+    """A folder of points. Without one, they last as long as the store does."""
+
+    def __init__(self, folder: str | PathLike[str] | None) -> None:
+        if folder is None:
+            folder = tempfile.mkdtemp(prefix="twin-study-")
+            weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        super().__init__(Path(folder).expanduser() / "points")
+        check_writable(self._file("key"))
+
+    def _file(self, key: str) -> Path:
+        return self.path / f"{key}.h5"
+
+    @contextmanager
+    def group(self, key: str) -> Iterator[h5py.Group]:
+        with native.reading(self._file(key)) as file:
+            yield file["point"]
+
+    def summary(self, key: str) -> dict[str, Any] | None:
+        """A point's row of the table, or None if it is missing, damaged or lacks a figure."""
+        try:
+            with self.group(key) as group:
+                found = native.read_description(group["summary"])
+        except FileError:
+            return None
+        return found if found["complete"] else None
+
+    def add(self, key: str, record: Record) -> dict[str, Any]:
+        summary = {name: getattr(record, name) for name in ("figures", "notes", "exposure", "complete")}
+        with native.writing(self._file(key), "StudyPoint") as file:
+            group = file.create_group("point")
+            native.write_description(group, "summary", summary)
+            native.write_description(group, "scanner", record.scanner)
+            arrays = group.create_group("arrays")
+            for name, parts in record.arrays.items():
+                native.write_arrays(arrays, name, parts)
+        return summary

@@ -1,0 +1,78 @@
+"""The means and variances of a scanner's readings for several phantoms at once, in blocks that bound memory."""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from twin.base.arrays import Array
+from twin.base.errors import warn
+from twin.engines.analytic import Analytic
+from twin.engines.base import check_scene, exposures_by_beam
+from twin.hardware.detectors import Detector
+from twin.models.primary import PrimaryModel
+from twin.models.rays import reaches
+from twin.models.shared_scatter import SharedScatter
+from twin.scene.phantom import Phantom
+from twin.transport import KINDS, Transport
+
+if TYPE_CHECKING:
+    from twin.scanner import Scanner
+
+REPLICAS = 4
+_BLOCK = 2**21  # numbers
+
+
+class Moments(NamedTuple):
+    """Arrays (replicas, phantoms, exposures, pixels, readings). Without scatter there is one exact replica."""
+
+    detector: Detector
+    exposures: Array
+    mean: Array
+    variance: Array
+
+
+def moments(
+    scanner: "Scanner", phantoms: Sequence[Phantom], engine: Analytic, background: Transport | None, seed: int
+) -> Iterator[Moments]:
+    """What a Monte Carlo `background` holds beyond the analytic model is added to all phantoms alike."""
+    for phantom in phantoms:
+        check_scene(scanner, phantom)
+    if scanner.model and engine.scatter is None and background is None:
+        ideal = [scanner.model.ideal_readings(scanner, phantom) for phantom in phantoms]
+        if ideal[0] is not None:
+            warn(
+                "This scanner is a paper's ideal experiment, whose counts have no physical scale. Do not hold its "
+                "figures against a real design's; use the preset's physical form."
+            )
+            everything = np.arange(len(scanner.exposures.beam))
+            for detector in scanner.detectors:
+                shape = 1, len(phantoms), len(everything), detector.layout.count, -1
+                mean = np.reshape([each[detector.name] for each in ideal if each], shape)
+                yield Moments(detector, everything, mean, mean)
+            return
+    for index, detector in enumerate(scanner.detectors):
+        direct = [PrimaryModel(scanner, detector, phantom, engine.samples) for phantom in phantoms]
+        scatter = None
+        if engine.declares_scatter(scanner, detector) or (engine.scatter is None and not reaches(scanner, detector)):
+            scatter = SharedScatter(scanner, detector, phantoms, engine.scatter_points, engine.doppler, REPLICAS)
+        size = detector.layout.count * detector.response.channel_count * len(phantoms) * (REPLICAS if scatter else 1)
+        for beam, blocks in exposures_by_beam(scanner, detector, max(_BLOCK // size, 1)):
+            for model in direct[1:]:
+                model.share_lighting(direct[0], beam)
+            for some in blocks:
+                tallies = np.array([[model.tallies(beam, scanner.exposures.poses[some]) for model in direct]])
+                if scatter is not None:
+                    each = [scatter.tallies(at, np.random.default_rng([seed, index, at])) for at in some]
+                    tallies = tallies + np.stack(each, axis=2)
+                if background is not None:
+                    tallies += _unmodelled(background, detector, some, scatter is not None)
+                yield Moments(detector, some, *detector.moments(tallies, scanner.exposure_time))
+
+
+def _unmodelled(transport: Transport, detector: Detector, exposures: Array, has_single_scatter: bool) -> Array:
+    means, _, further = (part[exposures] for part in transport.estimates.of(transport.rig, detector.name))
+    extra = means[:, KINDS.index("fluorescence" if has_single_scatter else "compton") :].sum(axis=1, dtype=float)
+    # The further columns are not kept by kind, so they are shared out like the pixel's reading.
+    share = extra.sum(axis=2) / np.maximum(means.sum(axis=(1, 3), dtype=float), 1e-300)
+    return np.concatenate([extra, further * share[..., None]], axis=2)
