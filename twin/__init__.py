@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from twin.base.cluster import cluster
     from twin.base.component import setting
     from twin.base.errors import DataError, FileError, SettingError, TooLargeError, TwinError, TwinWarning
+    from twin.design.calibration import calibrate
     from twin.design.merit.estimate import Estimate
     from twin.design.merit.image_quality import ImageQuality
     from twin.design.merit.prediction import Prediction
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from twin.hardware.sensors import Sensor
     from twin.hardware.sources import BowTie, Source
     from twin.loading import load
+    from twin.loading.rotation_axis import find_axis
     from twin.measurement import Measurement
     from twin.physics.crystals import MeasuredPattern, Powder
     from twin.physics.liquids import FormFactor
@@ -56,6 +58,7 @@ _PUBLIC = {
     "base.cluster": "cluster",
     "base.component": "setting",
     "base.errors": "DataError FileError SettingError TooLargeError TwinError TwinWarning",
+    "design.calibration": "calibrate",
     "design.merit.estimate": "Estimate",
     "design.merit.image_quality": "ImageQuality",
     "design.merit.prediction": "Prediction",
@@ -76,6 +79,7 @@ _PUBLIC = {
     "hardware.sensors": "Sensor",
     "hardware.sources": "BowTie Source",
     "loading": "load",
+    "loading.rotation_axis": "find_axis",
     "measurement": "Measurement",
     "physics.crystals": "MeasuredPattern Powder",
     "physics.liquids": "FormFactor",

@@ -82,6 +82,15 @@ class Measurement:
         """Readings in the direct beam that hold no usable signal: zero, negative, NaN or lost in electronic noise."""
         return ByDetector({name: ~self._usable(name) & (self.air[name] > 0) for name in self.counts})
 
+    @property
+    def masked(self) -> dict[str, int]:
+        """How many readings of each detector are starved or NaN, or lie in the beam and have no usable air reading."""
+        found = {}
+        for name, counts in self.counts.items():
+            lost = self.starved[name] | ~np.isfinite(counts) | ~np.isfinite(self.air[name])
+            found[name] = int((lost if self.absolute else lost | (self.air[name] <= 0)).sum())
+        return found
+
     def line_integrals(self, detector: str | None = None) -> xr.DataArray:
         """−ln(counts/air), for the only detector or the one named. It is NaN where starved or outside the beam."""
         if detector is None and len(self.counts) > 1:

@@ -23,11 +23,11 @@ def scatter_counts(prediction):
 
 results = twin.Study(
     "diffraction_imaging",
-    "powder_jar",
+    "water_cylinder",
     name="Diffraction: aperture and angle",
     figures=[scatter_counts, q_resolution],
     set={"length": 5, "sources": 2 if small else 8, "model.samples": 256, "engine.scatter_points": 1024}
-    | {"phantom.diameter": 30, "model.q_range": (0.05, 0.25), "model.q_bins": 200},
+    | {"phantom.diameter": 150, "model.q_range": (0.05, 0.25), "model.q_bins": 200},
     vary={"aperture": [0.2, 0.8] if small else [0.1, 0.2, 0.4, 0.8], "angle_deg": [2.3] if small else [1.8, 2.3, 3.2]},
     equal="tube_load",
 ).run("diffraction-study")

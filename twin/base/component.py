@@ -188,6 +188,7 @@ def _component(value: Any, base: Any) -> Component:
     if not isinstance(value, Mapping):
         return base._from_shorthand(value)
     kinds = _kinds(base)
+    value = {"type" if str(key).casefold() == "type" else str(key): item for key, item in value.items()}
     name = value.get("type", base.__name__)
     if "type" not in value and name not in kinds:
         raise SettingError(f"needs a 'type', one of {', '.join(sorted(kinds))}.")
@@ -196,7 +197,11 @@ def _component(value: Any, base: Any) -> Component:
         kinds = _kinds(base)
     for known, kind in kinds.items():
         if known.casefold() == str(name).casefold():
-            return kind(**{str(key): item for key, item in value.items() if key != "type"})
+            spelt = {field.casefold(): field for field in attrs.fields_dict(kind)}
+            settings = {spelt.get(key.casefold(), key): item for key, item in value.items() if key != "type"}
+            if len(settings) < len(value.keys() - {"type"}):
+                raise SettingError(f"{known} has a setting twice, in different letter case: {', '.join(value)}.")
+            return kind(**settings)
     raise unknown(f"{base.__name__} type", name, kinds, hint="A type from another package must be imported first.")
 
 

@@ -32,6 +32,26 @@ def change(component: T, changes: Mapping[str, Any]) -> T:
     return _changed(component, [(str(path).split("."), value) for path, value in changes.items()], "")
 
 
+def values_at(node: Any, path: str) -> list[Any]:
+    """What a path reaches, which may be several settings. A key that a table lacks gives None."""
+    reached, found = [(node, path.split("."))], []
+    while reached:
+        node, steps = reached.pop(0)
+        if not steps:
+            found.append(node)
+            continue
+        for key, rest in _resolve(node, steps, path):
+            child = (
+                node.get(key)
+                if isinstance(node, Mapping)
+                else node[key]
+                if isinstance(key, int)
+                else getattr(node, key)
+            )
+            reached.append((child, rest))
+    return found
+
+
 def settings(node: Any, path: str = "", unit: str = "", doc: str = "") -> Iterator[Setting]:
     """Every setting under `node`, with a path that `change` accepts."""
     prefix = f"{path}." if path else ""

@@ -35,6 +35,11 @@ Png = Annotated[Path | None, typer.Option(help="Also draw the result to this fil
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 
 
+ItsScanner = Annotated[str | None, typer.Option("--scanner", help="For a bare array: its scanner, a name or a file.")]
+Reading = Annotated[
+    list[str] | None,
+    typer.Option("--read", metavar="NAME=VALUE", help="What the file leaves open, such as pixel_size or air."),
+]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use this Dask cluster.")]
 Workers = Annotated[int | None, typer.Option(help="Local Dask workers to start; 0 works in this process.")]
 
@@ -121,6 +126,8 @@ def acquire(
 @app.command()
 def reconstruct(
     files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="A scan, or several at different voltages.")],
+    scanner: ItsScanner = None,
+    reading: Reading = None,
     method: Method = None,
     changes: Changes = None,
     options: Options = None,
@@ -129,7 +136,22 @@ def reconstruct(
     as_json: Json = False,
 ) -> None:
     """Reconstruct a saved or measured scan."""
-    _do("reconstruct", as_json, files, method, changes or [], options or [], out, png)
+    _do("reconstruct", as_json, files, scanner, reading or [], method, changes or [], options or [], out, png)
+
+
+@app.command()
+def calibrate(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A scan of a known object.")],
+    phantom: Annotated[str, typer.Option(help="That object: a name or a file.")],
+    fit: Annotated[list[str], typer.Option(metavar="PATH[=START]", help="A setting to fit; may start with phantom.")],
+    scanner: ItsScanner = None,
+    reading: Reading = None,
+    out: Annotated[Path, typer.Option(help="The fitted scanner.")] = Path("calibrated.toml"),
+    png: Annotated[Path | None, typer.Option(help="The residual's picture; by default beside the scanner.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Fit settings of a twin to a measured scan, and draw the residual."""
+    _do("calibrate", as_json, file, scanner, reading or [], phantom, fit, out, png or out.with_suffix(".png"))
 
 
 @app.command()

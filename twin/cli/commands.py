@@ -117,20 +117,55 @@ def run(
 
 
 def reconstruct(
-    files: list[Path], method: str | None, words: list[str], options: list[str], out: Path | None, png: Path | None
+    files: list[Path],
+    scanner_word: str | None,
+    reading: list[str],
+    method: str | None,
+    words: list[str],
+    options: list[str],
+    out: Path | None,
+    png: Path | None,
 ) -> Outcome:
     out = _target(out, f"{recipes.name_of(str(files[0]))}_reconstruction")
     if any(out.resolve() == file.resolve() for file in files):
         raise SettingError(f"--out {out} would replace the scan itself. Choose another name.")
-    scan = twin.load(*files)
-    if not isinstance(scan, twin.Measurement):
-        raise DataError(f"{str(files[0])!r} holds a {type(scan).__name__}, and reconstruct needs a measurement.")
+    scan = _loaded_scan(files, scanner_word, reading)
     if changes := recipes.sorted_changes(inputs.assignments(words))["scanner"]:
         scanner = scan.scanner
         if scanner.grid is None and any(path.startswith("grid.") for path in changes):
             scanner = scanner.with_changes({"grid": scanner.default_grid})
         scan = attrs.evolve(scan, scanner=scanner.with_changes(changes))
     return _reconstructed(scan, recipes.method(scan.scanner, method, inputs.assignments(options)), out, png)
+
+
+def calibrate(
+    file: Path, scanner_word: str | None, reading: list[str], phantom_word: str, fit: list[str], out: Path, png: Path
+) -> Outcome:
+    for path in out, png:
+        check_writable(path)
+        if path.resolve() == file.resolve():
+            raise SettingError(f"{path} would replace the scan itself. Choose another name.")
+    starts = inputs.assignments([word if "=" in word else f"{word}=none" for word in fit])
+    scan, phantom = _loaded_scan([file], scanner_word, reading), recipes.described("phantom", phantom_word, {})
+    found = twin.calibrate(scan, phantom, starts)
+    found.scanner.save(out)
+    found.draw(png)
+    values = {path: each._asdict() for path, each in found.values.items()}
+    tables = [table("Fitted", ["setting", "value", "error"], [[path, *each] for path, each in found.values.items()])]
+    lines = [f"The rms residual fell from {found.rms_before:.3g} to {found.rms:.3g}.", f"Wrote {out} and {png}"]
+    return Outcome(
+        {"values": values, "rms_before": found.rms_before, "rms": found.rms, "file": str(out)}, tables, lines
+    )
+
+
+def _loaded_scan(files: list[Path], scanner_word: str | None, reading: list[str]) -> "twin.Measurement":
+    options = inputs.assignments(reading)
+    if scanner_word is not None:
+        options["scanner"] = recipes.described("scanner", scanner_word, {})
+    scan = twin.load(*files, **options)
+    if not isinstance(scan, twin.Measurement):
+        raise DataError(f"{str(files[0])!r} holds a {type(scan).__name__}, and a measurement is needed.")
+    return scan
 
 
 def demo(folder: Path, seed: int, words: list[str], with_study: bool) -> Outcome:
@@ -196,10 +231,13 @@ def _reconstructed(
         "main": result.main,
         "shape": result.maps[result.main].shape,
         "seed": scan.seed,
+        "masked": scan.masked,
         "file": str(out),
     }
     result.save(out)
     lines, tables = [f"Wrote {out}, with the maps {', '.join(map(str, result.maps))}"], []
+    if masked := sum(scan.masked.values()):
+        lines.insert(0, f"{masked:,} readings held no usable signal, and were masked.")
     if scan.phantom is not None:
         facts["scores"] = scores = twin.score(result)
         tables.append(table(f"Scores of the {result.main} map", ["method", *scores], [[method, *scores.values()]]))

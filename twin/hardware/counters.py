@@ -1,16 +1,20 @@
 """Photon counters that sort pulses into energy bins."""
 
 from abc import abstractmethod
+from os import PathLike
+from typing import Any, Literal
 
 import numpy as np
 from scipy import fft
 from scipy.special import ndtr
 
 from twin.base.arrays import Array
-from twin.base.component import setting
+from twin.base.component import convert, setting
 from twin.base.memo import by_energies
 from twin.hardware.responses import Response, poisson
 from twin.hardware.sensors import Sensor, complete_absorption
+from twin.io import responses
+from twin.io.tables import Decimal
 
 _FWHM_PER_SIGMA = 2 * np.sqrt(2 * np.log(2))
 _PULSE_HEIGHTS = 160  # steps from zero to the last edge, on which piled-up pulses are summed
@@ -172,13 +176,34 @@ class MeasuredResponse(_Counter):
         if self.counts.sum(axis=1).max() > 10:
             self._refuse("a row holds more than 10 counts per photon. Divide each row by its incident photons.")
 
+    @classmethod
+    def read(
+        cls,
+        path: str | PathLike[str],
+        *,
+        incident: Any = None,
+        detected: Any = None,
+        rows: Literal["incident", "detected"] | None = None,
+        decimal: Decimal | None = None,
+        **settings: Any,
+    ) -> "MeasuredResponse":
+        """From a MATLAB, NumPy or text matrix in either axis order. By default each pulse height is a bin.
+
+        incident, detected: the energies, if the file has none. rows: which runs down the rows, if it does not show.
+        """
+        given = {"incident": incident, "detected": detected}
+        incident, detected, counts = responses.read(path, given, convert(rows, responses.Rows | None), decimal)
+        if "edges" not in settings:
+            edges = _edges_round(detected).clip(0)
+            settings["edges"] = edges if settings.get("bins") is None else edges[[0, -1]]
+        return cls(incident=incident, detected=detected, counts=counts, **settings)
+
     @property
     def highest_energy(self) -> float:
         return float(1.5 * self.incident[-1] - 0.5 * self.incident[-2])
 
     def _pulses_below(self, energies: Array, heights: Array) -> Array:
-        edges = np.interp(np.arange(len(self.detected) + 1) - 0.5, np.arange(len(self.detected)), self.detected)
-        edges[[0, -1]] = 2 * edges[[0, -1]] - edges[[1, -2]]
+        edges = _edges_round(self.detected)
         cumulative = np.column_stack([np.zeros(len(self.counts)), self.counts.cumsum(axis=1)])
         place = np.interp(energies, self.incident, np.arange(len(self.incident)))
         below = np.zeros((len(energies), len(heights)))
@@ -188,6 +213,12 @@ class MeasuredResponse(_Counter):
             for row, weight in (lower, lower + 1 - place[index]), (lower + 1, place[index] - lower):
                 below[index] += weight * np.interp(heights * self.incident[row] / energy, edges, cumulative[row])
         return below
+
+
+def _edges_round(centers: Array) -> Array:
+    edges = np.interp(np.arange(len(centers) + 1) - 0.5, np.arange(len(centers)), centers)
+    edges[[0, -1]] = 2 * edges[[0, -1]] - edges[[1, -2]]
+    return edges
 
 
 def _blurred_box_below(low: Array, high: Array, sigma: Array, heights: Array) -> Array:

@@ -10,6 +10,7 @@ import tomli_w
 
 from twin.base.component import Component, to_plain
 from twin.base.errors import FileError
+from twin.base.limits import DEEPEST, require_shallow
 from twin.io import native
 from twin.io.atomic import replacing
 from twin.io.text import read_text
@@ -32,9 +33,15 @@ def save(component: Component, kind: str, path: str | PathLike[str]) -> None:
 def read_toml(path: str | PathLike[str]) -> dict[str, Any]:
     try:
         table = tomllib.loads(read_text(path))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise FileError(f"{str(path)!r} is not valid TOML: {error}.") from None
-    found = table.pop("format_version", native.VERSION)
+    except RecursionError:
+        raise FileError(f"{str(path)!r} is nested more than {DEEPEST} deep, and no description needs that.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise FileError(
+            f"{str(path)!r} is not valid TOML: {error}. It takes decimal points, commas between items, lower-case true "
+            "and false, and # before a title."
+        ) from None
+    require_shallow(table, repr(str(path)))
+    found = table.pop(next((key for key in table if key.casefold() == "format_version"), ""), native.VERSION)
     if not isinstance(found, int) or found > native.VERSION:
         raise FileError(
             f"{str(path)!r} has format version {found}, and this release reads up to {native.VERSION}. "

@@ -4,28 +4,11 @@ import re
 from os import PathLike
 from typing import Any, NamedTuple
 
-import h5py
 import numpy as np
-from scipy.io import loadmat
 
 from twin.base.arrays import Array, real_array
 from twin.base.errors import FileError
-from twin.io import native
-
-_UNITS = {
-    "ms": 1e-3,
-    "s": 1.0,
-    "us": 1e-6,
-    "mm": 1.0,
-    "cm": 10.0,
-    "m": 1e3,
-    "um": 1e-3,
-    "ma": 1.0,
-    "ua": 1e-3,
-    "a": 1e3,
-    "kv": 1.0,
-    "kvp": 1.0,
-}
+from twin.io import arrays, units
 
 
 class HelsinkiScan(NamedTuple):
@@ -47,19 +30,17 @@ def read(path: str | PathLike[str]) -> HelsinkiScan:
     record = _record(path)
     fields = {name.casefold(): value for name, value in record["parameters"].items()}
 
-    def number(name: str, unit_field: str = "", usual_unit: str = "") -> float | None:
+    def number(name: str, quantity: str, unit_field: str = "", usual_unit: str = "") -> float | None:
         """Numbers may be text, with the unit in it or in a field of its own."""
         found = re.fullmatch(r"\s*([-+]?[\d.,]+(?:e[-+]?\d+)?)\s*([a-zµμ]*)\s*", str(fields.get(name.casefold())), re.I)
         if found is None:
             return None
-        unit = re.sub("[µμ]", "u", (found[2] or str(fields.get(unit_field.casefold(), usual_unit))).strip().lower())
-        if unit and unit not in _UNITS:
-            raise FileError(f"{str(path)!r} gives {name} in the unknown unit {unit!r}.")
-        return float(found[1].replace(",", ".")) * _UNITS.get(unit, 1.0)
+        unit = found[2] or str(fields.get(unit_field.casefold(), usual_unit)).strip()
+        return float(found[1].replace(",", ".")) * (units.factor(unit, quantity) if unit else 1.0)
 
     def length(*names: str) -> float:
         for name in names:
-            if value := number(name, "distanceUnit"):
+            if value := number(name, "length", "distanceUnit"):
                 return value
         raise FileError(f"{str(path)!r} does not state {names[-1]} among its parameters, so its geometry is unknown.")
 
@@ -69,8 +50,11 @@ def read(path: str | PathLike[str]) -> HelsinkiScan:
             f"{str(path)!r} has a sinogram of shape {sinogram.shape} and {len(angles)} angles; one slice with the axes "
             "(angle, column) is expected."
         )
-    filter_name, thickness = str(fields.get("xrayfilter", "none")).strip(), number("xRayFilterThickness")
-    current, time = number("current", "currentUnit"), number("exposureTime", "exposureTimeUnit", "ms")
+    filter_name, thickness = str(fields.get("xrayfilter", "none")).strip(), number("xRayFilterThickness", "length")
+    current, time = (
+        number("current", "current", "currentUnit"),
+        number("exposureTime", "time", "exposureTimeUnit", "ms"),
+    )
     return HelsinkiScan(
         name=str(fields.get("projectname", "")),
         sinogram=sinogram if len(sinogram) == len(angles) else sinogram.T,
@@ -78,7 +62,7 @@ def read(path: str | PathLike[str]) -> HelsinkiScan:
         source_to_axis=length("distanceSourceOrigin"),
         source_to_detector=length("distanceSourceDetector"),
         pitch=length("pixelSizePost", "pixelSize"),
-        kvp=number("voltage", "voltageUnit"),
+        kvp=number("voltage", "voltage", "voltageUnit"),
         anode=str(fields.get("target", "W")).strip(),
         filters={filter_name: thickness} if thickness and filter_name.casefold() not in ("none", "n/a", "") else {},
         mas=current * time if current and time else None,
@@ -86,26 +70,11 @@ def read(path: str | PathLike[str]) -> HelsinkiScan:
 
 
 def _record(path: str | PathLike[str]) -> dict[str, Any]:
-    if h5py.is_hdf5(path):
-        with native.reading(path) as file:
-            variables = _plain(file)
-    else:
-        try:
-            variables = loadmat(path, simplify_cells=True)
-        except Exception as error:  # scipy raises many kinds on a damaged file
-            raise FileError(f"{str(path)!r} is damaged, or is no MATLAB file: {error}.") from error
+    variables = arrays.read_variables(path)
     for record in (variables, *variables.values()):
         if isinstance(record, dict) and "sinogram" in record and isinstance(record.get("parameters"), dict):
             return record
-    raise FileError(f"{str(path)!r} holds no structure with the fields 'sinogram' and 'parameters'.")
-
-
-def _plain(item: h5py.Group | h5py.Dataset) -> Any:
-    if isinstance(item, h5py.Group):
-        return {name: _plain(child) for name, child in item.items() if not name.startswith("#")}
-    if item.attrs.get("MATLAB_empty"):
-        return ""
-    values = np.asarray(native.read_values(item))
-    if item.attrs.get("MATLAB_class") == b"char":
-        return "".join(map(chr, values.ravel()))
-    return values.item() if values.size == 1 else values.T  # MATLAB stores columns first
+    raise FileError(
+        f"{str(path)!r} holds no structure with the fields 'sinogram' and 'parameters'. A bare array needs scanner=, "
+        "and a response matrix opens with MeasuredResponse.read."
+    )

@@ -6,14 +6,14 @@ from pathlib import Path
 
 from twin.base.errors import FileError
 
-_LARGEST = 512 * 2**20
+LARGEST = 512 * 2**20
 
 
-def read_text(path: str | PathLike[str]) -> str:
+def read_text(path: str | PathLike[str], largest: int = LARGEST) -> str:
     """UTF-8 or UTF-16, with or without a byte-order mark, or else Latin-1; with any line ending."""
     try:
-        if (size := Path(path).stat().st_size) > _LARGEST:
-            raise FileError(f"{str(path)!r} has {size / 2**20:,.0f} MB, and a text file may have {_LARGEST // 2**20}.")
+        if (size := Path(path).stat().st_size) > largest:
+            raise FileError(f"{str(path)!r} has {size / 2**20:,.0f} MB, and such a file may have {largest // 2**20}.")
         raw = Path(path).read_bytes()
     except FileError:
         raise
@@ -30,5 +30,9 @@ def read_text(path: str | PathLike[str]) -> str:
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
-        text = raw.decode("latin-1")
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\N{NO-BREAK SPACE}", " ")
+        if encoding != "utf-8-sig":
+            raise FileError(
+                f"{str(path)!r} is cut short or damaged: it is not whole {encoding.upper()} text."
+            ) from None
+        text = raw.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").replace("\N{NO-BREAK SPACE}", " ")

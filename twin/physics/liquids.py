@@ -1,16 +1,14 @@
 """Molecular interference in liquids and plastics: built-in fits, synthetic profiles, and users' own form factors."""
 
-import codecs
-import re
 from os import PathLike
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from twin.base.arrays import Array
 from twin.base.component import setting
-from twin.base.errors import FileError, unknown, warn
+from twin.base.errors import unknown, warn
+from twin.io.tables import Decimal, read_table
 from twin.physics import catalog
 from twin.physics._liquid_fits import FITS
 from twin.physics.constants import AVOGADRO, ELECTRON_RADIUS
@@ -70,20 +68,19 @@ class FormFactor(_Amorphous):
             self._refuse("q must rise from each row to the next. Sort the table, and check that q is its first column.")
 
     @classmethod
-    def read(cls, path: str | PathLike[str], **settings: Any) -> "FormFactor":
-        """Read two columns, q and the value, after any header. State `convention=`, and `unit=` if it is not 1/Å."""
-        rows = []
-        for number, line in enumerate(_text(path).splitlines(), 1):
-            words = re.findall(r"[^\s,;]+", line.partition("#")[0])
-            try:
-                q, value = map(float, words[:2])
-                rows.append((q, value))
-            except ValueError:
-                if rows and words:
-                    raise FileError(f"Line {number} of {str(path)!r} is not two numbers. Mend or remove it.") from None
-        if len(rows) < 2:
-            raise FileError(f"{str(path)!r} holds no table. It needs two columns of numbers: q and the form factor.")
-        return cls(q=np.array(rows)[:, 0], values=np.array(rows)[:, 1], **settings)
+    def read(
+        cls,
+        path: str | PathLike[str],
+        *,
+        column: int | str | None = None,
+        decimal: Decimal | None = None,
+        **settings: Any,
+    ) -> "FormFactor":
+        """Read a table whose first column is q. State `convention=`, and `unit=` if it is not 1/Å."""
+        table = read_table(path, decimal)
+        if table.matching("nm")[:1] == [0]:
+            settings.setdefault("unit", "1/nm")
+        return cls(q=table.rows[:, 0], values=table.rows[:, table.column(column)], **settings)
 
     def profile(self, material: "Material", q: Array) -> Array:
         known = self.q / (_CONVENTIONS[self.convention] * _UNITS[self.unit])
@@ -101,15 +98,6 @@ class FormFactor(_Amorphous):
                     "atoms can. Check its convention=, unit= and molecular_weight=."
                 )
         return np.where(q <= known[-1], scale * np.interp(q, known, self.values) ** 2, independent)
-
-
-def _text(path: str | PathLike[str]) -> str:
-    try:
-        raw = Path(path).read_bytes()
-    except OSError as error:
-        raise FileError(f"Cannot read {str(path)!r}: {error.strerror}.") from error
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    return raw.decode("utf-16" if wide else "utf-8-sig", "replace")
 
 
 def usual_structure(name: str) -> Structure | None:

@@ -4,24 +4,28 @@ import re
 from abc import abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
+from os import PathLike
 from typing import Literal
 
 import numpy as np
 import xraylib
 from numpy.typing import ArrayLike
 
-from twin.base.arrays import Array
-from twin.base.component import Component, FrozenMapping, setting
-from twin.base.errors import unknown
+from twin.base.arrays import Array, ragged_range, real_array
+from twin.base.component import Component, FrozenMapping, convert, setting
+from twin.base.errors import SettingError, unknown, warn
+from twin.io import spectra
+from twin.io.tables import Decimal
 from twin.physics import _tube
 from twin.physics.constants import HIGHEST_ENERGY, LOWEST_ENERGY
 from twin.physics.materials import transmitted
 
+_WIDEST_BIN = 1.0  # keV; a wider one is split
 _NEGLIGIBLE = 1e-12  # the share of photons that may be dropped from the soft end, to save time
 
 
 class Spectrum(Component):
-    """Photon energies and their shares. Build one with `tube`, `line`, `isotope` or `table`."""
+    """Photon energies and their shares. Build one with `tube`, `line`, `isotope`, `table`, `histogram` or `read`."""
 
     filters: Mapping[str, float] = setting(default=FrozenMapping(), doc="Flat filters by material.", unit="mm", least=0)
 
@@ -53,6 +57,65 @@ class Spectrum(Component):
     def table(energies: ArrayLike, photons: ArrayLike, *, filters: Mapping[str, float] | None = None) -> "Spectrum":
         """Lines or bin centres in keV, with the relative number of photons in each (not a density)."""
         return TableSpectrum(lines=np.asarray(energies), photons=np.asarray(photons), filters=filters or {})
+
+    @staticmethod
+    def histogram(
+        edges: ArrayLike,
+        photons: ArrayLike,
+        *,
+        values: Literal["counts", "density"] = "counts",
+        filters: Mapping[str, float] | None = None,
+    ) -> "Spectrum":
+        """Bins between edges in keV, holding photons as "counts" or as a "density" per keV. Each is level inside."""
+        edges, photons = real_array(edges, "edges").astype(float), real_array(photons, "photons")
+        if edges.ndim != 1 or photons.shape != (len(edges) - 1,) or not ((widths := np.diff(edges)) > 0).all():
+            raise SettingError(
+                f"A histogram needs rising edges, one more than values; not {edges.shape}, {photons.shape}."
+            )
+        if edges[-1] > 2 * HIGHEST_ENERGY:
+            raise SettingError(f"Cross sections end at {HIGHEST_ENERGY:g} keV, not {edges[-1]:g}. Give edges in keV.")
+        counts = photons * widths if convert(values, spectra.Values) == "density" else photons
+        parts = np.ceil(widths / _WIDEST_BIN - 1e-3).clip(1).astype(int)
+        which = np.repeat(np.arange(len(parts)), parts)
+        lines = edges[which] + (ragged_range(0 * parts, parts) + 0.5) * (widths / parts)[which]
+        return _within_range(lines, (counts / parts)[which], filters)
+
+    @staticmethod
+    def read(
+        path: str | PathLike[str],
+        *,
+        unit: spectra.Unit | None = None,
+        values: spectra.Values | None = None,
+        at: spectra.Place | None = None,
+        column: int | str | None = None,
+        decimal: Decimal | None = None,
+        calibration: tuple[float, float] | None = None,
+        filters: Mapping[str, float] | None = None,
+    ) -> "Spectrum":
+        """From SpekCalc, SpekPy, MC-GPU, XCIST, Spektr, GATE, Amptek or plain columns.
+
+        unit: of the energies. values: "counts" in each bin, or a "density" per unit of energy.
+        at: where in its bin an energy lies: "center", "lower_edge" or "upper_edge".
+        column: of the values, by name or from 0. decimal: "." or ",".
+        calibration: for Amptek's files, the keV at channel 0 and the keV per channel.
+        """
+        unit, values, at = convert(
+            (unit, values, at), tuple[spectra.Unit | None, spectra.Values | None, spectra.Place | None]
+        )
+        found = spectra.read(path, unit, values, at, column, decimal, convert(calibration, tuple[float, float] | None))
+        energies, photons = found.energies, found.values
+        try:
+            if len(energies) > len(photons):
+                return Spectrum.histogram(energies, photons, values=found.meaning or "counts", filters=filters)
+            if found.meaning == "density" and len(energies) > 1:
+                photons = photons * np.gradient(energies)
+            return _within_range(energies, photons, filters)
+        except SettingError as error:
+            raise SettingError(f"In {str(path)!r}: {error} The option unit= states the file's own.") from None
+
+    @classmethod
+    def _from_shorthand(cls, value: object) -> Component:
+        return cls.read(value) if isinstance(value, str | PathLike) else super()._from_shorthand(value)
 
     @abstractmethod
     def _unfiltered(self) -> tuple[Array, Array]:
@@ -162,3 +225,12 @@ class TableSpectrum(Spectrum):
 
     def _unfiltered(self) -> tuple[Array, Array]:
         return self.lines, self.photons
+
+
+def _within_range(lines: Array, photons: Array, filters: Mapping[str, float] | None) -> Spectrum:
+    """Measured spectra and histograms may start at zero, where no photon leaves a source."""
+    kept = lines >= LOWEST_ENERGY
+    if photons.sum() > 0 and kept.any() and (lost := photons[~kept].sum() / photons.sum()) > 1e-3:
+        warn(f"{lost:.1%} of the spectrum lies below {LOWEST_ENERGY:g} keV, and is left out.")
+    kept |= not kept.any()  # a slip of unit, which the table refuses
+    return Spectrum.table(lines[kept], photons[kept], filters=filters)

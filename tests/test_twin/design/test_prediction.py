@@ -77,7 +77,7 @@ def test_quadrature_error_does_not_pass_for_signal():
     def found(points, seed):
         return twin.Prediction(scanner, disc(25), twin.Analytic(scatter_points=points), seed=seed).detectability(other)
 
-    fine, (values, errors) = found(2**16, 0).value, np.transpose([found(2048, seed) for seed in range(12)])
+    fine, (values, errors) = found(2**16, 0).value, np.transpose([found(8192, seed) for seed in range(12)])
     assert values.mean() == pytest.approx(fine, 0.03)
     assert 0.3 < np.sqrt(np.mean((values - fine) ** 2) / np.mean(errors**2)) < 2
 
@@ -89,9 +89,7 @@ def test_counts_are_the_analytic_engines_for_any_layout(seed):
     scanner, phantom = random_scanner(random), random_phantom(random)
     engine = twin.Analytic(noise=False, scatter=True, scatter_points=512, samples=4)
     prediction = twin.Prediction(scanner, phantom, engine)
-    assert prediction.counts().value.item() == pytest.approx(
-        total(scanner, phantom, engine), 0.01
-    )
+    assert prediction.counts().value.item() == pytest.approx(total(scanner, phantom, engine), 0.01)
     assert prediction.detectability(phantom).value == 0
 
 

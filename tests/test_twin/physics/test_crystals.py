@@ -153,7 +153,7 @@ def test_faulty_files_are_refused(tmp_path, old, new, words):
 
 
 def test_other_refusals(tmp_path):
-    with pytest.raises(twin.FileError, match="cannot be read"):
+    with pytest.raises(twin.FileError, match="Cannot read"):
         twin.Material.from_cif(tmp_path / "none.cif")
     with pytest.raises(twin.SettingError, match="no lattice"):
         twin.Material("water").bragg_peaks()

@@ -12,6 +12,8 @@ import xraylib
 
 from twin.base.component import convert
 from twin.base.errors import FileError, SettingError, unknown, warn
+from twin.io.tables import LARGEST
+from twin.io.text import read_text
 from twin.physics.crystals.lattice import Lattice, Site, cell_density
 from twin.physics.crystals.powder import Powder
 
@@ -58,10 +60,11 @@ def from_cif(
 
 
 def _chosen_block(path: Path, name: str | None) -> Any:
+    text = read_text(path, LARGEST)
+    if start := re.search(r"^[ \t]*data_", text, re.I | re.M):  # a title may stand above the first block
+        text = "\n" * text.count("\n", 0, start.start()) + text[start.start() :]
     try:
-        document = gemmi.cif.read_string(_without_repeats(path.read_bytes().decode("utf-8-sig", "replace")))
-    except OSError as error:
-        raise FileError(f"{str(path)!r} cannot be read: {error.strerror}. Check the path.") from None
+        document = gemmi.cif.read_string(_without_repeats(_plain_numbers(text)))
     except (RuntimeError, ValueError) as error:
         raise FileError(f"{str(path)!r} is not valid CIF: {error}. Export or download it again.") from None
     blocks = {block.name: block for block in document if len(block.find_values("_atom_site_fract_x"))}
@@ -72,6 +75,12 @@ def _chosen_block(path: Path, name: str | None) -> Any:
     if name is not None and name not in blocks:
         raise unknown("CIF block", name, blocks)
     return blocks[name or next(iter(blocks))]
+
+
+def _plain_numbers(text: str) -> str:
+    """Decimal commas as points, and only the letters that CIF allows."""
+    text = re.sub(r"(?<!\S)([-+]?\d*),(\d+(?:[eE][-+]?\d+)?(?:\(\d+\))?)(?!\S)", r"\1.\2", text)
+    return re.sub(r"(?im)^[ \t]*data_", "data_", text.encode("ascii", "replace").decode())
 
 
 def _without_repeats(text: str) -> str:
@@ -133,7 +142,10 @@ def _element(site: Any) -> str:
 
 def _declared(block: Any) -> dict[int, float]:
     counts: dict[int, float] = {}
-    for symbol, count in re.findall(r"([A-Z][a-z]?)(\d*\.?\d+)?", _text(block, "_chemical_formula_sum")):
+    formula = _text(block, "_chemical_formula_sum")
+    if " " in formula and all(re.fullmatch(r"[A-Za-z]{1,2}[\d.]*", word) for word in formula.split()):
+        formula = formula.title()  # each word is one element, whatever its case
+    for symbol, count in re.findall(r"([A-Z][a-z]?)(\d*\.?\d+)?", formula):
         if element := gemmi.Element(symbol).atomic_number:
             counts[element] = counts.get(element, 0) + float(count or 1)
     return counts

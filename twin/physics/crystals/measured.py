@@ -1,5 +1,7 @@
 """A coherent profile from a measurement."""
 
+from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -8,7 +10,9 @@ from scipy.integrate import cumulative_trapezoid
 
 from twin.base.arrays import Array, real_array
 from twin.base.component import convert, setting
-from twin.base.errors import SettingError
+from twin.base.errors import FileError, SettingError
+from twin.io.tables import Decimal, read_table
+from twin.physics.constants import HC
 from twin.physics.structure import Structure, cell_middles
 
 if TYPE_CHECKING:
@@ -44,6 +48,37 @@ class MeasuredPattern(Structure):
         if not convert(wavelength, float) > 0 or angles.shape != values.shape:
             raise SettingError("A pattern needs a wavelength above 0, in Å, and one count for each angle.")
         return cls(q=np.sin(angles / 2) / wavelength, intensity=2 * values / (1 + np.cos(angles) ** 2))
+
+    @classmethod
+    def read(
+        cls,
+        path: str | PathLike[str],
+        *,
+        wavelength: float | None = None,
+        angle_deg: float | None = None,
+        column: int | str | None = None,
+        background: float = 0.0,
+        decimal: Decimal | None = None,
+    ) -> "MeasuredPattern":
+        """From a table against 2θ in degrees, at a `wavelength` in Å; or against keV, at a scattering `angle_deg`.
+
+        An energy-dispersive pattern must be divided by its source's spectrum first. `background` is subtracted.
+        """
+        table = read_table(path, decimal)
+        if (wavelength is None) == (angle_deg is None):
+            raise SettingError("Give wavelength= in Å for a pattern against 2θ, or angle_deg= for one against energy.")
+        by_energy, by_angle = table.matching("energ|kev"), table.matching("theta|θ|angle|deg")
+        if (by_energy if wavelength else by_angle) and not (by_angle if wavelength else by_energy):
+            remedy = "energy. Give angle_deg=" if wavelength else "2θ. Give wavelength="
+            raise FileError(f"{table.name} is against {remedy}.")
+        axis = ((by_angle if wavelength else by_energy) or [0])[0]
+        # In a file of .xye type, the third column holds the errors.
+        column = 1 if column is None and Path(path).suffix.casefold() == ".xye" else column
+        rows = table.rows[np.argsort(table.rows[:, axis], kind="stable")]
+        places, counts = rows[:, axis], np.maximum(rows[:, table.column(column, axis, "count|intens")] - background, 0)
+        if wavelength is not None:
+            return cls.from_angles(places, counts, wavelength=wavelength)
+        return cls(q=places * np.sin(np.radians(convert(angle_deg, float) / 2)) / HC, intensity=counts)
 
     def profile(self, material: "Material", q: Array) -> Array:
         measured = self._scale(material) * np.interp(q, self.q, self.intensity)

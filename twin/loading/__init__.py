@@ -1,0 +1,68 @@
+"""Opening files: the project's own, and users' scans and phantoms. A file's content tells its format."""
+
+import inspect
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from twin.base.errors import FileError, TwinError, unknown
+from twin.io import arrays, descriptions, native
+from twin.loading import phantoms, scans, stored
+
+_Path = str | PathLike[str]
+
+
+def load(path: _Path, *more: _Path, lazy: bool = False, **options: Any) -> Any:
+    """Open a Scanner, Phantom, Measurement or Reconstruction, or a measured scan or voxel phantom.
+
+    Several scans of one object in one geometry, at different tube settings, open as one multi-energy Measurement.
+    With `lazy`, a Reconstruction's large maps stay in the file, and each part is read when it is used.
+    The options state what a user's file does not; docs/formats.md lists them for each format.
+    """
+    if more:
+        paths = path, *more
+        return scans.merged([load(each, **options) for each in paths], [Path(each).stem for each in paths])
+    if not isinstance(path, str | PathLike):
+        raise FileError(f"load needs a file's path, not a {type(path).__name__}. For arrays, see twin.Measurement.")
+    path = Path(path).expanduser()
+    reader = _reader(path, options)
+    known = list(inspect.signature(reader).parameters)[1:]
+    for option in options.keys() - known:
+        raise unknown(f"option for {str(path)!r}:", option, known, hint="" if known else "It takes none.")
+    try:
+        return reader(path, **options, **({"lazy": lazy} if "lazy" in known else {}))
+    except TwinError as error:
+        if str(path) in str(error):
+            raise
+        raise type(error)(f"In {str(path)!r}: {error}") from None
+
+
+def _reader(path: Path, options: dict[str, Any]) -> Callable[..., Any]:
+    kind = arrays.kind_of(path)
+    if path.is_file() and not path.stat().st_size:
+        raise FileError(f"{str(path)!r} is empty. Copy or write it again.")
+    if kind == "hdf5":
+        with native.reading(path) as file:
+            return stored.from_native if native.is_native(file) else scans.from_hdf5
+    if kind in ("tiff", "numpy", "matlab") and "scanner" in options:
+        return scans.from_array
+    if kind in ("tiff", "numpy"):
+        if not options.keys() & {"materials", "material"}:
+            raise FileError(
+                f"{str(path)!r} is a bare array. For a scan give scanner=, such as its TOML file; for a phantom give "
+                "materials= for its labels, or material= if it holds densities."
+            )
+        return phantoms.from_array
+    if kind is not None:
+        return scans.from_helsinki if kind == "matlab" else phantoms.from_dicom
+    if path.is_dir():
+        raise FileError(f"{str(path)!r} is a folder, and holds no DICOM or TIFF images.")
+    if descriptions.is_toml(path):
+        return stored.from_toml
+    if path.suffix.casefold() == ".stl":
+        return phantoms.from_mesh
+    raise FileError(
+        f"{str(path)!r} is not in a known format: HDF5, TOML, MATLAB, TIFF, NumPy, DICOM or STL. Tables open with "
+        "Spectrum.read, FormFactor.read, MeasuredPattern.read or MeasuredResponse.read, and CIF with Material.from_cif."
+    )

@@ -1,0 +1,68 @@
+"""The project's own files."""
+
+from pathlib import Path
+from typing import Any
+
+import h5py
+import xarray as xr
+
+from twin.base.component import convert
+from twin.base.errors import FileError
+from twin.engines.base import Engine
+from twin.io import descriptions, native
+from twin.measurement import Measurement
+from twin.reconstruct.factored import with_product
+from twin.reconstruct.list_mode import ListMode
+from twin.reconstruct.result import Reconstruction
+from twin.scanner import Scanner
+from twin.scene.grid import Grid
+from twin.scene.phantom import Phantom
+from twin.transport import Transport
+
+
+def from_toml(path: Path) -> Scanner | Phantom:
+    table = descriptions.read_toml(path)
+    top = {key.casefold(): value for key, value in table.items()}
+    if "phantom" in top:
+        raise FileError(f"{str(path)!r} describes a study. Run it with `twin sweep`, or open it with Study.read.")
+    for source in top["sources"] if isinstance(top.get("sources"), list) else []:
+        if isinstance(source, dict):  # a spectrum's file is found beside this one
+            source |= {
+                k: str(path.parent / v) for k, v in source.items() if k.casefold() == "spectrum" and isinstance(v, str)
+            }
+    return convert(table, Phantom if "shapes" in top or str(top.get("type")).casefold() == "phantom" else Scanner)
+
+
+def from_native(path: Path, lazy: bool = False) -> Any:
+    """A list-mode file opens as its scan."""
+    with native.reading(path) as file:
+        if str(kind := file.attrs["kind"]).startswith("Study"):
+            raise FileError(f"{str(path)!r} holds a {kind}. Open a study's results with twin.StudyResults.read.")
+        return _from_native(file, lazy)
+
+
+def _from_native(file: h5py.File, lazy: bool) -> Any:
+    def described(name: str, kind: Any) -> Any:
+        return convert(native.read_description(file[name]), kind)
+
+    kind = file.attrs["kind"]
+    if kind == "Phantom":
+        return described("phantom", Phantom)
+    if kind == "Scanner":
+        return described("scanner", Scanner)
+    common = {"scanner": described("scanner", Scanner), "phantom": described("phantom", Phantom | None)}
+    if kind == "ListMode":
+        return ListMode.read(file, **common).measurement()
+    if kind == "Measurement":
+        about = native.read_description(file["acquisition"])
+        if "transport" in file:
+            about["transport"] = Transport.read(file["transport"], common["scanner"], common["phantom"])
+        arrays = {name: native.read_arrays(group) for name, group in file["detectors"].items()}
+        counts, air = ({name: each[part] for name, each in arrays.items()} for part in ("counts", "air"))
+        return Measurement(
+            **common, **about | {"engine": convert(about["engine"], Engine | None)}, counts=counts, air=air
+        )
+    about = native.read_description(file["reconstruction"])
+    maps, history = (xr.Dataset(native.read_arrays(file[name])) for name in ("maps", "history"))
+    about["grid"] = convert(about["grid"], Grid)
+    return Reconstruction(**common, **about, maps=with_product(maps), history=history)
