@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from twin.design.merit.estimate import Estimate
     from twin.design.merit.image_quality import ImageQuality
     from twin.design.merit.prediction import Prediction
+    from twin.hardware.collimators import Collimator
+    from twin.hardware.responses import Response
     from twin.design.naming import name_material
     from twin.design.scores import score
     from twin.design.studies.results import StudyResults
