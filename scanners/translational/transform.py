@@ -4,15 +4,13 @@ import numpy as np
 from scipy import fft, sparse
 
 import twin
-from scanners.translational import _kernels
 from scanners.translational.arcs import Arcs, in_pass
+from scanners.translational.sine_sums import SineSums
 from twin.base.arrays import Array
 from twin.base.frames import moved
-from twin.base.kernels import in_parallel, map_threads
+from twin.base.kernels import thread_count
 from twin.base.limits import require_memory
 from twin.models.operator import Operator
-
-_ROWS_AT_A_TIME = 32
 
 
 class ArcTransform(Operator):
@@ -33,10 +31,10 @@ class ArcTransform(Operator):
         self._passes = [_Pass(arcs, frame, grid) for frame in arcs.passes]
 
     def _forward(self, columns: Array) -> Array:
-        out = np.empty((self.arcs.exposures.size, len(self.arcs.radii), columns.shape[1]), columns.dtype)
+        out = np.zeros((self.arcs.exposures.size, len(self.arcs.radii), columns.shape[1]), columns.dtype)
         for each, exposures in zip(self._passes, self.arcs.exposures, strict=True):
             for vector, image in enumerate(columns.T):
-                out[exposures, :, vector] = each.forward(image).T
+                out[exposures, : each.arc_count, vector] = each.forward(image).T
         return out.reshape(self.shape[0], -1)
 
     def _backward(self, rows: Array) -> Array:
@@ -46,7 +44,7 @@ class ArcTransform(Operator):
         )
         for each, exposures in zip(self._passes, self.arcs.exposures, strict=True):
             for vector in range(rows.shape[1]):
-                out[:, vector] += each.backward(data[exposures, :, vector].T)
+                out[:, vector] += each.backward(data[exposures, : each.arc_count, vector].T)
         return out
 
 
@@ -70,76 +68,61 @@ def aligned(arcs: Arcs, frame: Array, grid: twin.Grid) -> tuple[Array, Array, fl
 class _Pass:
     def __init__(self, arcs: Arcs, frame: Array, grid: twin.Grid) -> None:
         xs, depths, pixel = aligned(arcs, frame, grid)
-        points = np.stack(np.meshgrid(xs, depths, [0.0], indexing="ij"), axis=-1).reshape(-1, 3)
-        self._sampling, self._shape = interpolation(grid, moved(frame, points)), (len(xs), len(depths))
+        points = np.stack(np.meshgrid(xs, depths, [0.0]), axis=-1).reshape(-1, 3)
         # A row holds the mean of the linear interpolant, so the image is bilinear as in a direct sum.
         means = sparse.diags_array([0.125, 0.75, 0.125], offsets=[-1, 0, 1], shape=(len(depths), len(depths)))
-        self._sampling = sparse.csr_array(sparse.kron(sparse.eye_array(len(xs)), means) @ self._sampling)
-        self._edges = np.append(depths - pixel / 2, depths[-1] + pixel / 2)
-        self._reaching = np.flatnonzero(arcs.radii > self._edges[0])
-        self._radii, self._bins, step = (
-            arcs.radii[self._reaching],
-            len(arcs.radii),
-            arcs.positions[1] - arcs.positions[0],
-        )
-        if not len(self._radii):
+        sampling = sparse.kron(means, sparse.eye_array(len(xs))) @ interpolation(grid, moved(frame, points))
+        self._sampling, self._shape = sparse.csr_array(sampling), (len(depths), len(xs))
+        edges = np.append(depths - pixel / 2, depths[-1] + pixel / 2)
+        # The radii fall, so those that reach the grid come first.
+        radii, step = arcs.radii[arcs.radii > edges[0]], arcs.positions[1] - arcs.positions[0]
+        if not len(radii):
             raise twin.SettingError(
                 "No arc is large enough to reach the grid. Add energy bins nearer to backscatter, or narrow the gap."
             )
+        self.arc_count, stride = len(radii), int(np.ceil(step / pixel - 1e-9))
+        self._measured = slice(0, len(arcs.positions) * stride, stride)
         # The period is long enough that no arc wraps round to a measured position.
-        self._stride = int(np.ceil(step / pixel - 1e-9))
-        fine, reach = step / self._stride, arcs.positions[-1] + 2 * self._radii.max() + np.abs(xs).max()
+        fine, reach = step / stride, arcs.positions[-1] + 2 * radii.max() + np.abs(xs).max()
         self._length = fft.next_fast_len(int(max(reach, 2 * arcs.positions[-1]) / fine) + 8, real=True)
-        self._step, self._positions = 2 * np.pi / (self._length * fine), len(arcs.positions)
-        frequencies = self._step * np.arange(min(int(np.pi / pixel / self._step), (self._length - 1) // 2) + 1)
-        phases = np.outer(frequencies, xs - arcs.positions[0])
-        self._cosines, self._sines = np.cos(phases), -np.sin(phases)
-        shifts = np.sqrt(self._radii**2 - arcs.half_spacing**2)
-        per_frequency = (
-            4
-            * pixel
-            / fine
-            * np.sinc(frequencies * pixel / (2 * np.pi)) ** 2
-            / np.where(frequencies > 0, frequencies, 1)
+        lowest = 2 * np.pi / (self._length * fine)
+        frequencies = lowest * np.arange(min(int(np.pi / pixel / lowest), (self._length - 1) // 2) + 1)
+        waves = np.exp(-1j * np.outer(xs - arcs.positions[0], frequencies)).view(float)
+        shifts = np.sqrt(radii**2 - arcs.half_spacing**2)
+        response = np.sinc(frequencies * pixel / (2 * np.pi)) ** 2 / np.where(frequencies > 0, frequencies, 1)
+        factor = np.cos(np.outer(shifts, frequencies)) * (4 * pixel / fine * response)
+        self._tables = {np.dtype(kind): (waves.astype(kind), factor.astype(kind)) for kind in (np.float32, np.float64)}
+
+        # A circle crosses a row between two offsets from its centre.
+        reached = np.minimum(edges, radii[:, None])
+        offsets = np.sqrt((radii[:, None] - reached) * (radii[:, None] + reached))
+        self._lengths = radii[:, None] * np.diff(np.arctan2(reached, offsets))
+        near, far = offsets[:, :-1], offsets[:, 1:]
+        crossings = (
+            np.divide(self._lengths, near - far, out=np.zeros_like(near), where=near > far),
+            lowest * near,
+            lowest * far,
         )
-        self._factor = np.cos(np.outer(shifts, frequencies)) * per_frequency
+        self._to_arcs, self._to_rows = SineSums(*crossings), SineSums(*(each.T for each in crossings))
 
     def forward(self, image: Array) -> Array:
-        """(energy bins, positions)."""
-        rows, spectra = (self._sampling @ image).reshape(self._shape), np.zeros(self._factor.shape, complex)
-        in_parallel(
-            _kernels.rows_to_arcs,
-            len(spectra),
-            self._radii,
-            self._edges,
-            self._step,
-            self._cosines @ rows,
-            self._sines @ rows,
-            spectra,
-        )
-        spectra *= self._factor
-        out = np.zeros((self._bins, self._positions), image.dtype)
-        out[self._reaching] = fft.irfft(spectra.astype(np.result_type(image, 1j)), self._length, workers=-1)[
-            :, :: self._stride
-        ][:, : self._positions]
-        return out
+        """(arcs that reach the grid, positions)."""
+        waves, factor = self._tables[image.dtype]
+        rows = (self._sampling @ image).astype(image.dtype).reshape(self._shape)
+        rows = (rows @ waves).view(np.result_type(image, 1j))
+        spectra = self._to_arcs(rows)
+        spectra[:, 0] = self._lengths @ rows[:, 0].real
+        spectra *= factor
+        return fft.irfft(spectra, self._length, workers=thread_count())[:, self._measured]
 
     def backward(self, data: Array) -> Array:
-        padded = np.zeros((len(self._radii), self._length), data.dtype)
-        padded[:, :: self._stride][:, : self._positions] = data[self._reaching]
-        spectra = fft.rfft(padded, workers=-1)[:, : self._factor.shape[1]] * (self._factor * (2 / self._length))
-        spectra[:, 0] /= 2
-
-        def some_rows(first: int) -> Array:
-            edges = self._edges[first : first + _ROWS_AT_A_TIME + 1]
-            parts = np.zeros((2, spectra.shape[1], len(edges) - 1))
-            _kernels.arcs_to_rows(self._radii, edges, self._step, spectra, parts[0], parts[1])
-            return parts
-
-        real, imaginary = np.concatenate(
-            list(map_threads(some_rows, range(0, self._shape[1], _ROWS_AT_A_TIME))), axis=2
-        )
-        return self._sampling.T @ (self._cosines.T @ real + self._sines.T @ imaginary).ravel()
+        waves, factor = self._tables[data.dtype]
+        padded = np.zeros((self.arc_count, self._length), data.dtype)
+        padded[:, self._measured] = data
+        spectra = fft.rfft(padded, workers=thread_count())[:, : factor.shape[1]] * factor
+        rows = self._to_rows(spectra)
+        rows[:, 0] = spectra[:, 0].real @ self._lengths / 2
+        return self._sampling.T @ (rows.view(data.dtype) @ waves.T).ravel() * (2 / self._length)
 
 
 def interpolation(grid: twin.Grid, points: Array) -> sparse.csr_array:
