@@ -11,15 +11,20 @@ from scanners.translational.model import DoubleArcs, check_beyond_detector, idea
 from scanners.translational.transform import ArcTransform, aligned
 from twin.base.arrays import Array
 from twin.base.component import setting
+from twin.base.errors import warn
 from twin.base.kernels import in_parallel
 from twin.models.compton import TYPICAL
 from twin.physics import basis
 from twin.reconstruct.base import GENERAL_METHODS
 
+# The division magnifies up to 1/2ε times whatever is no arc integral, and wide bins and blur leave much of that.
+_IDEAL_EPSILON, _PHYSICAL_EPSILON = 0.01, 0.1
+
 
 @attrs.frozen(kw_only=True, slots=False, eq=False)
 class _ArcProblem(twin.Problem):
     arcs: Arcs
+    epsilon: float
 
 
 class ArcFourier(twin.Reconstructor):
@@ -28,7 +33,11 @@ class ArcFourier(twin.Reconstructor):
     It sees only edges that some arc touches, and takes the others as zero, which leaves shadows.
     """
 
-    epsilon: float = setting(default=0.01, doc="ε, which keeps the division by cos(ξ√(r² − h²)) finite.", above=0)
+    epsilon: float | None = setting(
+        default=None,
+        doc="ε, which keeps the division by cos(ξ√(r² − h²)) finite; by default 0.01, or 0.1 with real physics.",
+        above=0,
+    )
 
     def problem(self, scan: twin.Measurement, grid: twin.Grid) -> twin.Problem:
         ideal = isinstance(scan.scanner.chosen_model, DoubleArcs)
@@ -47,6 +56,7 @@ class ArcFourier(twin.Reconstructor):
             grid=grid,
             maps=("density",),
             arcs=geometry,
+            epsilon=self.epsilon or (_IDEAL_EPSILON if ideal else _PHYSICAL_EPSILON),
         )
 
     def solve(self, problem: twin.Problem) -> Array:
@@ -61,7 +71,7 @@ class ArcFourier(twin.Reconstructor):
         length = fft.next_fast_len(int(len(positions) + 2 * radii[-1] / step), real=True)
         cosines = np.cos(np.outer(2 * np.pi * fft.rfftfreq(length, step), np.sqrt(radii**2 - geometry.half_spacing**2)))
         split = fft.irfft(
-            fft.rfft(data, length, axis=0) * cosines / (2 * radii * (self.epsilon**2 + cosines**2)), length, axis=0
+            fft.rfft(data, length, axis=0) * cosines / (2 * radii * (problem.epsilon**2 + cosines**2)), length, axis=0
         )
         # The circles' centres lie farther out than the positions, on both sides.
         spare = (length - len(positions)) // 2
@@ -82,6 +92,10 @@ def _from_counts(scan: twin.Measurement, grid: twin.Grid, geometry: Arcs) -> tup
 
     That removes the mean weight of distance, cross section and efficiency along an arc, but not attenuation.
     """
+    warn(
+        "arc_fourier allows for neither attenuation nor the blur in energy, so with real physics its densities are far "
+        "too low, and deep objects may vanish. Use tv or mlem for numbers."
+    )
     kept = np.isfinite(geometry.radii)
     geometry, scanner = geometry._replace(radii=geometry.radii[kept]), scan.scanner
     thin = twin.ComptonScatter(bins=None).forward_map(scanner, grid).linearised(np.zeros((grid.size, 2)))

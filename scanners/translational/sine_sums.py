@@ -1,4 +1,4 @@
-"""The double-arc transform's matrices, one for each frequency. They are too many to store, so a recurrence makes them."""
+"""The double-arc transform's matrix at each frequency. They are too big to store, so a recurrence makes them."""
 
 import numpy as np
 

@@ -20,8 +20,8 @@ class ArcTransform(Operator):
 
         (R f)^(ξ, r) = 4 cos(ξ √(r² − h²)) ∫ f̂(ξ, depth) cos(ξ b) ds.
 
-    The integral over each row of pixels is exact, and its sines come from a recurrence, so no table is stored. Rows run
-    over the exposures, then the energy bins.
+    The integral over each row of pixels is exact, and its sines come from a recurrence in ξ. The matrix's rows
+    run over the exposures, then the energy bins.
     """
 
     def __init__(self, arcs: Arcs, grid: twin.Grid) -> None:
@@ -69,9 +69,9 @@ class _Pass:
     def __init__(self, arcs: Arcs, frame: Array, grid: twin.Grid) -> None:
         xs, depths, pixel = aligned(arcs, frame, grid)
         points = np.stack(np.meshgrid(xs, depths, [0.0]), axis=-1).reshape(-1, 3)
-        # A row holds the mean of the linear interpolant, so the image is bilinear as in a direct sum.
-        means = sparse.diags_array([0.125, 0.75, 0.125], offsets=[-1, 0, 1], shape=(len(depths), len(depths)))
-        sampling = sparse.kron(means, sparse.eye_array(len(xs))) @ interpolation(grid, moved(frame, points))
+        # A direct sum's bilinear image is blurred with a variance of 1/6 pixel². Level rows give half, this the rest.
+        blur = sparse.diags_array([1 / 24, 11 / 12, 1 / 24], offsets=[-1, 0, 1], shape=(len(depths), len(depths)))
+        sampling = sparse.kron(blur, sparse.eye_array(len(xs))) @ interpolation(grid, moved(frame, points))
         self._sampling, self._shape = sparse.csr_array(sampling), (len(depths), len(xs))
         edges = np.append(depths - pixel / 2, depths[-1] + pixel / 2)
         # The radii fall, so those that reach the grid come first.
@@ -87,11 +87,15 @@ class _Pass:
         self._length = fft.next_fast_len(int(max(reach, 2 * arcs.positions[-1]) / fine) + 8, real=True)
         lowest = 2 * np.pi / (self._length * fine)
         frequencies = lowest * np.arange(min(int(np.pi / pixel / lowest), (self._length - 1) // 2) + 1)
-        waves = np.exp(-1j * np.outer(xs - arcs.positions[0], frequencies)).view(float)
+        require_memory(
+            60.0 * len(frequencies) * (len(xs) + len(radii)) + 250.0 * len(radii) * len(depths),
+            "The double-arc transform",
+            "Use a coarser grid, a shorter travel or fewer energy bins.",
+        )
+        self._waves = np.exp(-1j * np.outer(xs - arcs.positions[0], frequencies)).view(float)
         shifts = np.sqrt(radii**2 - arcs.half_spacing**2)
         response = np.sinc(frequencies * pixel / (2 * np.pi)) ** 2 / np.where(frequencies > 0, frequencies, 1)
-        factor = np.cos(np.outer(shifts, frequencies)) * (4 * pixel / fine * response)
-        self._tables = {np.dtype(kind): (waves.astype(kind), factor.astype(kind)) for kind in (np.float32, np.float64)}
+        self._factor = np.cos(np.outer(shifts, frequencies)) * (4 * pixel / fine * response)
 
         # A circle crosses a row between two offsets from its centre.
         reached = np.minimum(edges, radii[:, None])
@@ -105,23 +109,26 @@ class _Pass:
         )
         self._to_arcs, self._to_rows = SineSums(*crossings), SineSums(*(each.T for each in crossings))
 
+    def _tables(self, dtype: np.dtype) -> tuple[Array, Array]:
+        return self._waves.astype(dtype, copy=False), self._factor.astype(dtype, copy=False)
+
     def forward(self, image: Array) -> Array:
         """(arcs that reach the grid, positions)."""
-        waves, factor = self._tables[image.dtype]
+        waves, factor = self._tables(image.dtype)
         rows = (self._sampling @ image).astype(image.dtype).reshape(self._shape)
         rows = (rows @ waves).view(np.result_type(image, 1j))
         spectra = self._to_arcs(rows)
-        spectra[:, 0] = self._lengths @ rows[:, 0].real
+        spectra[:, 0] = self._lengths @ rows[:, 0].real  # the limit of the sines over ξ
         spectra *= factor
         return fft.irfft(spectra, self._length, workers=thread_count())[:, self._measured]
 
     def backward(self, data: Array) -> Array:
-        waves, factor = self._tables[data.dtype]
+        waves, factor = self._tables(data.dtype)
         padded = np.zeros((self.arc_count, self._length), data.dtype)
         padded[:, self._measured] = data
         spectra = fft.rfft(padded, workers=thread_count())[:, : factor.shape[1]] * factor
         rows = self._to_rows(spectra)
-        rows[:, 0] = spectra[:, 0].real @ self._lengths / 2
+        rows[:, 0] = spectra[:, 0].real @ self._lengths / 2  # irfft counts all other frequencies twice
         return self._sampling.T @ (rows.view(data.dtype) @ waves.T).ravel() * (2 / self._length)
 
 

@@ -9,8 +9,9 @@ from scipy import ndimage
 import phantoms
 import scanners
 import twin
-from scanners.translational import ArcFourier
+from scanners.translational import ArcFourier, DoubleArcs
 from scanners.translational.arcs import arcs
+from scanners.translational.sine_sums import SineSums
 
 SMALL = scanners.translational_compton(pixels=48, gap=10)
 RODS = twin.Phantom([disc(r, center=(x, y, 0)).shapes[0] for x, y, r in ((-10, 10, 6), (9, -4, 8), (-8, -14, 4))])
@@ -70,10 +71,19 @@ def test_the_closed_form_against_points_along_one_arc():
     assert sum(lengths) > 5
 
 
-@pytest.mark.parametrize("options", [{}, {"rotated_scan": True, "step": 2.5}])
+def test_sine_sums_against_the_sines_themselves():
+    random = np.random.default_rng(0)
+    weights, near, far = random.uniform(0, 3, (3, 11, 150))  # no size is a whole number of the kernel's pieces
+    weights[:4, :70], weights[4:8] = 0, 0
+    values, k = random.standard_normal((150, 2 * 37)).view(complex), np.arange(37)
+    matrices = weights[..., None] * (np.sin(k * near[..., None]) - np.sin(k * far[..., None]))
+    np.testing.assert_allclose(SineSums(weights, near, far)(values), (matrices * values).sum(axis=1), atol=1e-9)
+
+
+@pytest.mark.parametrize("options", [{}, {"pixels": 45, "gap": 10, "rotated_scan": True, "step": 2.5}])
 def test_adjoint(options):
-    A, random = scanners.translational_compton(pixels=48, gap=10, **options).system_matrix(), np.random.default_rng(0)
-    for dtype, tolerance in (np.float64, 1e-10), (np.float32, 1e-4):
+    A, random = scanners.translational_compton(**options).system_matrix(), np.random.default_rng(0)
+    for dtype, tolerance in (np.float64, 1e-11), (np.float32, 1e-4):
         x, y = (random.standard_normal(size).astype(dtype) for size in A.shape[::-1])
         assert (A @ x).astype(float) @ y == pytest.approx((A.T @ y).astype(float) @ x, tolerance)
 
@@ -90,15 +100,40 @@ def test_shapes_without_a_closed_form():
     assert np.linalg.norm(integrals(SMALL, nearly_round) - exact) < 0.005 * np.linalg.norm(exact)
 
 
-@pytest.mark.xfail(strict=True, reason="The gain is 0.91 to 0.92 at this pattern's 12 pixels a period.")
+def ripple(x, y):
+    """Twelve pixels a period, in directions that the arcs touch."""
+    return np.exp(-(x**2 + y**2) / 128) * np.cos(0.5 * y + 0.15 * x)
+
+
+def ripple_integrals(scanner):
+    """(positions, radii), by the midpoint rule on the formula itself."""
+    geometry = arcs(scanner)
+    out = np.zeros((len(geometry.positions), len(geometry.radii)))
+    for arc, radius in enumerate(geometry.radii):
+        angles = np.arange(0.5, np.pi * radius) / radius
+        angles = angles[np.abs(geometry.passes[0, 1, 3] - radius * np.sin(angles)) < 24]
+        for shift in np.array([-1, 1]) * np.sqrt(radius**2 - geometry.half_spacing**2):
+            x = geometry.positions[:, None] + shift + radius * np.cos(angles)
+            near = (np.abs(x) < 24).any(axis=1)
+            out[near, arc] += ripple(x[near], geometry.passes[0, 1, 3] - radius * np.sin(angles)).sum(axis=1)
+    return out
+
+
 @pytest.mark.parametrize("spacing", [2, 20])
 def test_arc_fourier_has_unit_gain_in_visible_directions(spacing):
     scanner = scanners.translational_compton(pixels=48, gap=10, spacing=spacing, travel=250, largest_radius=250)
-    x, y, _ = scanner.grid.points().T
-    pattern = np.exp(-(x**2 + y**2) / 128) * np.cos(0.5 * y + 0.15 * x)
-    counts = (scanner.system_matrix() @ pattern).reshape(501, -1) * scanner.sources[0].photons
-    image = ArcFourier().reconstruct(twin.Measurement(scanner=scanner, counts=counts)).maps["density"].values.ravel()
-    assert image @ pattern / (pattern @ pattern) == pytest.approx(1, abs=0.08)
+    pattern, exact = ripple(*scanner.grid.points().T[:2]), ripple_integrals(scanner).ravel()
+    projected = scanner.system_matrix() @ pattern
+
+    def gain(data):
+        scan = twin.Measurement(scanner=scanner, counts=data.reshape(501, -1) * scanner.sources[0].photons)
+        return ArcFourier().reconstruct(scan).maps["density"].values.ravel() @ pattern / (pattern @ pattern)
+
+    # The operator and the back projection each interpolate linearly once, and the regularised division loses ε.
+    interpolation = 1 - (0.5**2 + 0.15**2) / 12
+    assert projected @ exact / (exact @ exact) == pytest.approx(interpolation, abs=0.01)
+    assert gain(exact) == pytest.approx(interpolation * 0.99, abs=0.01)
+    assert gain(projected) == pytest.approx(1, abs=0.08)
 
 
 def test_iterative_methods_remove_the_shadows():
@@ -109,7 +144,6 @@ def test_iterative_methods_remove_the_shadows():
         assert twin.score(twin.reconstructor(method, iterations=40).reconstruct(scan))["nmse"] < 0.3
 
 
-@pytest.mark.xfail(strict=True, reason="After CGLS's 20 iterations the ratio is 0.71.")
 def test_a_second_scan_removes_shadows():
     scan = SMALL.acquire(RODS, seed=0)
     twice = scanners.translational_compton(pixels=48, gap=10, rotated_scan=True).acquire(RODS, seed=0)
@@ -133,12 +167,31 @@ def test_monte_carlo_gives_the_weighted_arc_integrals():
     assert np.linalg.norm(simulated - weighted) < 0.03 * np.linalg.norm(weighted)
 
 
+def test_arc_fourier_finds_in_counts_what_it_finds_in_bare_integrals():
+    """Without attenuation and Doppler broadening only the weights differ, and they are divided out."""
+    scanner = scanners.translational_compton(physical=True, pixels=24, travel=160).with_changes(
+        {"detectors.response.edges": (185, 245), "detectors.response.bins": 40}
+    )
+    bare = scanner.with_changes(
+        {"model": DoubleArcs(), "detectors.response": twin.BinnedCounter(edges=(185, 245), bins=40)}
+    )
+    thin = disc(12, twin.Material("water", 0.01), (4, -2, 0))
+    expected = ArcFourier(epsilon=0.1).reconstruct(bare.acquire(thin, EXACT)).maps["density"]
+    with pytest.warns(twin.TwinWarning, match="densities are far too low"):
+        found = ArcFourier().reconstruct(
+            scanner.acquire(thin, twin.Analytic(noise=False, doppler=False, scatter_points=512))
+        )
+    assert mean_within(found.maps["density"], 8, (4, -2)) == pytest.approx(mean_within(expected, 8, (4, -2)), 0.1)
+    assert np.corrcoef(found.maps["density"].values.ravel(), expected.values.ravel())[0, 1] > 0.9
+
+
 def test_the_physical_twin_in_two_and_three_dimensions():
     scanner = scanners.translational_compton(physical=True, pixels=20, step=8, travel=120)
     ball = twin.Phantom([twin.Sphere(material="water", radius=11, center=(4, 3, 3))])
     scan = scanner.acquire(ball, twin.Analytic(scatter_points=512), seed=0)
     assert mean_within(scanner.reconstructor().reconstruct(scan).maps["density"], 6, (4, 3)) == pytest.approx(1, 0.2)
-    blurred = ndimage.gaussian_filter(ArcFourier().reconstruct(scan).maps["density"].values, 2)
+    with pytest.warns(twin.TwinWarning, match="densities are far too low"):
+        blurred = ndimage.gaussian_filter(ArcFourier().reconstruct(scan).maps["density"].values, 2)
     assert np.abs(np.subtract(np.unravel_index(blurred.argmax(), blurred.shape), (11, 11.5))).max() < 3
     planes = scanner.with_changes({"motion": [twin.Belt(steps=7, step=6), scanner.motion]})
     result = twin.MLEM(iterations=30).reconstruct(
@@ -161,6 +214,8 @@ def test_refusals():
         SMALL.with_changes({"detectors.response.edges": (100, 150, 200)}).acquire(RODS)
     with pytest.raises(twin.SettingError, match="grid crosses"):
         SMALL.system_matrix(twin.Grid(shape=(100, 100), spacing=1.0))
+    with pytest.raises(twin.TooLargeError, match="coarser grid"):
+        SMALL.system_matrix(twin.Grid(shape=(2, 2000), spacing=1e-4))
     with pytest.raises(twin.SettingError, match="one energy"):
         SMALL.with_changes({"sources.spectrum": twin.Spectrum.table([500, 662], [1, 1])}).system_matrix()
     with pytest.raises(twin.DataError, match="real physics"):

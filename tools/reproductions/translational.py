@@ -1,6 +1,7 @@
 """Figures 4 to 7 of Tarpau et al., the iterative method, and the physical twin.
 
 The iterative method's settings are the solver's general defaults, with 100 iterations chosen on random discs.
+The ε for real physics was chosen on random discs too, at other spacings and travels.
 """
 
 import numpy as np
@@ -10,7 +11,7 @@ from runner import Report
 import phantoms
 import scanners
 import twin
-from scanners.translational import ArcFourier
+from scanners.translational import ArcFourier, DoubleArcs
 from twin.design import pictures
 
 N = 256
@@ -70,12 +71,34 @@ def ideal(report: Report) -> None:
     )
 
 
+def rods(dilution: float = 1.0) -> twin.Phantom:
+    shapes = []
+    for name, radius, x, y in ("water", 14, -20, 18), ("delrin", 10, 20, 15), ("aluminium", 7, 0, -15):
+        material = twin.Material(name, twin.Material(name).density / dilution)
+        shapes.append(twin.Cylinder(material=material, radius=radius, height=60, center=(x, y, 0), label=name))
+    return twin.Phantom(shapes)
+
+
+def losses(report: Report, scan: twin.Measurement) -> None:
+    """Where Algorithm 1 loses the image, as the physics is added a piece at a time."""
+    scanner = scan.scanner
+    edges = scanner.detectors[0].response.thresholds
+    bins = twin.BinnedCounter(edges=tuple(edges[(edges > 184.4) & (edges < 288.3)]))  # the Compton range
+    bare = scanner.with_changes({"model": DoubleArcs(), "detectors.response": bins})
+    thin, exact = rods(100), twin.Analytic(scatter_points=2048, noise=False)
+    scans = {
+        "bare integrals on the same arcs": bare.acquire(rods(), twin.Analytic(noise=False)),
+        "with weights and the detector": scanner.acquire(thin, exact.with_changes({"doppler": False})),
+        "and Doppler broadening": scanner.acquire(thin, exact),
+    }
+    for title, each in scans.items():
+        report.figure(f"arc_fourier, {title}: nmse", twin.score(ArcFourier(epsilon=0.1).reconstruct(each))["nmse"])
+    papers = ArcFourier(epsilon=0.01).reconstruct(scan)
+    report.figure("arc_fourier, Monte Carlo with the paper's ε: nmse", twin.score(papers)["nmse"])
+
+
 def physical(report: Report) -> None:
-    rods = (("water", 14, -20, 18), ("delrin", 10, 20, 15), ("aluminium", 7, 0, -15))
-    phantom = twin.Phantom(
-        [twin.Cylinder(material=name, radius=radius, height=60, center=(x, y, 0)) for name, radius, x, y in rods]
-    )
-    results = {}
+    phantom, results = rods(), {}
     for spacing, width in [(50, 1), (100, 1), (200, 1), (400, 1), (200, 5), (200, 15)]:
         scanner = scanners.translational_compton(physical=True, spacing=spacing, pixels=40).with_changes(
             {"detectors.response.resolution": width}
@@ -90,7 +113,14 @@ def physical(report: Report) -> None:
         "tv": scanner.reconstructor(iterations=60),
         "mlem": twin.MLEM(iterations=60),
     }
-    panels(report, "monte_carlo", {title: method.reconstruct(scan) for title, method in methods.items()})
+    results = {title: method.reconstruct(scan) for title, method in methods.items()}
+    panels(report, "monte_carlo", results)
+    for title, result in results.items():
+        for rod in phantom.shapes:
+            inside = phantom.mask(scanner.grid, rod.label).values
+            share = result.maps["density"].values[inside].mean() / rod.material.density
+            report.figure(f"monte_carlo, {title}: share of the density found in the {rod.label}", share)
+    losses(report, scan)
 
     thin = twin.Phantom([twin.Cylinder(material=twin.Material("water", 0.01), radius=16, height=60, center=(4, -2, 0))])
     sparse, grid = (
