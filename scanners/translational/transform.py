@@ -1,14 +1,13 @@
 """The Radon transform on double circle arcs."""
 
 import numpy as np
-from scipy import fft, sparse
+from scipy import sparse
 
 import twin
 from scanners.translational.arcs import Arcs, in_pass
-from scanners.translational.sine_sums import SineSums
+from scanners.translational.bands import bands
 from twin.base.arrays import Array
 from twin.base.frames import moved
-from twin.base.kernels import thread_count
 from twin.base.limits import require_memory
 from twin.models.operator import Operator
 
@@ -34,7 +33,7 @@ class ArcTransform(Operator):
         out = np.zeros((self.arcs.exposures.size, len(self.arcs.radii), columns.shape[1]), columns.dtype)
         for each, exposures in zip(self._passes, self.arcs.exposures, strict=True):
             for vector, image in enumerate(columns.T):
-                out[exposures, : each.arc_count, vector] = each.forward(image).T
+                each.forward(image, out[..., vector], exposures)
         return out.reshape(self.shape[0], -1)
 
     def _backward(self, rows: Array) -> Array:
@@ -44,7 +43,7 @@ class ArcTransform(Operator):
         )
         for each, exposures in zip(self._passes, self.arcs.exposures, strict=True):
             for vector in range(rows.shape[1]):
-                out[:, vector] += each.backward(data[exposures, : each.arc_count, vector].T)
+                out[:, vector] += each.backward(data[..., vector], exposures)
         return out
 
 
@@ -66,6 +65,8 @@ def aligned(arcs: Arcs, frame: Array, grid: twin.Grid) -> tuple[Array, Array, fl
 
 
 class _Pass:
+    """One sweep along the travel, with the image resampled into rows that run along it."""
+
     def __init__(self, arcs: Arcs, frame: Array, grid: twin.Grid) -> None:
         xs, depths, pixel = aligned(arcs, frame, grid)
         points = np.stack(np.meshgrid(xs, depths, [0.0]), axis=-1).reshape(-1, 3)
@@ -73,63 +74,17 @@ class _Pass:
         blur = sparse.diags_array([1 / 24, 11 / 12, 1 / 24], offsets=[-1, 0, 1], shape=(len(depths), len(depths)))
         sampling = sparse.kron(blur, sparse.eye_array(len(xs))) @ interpolation(grid, moved(frame, points))
         self._sampling, self._shape = sparse.csr_array(sampling), (len(depths), len(xs))
-        edges = np.append(depths - pixel / 2, depths[-1] + pixel / 2)
-        # The radii fall, so those that reach the grid come first.
-        radii, step = arcs.radii[arcs.radii > edges[0]], arcs.positions[1] - arcs.positions[0]
-        if not len(radii):
-            raise twin.SettingError(
-                "No arc is large enough to reach the grid. Add energy bins nearer to backscatter, or narrow the gap."
-            )
-        self.arc_count, stride = len(radii), int(np.ceil(step / pixel - 1e-9))
-        self._measured = slice(0, len(arcs.positions) * stride, stride)
-        # The period is long enough that no arc wraps round to a measured position.
-        fine, reach = step / stride, arcs.positions[-1] + 2 * radii.max() + np.abs(xs).max()
-        self._length = fft.next_fast_len(int(max(reach, 2 * arcs.positions[-1]) / fine) + 8, real=True)
-        lowest = 2 * np.pi / (self._length * fine)
-        frequencies = lowest * np.arange(min(int(np.pi / pixel / lowest), (self._length - 1) // 2) + 1)
-        require_memory(
-            60.0 * len(frequencies) * (len(xs) + len(radii)) + 250.0 * len(radii) * len(depths),
-            "The double-arc transform",
-            "Use a coarser grid, a shorter travel or fewer energy bins.",
-        )
-        self._waves = np.exp(-1j * np.outer(xs - arcs.positions[0], frequencies)).view(float)
-        shifts = np.sqrt(radii**2 - arcs.half_spacing**2)
-        response = np.sinc(frequencies * pixel / (2 * np.pi)) ** 2 / np.where(frequencies > 0, frequencies, 1)
-        self._factor = np.cos(np.outer(shifts, frequencies)) * (4 * pixel / fine * response)
+        self._bands = bands(arcs, xs, depths, pixel)
 
-        # A circle crosses a row between two offsets from its centre.
-        reached = np.minimum(edges, radii[:, None])
-        offsets = np.sqrt((radii[:, None] - reached) * (radii[:, None] + reached))
-        self._lengths = radii[:, None] * np.diff(np.arctan2(reached, offsets))
-        near, far = offsets[:, :-1], offsets[:, 1:]
-        crossings = (
-            np.divide(self._lengths, near - far, out=np.zeros_like(near), where=near > far),
-            lowest * near,
-            lowest * far,
-        )
-        self._to_arcs, self._to_rows = SineSums(*crossings), SineSums(*(each.T for each in crossings))
-
-    def _tables(self, dtype: np.dtype) -> tuple[Array, Array]:
-        return self._waves.astype(dtype, copy=False), self._factor.astype(dtype, copy=False)
-
-    def forward(self, image: Array) -> Array:
-        """(arcs that reach the grid, positions)."""
-        waves, factor = self._tables(image.dtype)
+    def forward(self, image: Array, out: Array, exposures: Array) -> None:
+        """Fill these exposures' part of out[exposure, energy bin], wherever an arc meets the grid."""
         rows = (self._sampling @ image).astype(image.dtype).reshape(self._shape)
-        rows = (rows @ waves).view(np.result_type(image, 1j))
-        spectra = self._to_arcs(rows)
-        spectra[:, 0] = self._lengths @ rows[:, 0].real  # the limit of the sines over ξ
-        spectra *= factor
-        return fft.irfft(spectra, self._length, workers=thread_count())[:, self._measured]
+        for band in self._bands:
+            out[exposures[band.positions], band.bins] = band.forward(rows).T
 
-    def backward(self, data: Array) -> Array:
-        waves, factor = self._tables(data.dtype)
-        padded = np.zeros((self.arc_count, self._length), data.dtype)
-        padded[:, self._measured] = data
-        spectra = fft.rfft(padded, workers=thread_count())[:, : factor.shape[1]] * factor
-        rows = self._to_rows(spectra)
-        rows[:, 0] = spectra[:, 0].real @ self._lengths / 2  # irfft counts all other frequencies twice
-        return self._sampling.T @ (rows.view(data.dtype) @ waves.T).ravel() * (2 / self._length)
+    def backward(self, data: Array, exposures: Array) -> Array:
+        rows = sum(band.backward(data[exposures[band.positions], band.bins].T) for band in self._bands)
+        return self._sampling.T @ np.ravel(rows)
 
 
 def interpolation(grid: twin.Grid, points: Array) -> sparse.csr_array:
