@@ -71,7 +71,7 @@ class Band:
 
 
 def bands(arcs: Arcs, xs: Array, depths: Array, pixel: float) -> list[Band]:
-    """The radii fall. First come those whose outer arcs miss the image at every position, then those that reach it."""
+    """The arcs that reach the image, split by whether the outer ones ever do. The radii fall, so each is a slice."""
     edges = np.append(depths - pixel / 2, depths[-1] + pixel / 2)
     radii = arcs.radii[arcs.radii > edges[0]]
     if not len(radii):
@@ -80,7 +80,8 @@ def bands(arcs: Arcs, xs: Array, depths: Array, pixel: float) -> list[Band]:
         )
     nearest = _half_chord(radii, arcs.half_spacing) + _half_chord(radii, edges[-1])
     wide = int((nearest > arcs.positions[-1] + np.abs(xs).max() + _MARGIN * pixel).sum())
-    runs = (0, wide, False), (wide, len(radii), True)
+    # The larger band is built first, so that a refusal for lack of memory comes at once.
+    runs = (wide, len(radii), True), (0, wide, False)
     return [
         Band(arcs, slice(start, stop), xs, edges, pixel, outer=outer) for start, stop, outer in runs if start < stop
     ]

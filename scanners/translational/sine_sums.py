@@ -21,7 +21,7 @@ class SineSums:
         for starts, angles in zip(table[:, :, : self._count], (near, far), strict=True):
             starts[1], starts[2] = -weights * np.sin(angles), 2 * np.cos(angles)
         self._table = table.reshape(6, tiles, LANES, terms).transpose(1, 3, 0, 2).copy().reshape(tiles, -1)
-        used = table[:, 1].reshape(2, tiles, LANES, terms).any(axis=(0, 2))
+        used = np.count_nonzero(table[:, 1].reshape(2, tiles, LANES, terms), axis=(0, 2)) > 0
         self._spans = np.column_stack([used.argmax(axis=1), (terms - used[:, ::-1].argmax(axis=1)) * used.any(axis=1)])
 
     def __call__(self, values: Array) -> Array:

@@ -207,6 +207,12 @@ def test_derenzo_fits_its_square():
     assert len({shape.radius for shape in pattern.shapes}) == 6
 
 
+def test_a_grid_too_fine_for_the_memory_is_refused(monkeypatch):
+    monkeypatch.setenv("TWIN_MEMORY_GB", "0.1")
+    with pytest.raises(twin.TooLargeError, match="coarser grid"):
+        SMALL.system_matrix(twin.Grid(shape=(2, 200), spacing=0.01))
+
+
 def test_refusals():
     with pytest.raises(twin.SettingError, match="crosses the detector's line"):
         SMALL.acquire(disc(8, center=(0, 27, 0)).with_changes({"shapes.0.radius": 7.5, "shapes.0.center.0": 400}))
@@ -214,8 +220,6 @@ def test_refusals():
         SMALL.with_changes({"detectors.response.edges": (100, 150, 200)}).acquire(RODS)
     with pytest.raises(twin.SettingError, match="grid crosses"):
         SMALL.system_matrix(twin.Grid(shape=(100, 100), spacing=1.0))
-    with pytest.raises(twin.TooLargeError, match="coarser grid"):
-        SMALL.system_matrix(twin.Grid(shape=(2, 2000), spacing=1e-4))
     with pytest.raises(twin.SettingError, match="one energy"):
         SMALL.with_changes({"sources.spectrum": twin.Spectrum.table([500, 662], [1, 1])}).system_matrix()
     with pytest.raises(twin.DataError, match="real physics"):

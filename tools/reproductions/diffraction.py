@@ -14,6 +14,7 @@ import scanners
 import twin
 from twin.design.regions import signal_to_noise
 from twin.models.coherent_operator import CoherentOperator
+from twin.models.single_scatter import SingleScatter
 from twin.reconstruct.bases import usual_library
 from twin.reconstruct.list_mode import centre_table
 
@@ -95,10 +96,11 @@ def pixels(report: Report) -> None:
         return scanner.acquire(BAG, engine, seed=0).counts["scatter"].sum(["source", "belt", "energy"]).values
 
     simulation = totals(twin.MonteCarlo(histories=400_000, max_scatters=1, noise=False))
-    for points in 5000, 200_000:
+    usual = SingleScatter(SCANNER, SCANNER.detector("scatter"), BAG).points  # the default for a whole bag
+    for points in usual, 20_000, 200_000:
         errors = 100 * (totals(twin.Analytic(noise=False, scatter_points=points)) / simulation - 1)
         report.figure(f"single pixels, {points:,} analytic points: root mean square, %", np.sqrt((errors**2).mean()))
-        report.figure("  the worst pixel, %", np.abs(errors).max(), most=5 if points > 5000 else None)
+        report.figure("  the worst pixel, %", np.abs(errors).max(), most=5 if points == 200_000 else None)
 
 
 def attenuation(report: Report, measured: CoherentOperator) -> None:
@@ -178,6 +180,8 @@ def figures(report: Report, scan: twin.Measurement) -> twin.Reconstruction:
                     correlation(result, label, blurred=blurred),
                     least=0.98 if blurred else None,
                 )
+        peak = by_bases[6].profile(inside(label, FINE)).values.max() / true_profile(label).max()
+        report.figure(f"{label}, 6 bases: error of the peak's height, %", 100 * (peak - 1))
         panel.set(title=f"{label}: {name}", xlabel="q (1/Å)", ylabel="1/(mm sr)")
         panel.legend()
     figure.savefig(report.path("_figure6.png"), dpi=100)
