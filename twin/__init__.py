@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from twin.design.merit.prediction import Prediction
     from twin.hardware.collimators import Collimator
     from twin.hardware.responses import Response
+    from twin.reconstruct.list_mode import ListMode
     from twin.design.naming import name_material
     from twin.design.scores import score
     from twin.design.studies.results import StudyResults

@@ -34,7 +34,7 @@ def run(report: Report) -> None:
     pictures.save_figure(figure, report.path("_60_degrees.png"))
 
     disc = twin.Voxels(indices=solid[None], materials=["air", "pmma"], spacing=(20, PIXEL, PIXEL))
-    settings = ["detectors.layout.offset.1", "sources.spectrum.filters.Al", "detectors.response.sensor.thickness"]
+    settings = ["detectors.layout.offset.1", "sources.spectrum.filters.Al"]
     fit = twin.calibrate(scan, twin.Phantom([disc]), settings, twin.Analytic(samples=4))
     for path, (value, error) in fit.values.items():
         report.figure(f"calibration: {path} (± {error:.2g})", value)

@@ -4,10 +4,13 @@ import numpy as np
 import xarray as xr
 from skimage.metrics import structural_similarity
 
+from twin.base.arrays import Array
 from twin.base.errors import DataError, unknown
 from twin.physics.basis import REFERENCE_ENERGY
 from twin.reconstruct.result import Reconstruction
 from twin.scene.phantom import Phantom
+
+_SLAB = 2**21  # voxels
 
 
 def true_map(result: Reconstruction, name: str, phantom: Phantom | None = None) -> xr.DataArray:
@@ -31,15 +34,21 @@ def score(result: Reconstruction, phantom: Phantom | None = None, *, name: str |
         raise DataError(f"The phantom's {name} is zero all over this grid, so there is nothing to score against.")
     if truth.ndim > 2 and truth.shape[-2] == 1:  # a single line, whose picture is (q, x)
         image, truth = image[..., 0, :], truth[..., 0, :]
-    if truth.ndim > 2 and min(truth.shape[:-2]) < 7:  # too thin for a window in depth: go slice by slice
-        image, truth = (each.reshape(-1, *each.shape[-2:]) for each in (image, truth))
-        layers: dict[str, int] = {"channel_axis": 0}
-    else:
-        layers = {}
+    by_slice = truth.ndim > 2 and min(truth.shape[:-2]) < 7  # too thin for a window in depth
     window = min(7, (min(truth.shape[-2:]) - 1) // 2 * 2 + 1)
-    span = float(truth.max() - min(truth.min(), 0))
-    similarity = (
-        structural_similarity(truth, image, win_size=window, data_range=span, **layers) if window > 1 else np.nan
-    )
+    similarity = _similarity(truth, image, window, by_slice) if window > 1 else np.nan
     error = float(((image - truth) ** 2).mean())
     return {"mse": error, "nmse": error / float((truth**2).mean()), "ssim": float(similarity)}
+
+
+def _similarity(truth: Array, image: Array, window: int, by_slice: bool) -> float:
+    """The mean SSIM, from overlapping slabs: the whole at once would take some twenty copies of a 4-D map."""
+    options = {"win_size": window, "data_range": float(truth.max() - min(truth.min(), 0))}
+    if by_slice:
+        pairs = zip(*(each.reshape(-1, *each.shape[-2:]) for each in (truth, image)), strict=True)
+        return float(np.mean([structural_similarity(*pair, **options) for pair in pairs]))
+    truth, image = (np.moveaxis(each, int(np.argmax(truth.shape)), 0) for each in (truth, image))
+    step, places = max(_SLAB // truth[0].size, window), len(truth) - window + 1
+    slabs = [slice(start, min(start + step, places) + window - 1) for start in range(0, places, step)]
+    means = [structural_similarity(truth[slab], image[slab], **options) for slab in slabs]
+    return float(np.average(means, weights=[slab.stop - slab.start - window + 1 for slab in slabs]))

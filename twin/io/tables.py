@@ -23,6 +23,7 @@ _NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)([ed][-+]?\d+)?", re.I)
 # What stands where a number was meant, such as 1O.5, nan or #DIV/0!.
 _SLIP = re.compile(r"[-+<>~]?[\d.,]*\d\S{0,2}[\d.,]*|\S?[\d.,]*\d|-?(nan|inf\w*)|n/?a|null|none|#\S+|[-?]*", re.I)
 _GROUPED = r"[-+]?[1-9]\d{0,2}(%s\d{3})+"
+_SAMPLE = 200  # lines
 _SEPARATORS = ";\t| ,"
 
 
@@ -59,21 +60,23 @@ class Table(NamedTuple):
         return [index for index, name in enumerate(self.names) if re.search(pattern, name, re.I)]
 
 
-def read_lines(path: str | PathLike[str]) -> list[Line]:
+def read_lines(path: str | PathLike[str], largest: int = LARGEST) -> list[Line]:
     """Without empty rows, and without the empty cells that a spreadsheet adds at the end."""
     lines = (
-        read_text(path, LARGEST).replace("\N{MINUS SIGN}", "-").replace("\N{NARROW NO-BREAK SPACE}", " ").split("\n")
+        read_text(path, largest).replace("\N{MINUS SIGN}", "-").replace("\N{NARROW NO-BREAK SPACE}", " ").split("\n")
     )
     trimmed = (line.rstrip(" \t;,\x1a\x00").removesuffix(',""') for line in lines)
     return [(number, line) for number, line in enumerate(trimmed, 1) if line.strip('",; \t')]
 
 
-def read_table(path: str | PathLike[str], decimal: Decimal | None = None) -> Table:
-    return table_of(read_lines(path), repr(str(path)), decimal)
+def read_table(path: str | PathLike[str], decimal: Decimal | None = None, largest: int = LARGEST) -> Table:
+    return table_of(read_lines(path, largest), repr(str(path)), decimal)
 
 
 def table_of(lines: Sequence[Line], name: str, decimal: Decimal | None = None, *, columns: int = 2) -> Table:
     """The one block of rows with so many numbers or more. Text may stand before and after it, and comments anywhere."""
+    if len(lines) > 10 * _SAMPLE and (plain := _plain_table(lines, name, decimal, columns)) is not None:
+        return plain
     bare = [re.sub(r'(^[\s"]*|\s)(#(?!N/A|DIV/|VALUE|NUM|REF|NAME)|%|//|!).*', "", text) for _, text in lines]
     separator = _separator(bare)
     cells = [_cells(text, separator) for text in bare]
@@ -110,6 +113,18 @@ def table_of(lines: Sequence[Line], name: str, decimal: Decimal | None = None, *
         after=[values(at, -1)[0] for at in lone if wide[-1] < at < last],
         corner=corner,
     )
+
+
+def _plain_table(lines: Sequence[Line], name: str, decimal: Decimal | None, columns: int) -> Table | None:
+    """A long table that goes on as it starts, by numpy's far quicker reader; or None if it has any quirk."""
+    with suppress(FileError, ValueError):
+        start = table_of(lines[:_SAMPLE], name, decimal, columns=columns)
+        texts = [text for _, text in lines[len(start.header) :]]
+        separator = _separator(texts[:_SAMPLE])
+        rows = np.loadtxt(texts, delimiter=separator.strip() or None, ndmin=2)
+        if decimal != "," and np.isfinite(rows).all() and np.array_equal(rows[: len(start.rows)], start.rows):
+            return start._replace(rows=rows, after=[])
+    return None
 
 
 def _separator(lines: list[str]) -> str:

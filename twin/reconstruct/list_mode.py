@@ -14,7 +14,8 @@ from twin.base.arrays import real_array
 from twin.base.errors import DataError, FileError, SettingError, warn
 from twin.base.limits import require_memory
 from twin.io import native
-from twin.io.text import read_text
+from twin.io.tables import read_table
+from twin.io.text import LARGEST
 from twin.measurement import Measurement
 from twin.models.coherent_operator import bin_of
 from twin.readings import labelled, shaped
@@ -61,7 +62,7 @@ def _model(scanner: Any) -> CoherentScatter:
 class ListMode:
     """Detected photons. `ListMode.of(scan)` lists a scan from either engine, and users give their own arrays.
 
-    centre: each photon's scatter centre, as `centre_table(scanner)` numbers them.
+    centre: each photon's scatter centre, as `ListMode.centres(scanner)` numbers them.
     energy: its detected energy in keV.
     angle_deg: its scattering angle; by default its centre's.
     transmission, air: the readings of the other detectors by name, and their readings with no bag if measured.
@@ -75,6 +76,8 @@ class ListMode:
     air: Mapping[str, Any] = attrs.field(factory=dict)
     phantom: Phantom | None = None
 
+    centres = staticmethod(centre_table)
+
     def __attrs_post_init__(self) -> None:
         table = centre_table(self.scanner)
         centre, energy = real_array(self.centre, "centre"), real_array(self.energy, "energy")
@@ -83,7 +86,7 @@ class ListMode:
         if not (known := (centre >= 0) & (centre < table.sizes["centre"]) & (centre == centre.round())).all():
             raise DataError(
                 f"There is no scatter centre {centre[~known][0]:g}. This scanner's are numbered 0 to "
-                f"{table.sizes['centre'] - 1:,}, as centre_table(scanner) lists them."
+                f"{table.sizes['centre'] - 1:,}, as ListMode.centres(scanner) lists them."
             )
         if not (np.isfinite(energy) & (energy > 0)).all():
             raise DataError("Some energies are zero, negative or not finite. Give each photon's, in keV.")
@@ -137,14 +140,11 @@ class ListMode:
     @classmethod
     def read_csv(cls, path: str | PathLike[str], scanner: "Scanner", **others: Any) -> "ListMode":
         """A row for each photon, under the header centre,energy with angle_deg as an optional column."""
-        header, *rows = read_text(path).strip().splitlines() or [""]
-        names = [name.strip().casefold() for name in header.split(",")]
-        if not rows or sorted(names) not in (["centre", "energy"], ["angle_deg", "centre", "energy"]):
+        table = read_table(path, others.pop("decimal", None), LARGEST)
+        names = [name.casefold().replace("center", "centre") for name in table.names]
+        if sorted(names) not in (["centre", "energy"], ["angle_deg", "centre", "energy"]):
             raise FileError(f"{str(path)!r} needs the header 'centre,angle_deg,energy' or 'centre,energy', then rows.")
-        try:
-            columns = dict(zip(names, np.loadtxt(rows, delimiter=",", ndmin=2).T, strict=True))
-        except ValueError as error:
-            raise FileError(f"{str(path)!r} needs {len(names)} numbers in each row: {error}") from None
+        columns = dict(zip(names, table.rows.T, strict=True))
         return cls(scanner=scanner, **columns, **others)
 
     def binned(self) -> sparse.csr_array:

@@ -240,3 +240,12 @@ def test_a_response_that_does_not_show_its_order(tmp_path):
         with pytest.raises(twin.FileError, match=message):
             twin.MeasuredResponse.read(tmp_path / "r.npy", **options)
     assert twin.MeasuredResponse.read(tmp_path / "r.npy", rows="detected", **energies).counts[1, 0] == 0.1
+
+
+def test_a_long_table_is_checked_like_a_short_one(tmp_path):
+    rows = np.arange(6000).reshape(-1, 2) / 4
+    lines = ["a title", "q;value", *(f"{q};{value}" for q, value in rows)]
+    table = read_table(written(tmp_path, "\n".join(lines)))
+    assert (table.names, table.rows.tolist()) == (["q", "value"], rows.tolist())
+    with pytest.raises(twin.FileError, match="Line 3003"):
+        read_table(written(tmp_path, "\n".join([*lines, "1500;nan"])))

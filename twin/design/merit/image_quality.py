@@ -68,6 +68,8 @@ class ImageQuality:
         if not len(power):
             raise DataError("The phantom has no detail on this grid, so it shows no MTF.")
         passed = [self._rings((self._spectrum(image) * truth.conj()).real) / power for image in self._images]
+        if not 0.3 < (gain := float(np.mean([each[0] for each in passed]))) < 3:
+            raise DataError(f"The image holds {gain:.0%} of the phantom's coarsest detail, so it is no blur of it.")
         return mean_of([each / float(each[0]) for each in passed])
 
     def nps(self, region: Any = None) -> Estimate:

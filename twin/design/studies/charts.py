@@ -37,11 +37,11 @@ def layout(scanner: Scanner, phantom: Phantom) -> str:
     figure, grid = Figure((4.4, 3.3), layout="constrained"), None
     with suppress(TwinError):
         grid = scanner.default_grid
-    front, side = figure.subplots(1, 2, sharey=True, width_ratios=(2.2, 1))
+    front, side = figure.subplots(1, 2, width_ratios=(2.2, 1))
     for panel, axes in (front, [0, 1]), (side, [2, 1]):
         drawing.draw_view(panel, axes, scanner, grid, phantom)
         panel.tick_params(labelsize=8)
-        panel.label_outer()
+    side.set_ylabel("")
     return _address(figure)
 
 
@@ -85,7 +85,8 @@ def _points(panel: Axes, rows: pd.DataFrame, across: str, up: str, colours: Mapp
 def curves(arrays: _Arrays, colours: Mapping[int, str]) -> list[_Chart]:
     charts = []
     for kind, (caption, across, up, scale) in _CURVES.items():
-        if found := {row: each[kind] for row, each in arrays.items() if kind in each}:
+        found = {row: each[kind] for row, each in arrays.items() if kind in each}
+        if found and not (kind == "roc" and all(each.value[1] > 0.999 for each in found.values())):  # all perfect
             figure, panel = _panel()
             for row, (value, error) in found.items():
                 places = value[value.dims[0]]
@@ -94,6 +95,8 @@ def curves(arrays: _Arrays, colours: Mapping[int, str]) -> list[_Chart]:
                     panel.fill_between(places, value - error, value + error, color=colours[row], alpha=0.2, linewidth=0)
             positive = any((value > 0).any() for value, _ in found.values())
             panel.set(xlabel=across, ylabel=up, yscale=scale if positive else "linear")
+            if scale == "linear":
+                panel.set_ylim(max(panel.get_ylim()[0], -0.1), min(panel.get_ylim()[1], 1.5 if kind == "mtf" else 1.03))
             panel.legend(frameon=False, fontsize=8, ncols=2)
             charts.append((caption, _address(figure)))
     return charts

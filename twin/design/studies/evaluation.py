@@ -4,7 +4,7 @@ import math
 
 from threadpoolctl import threadpool_limits
 
-from twin.base.errors import TwinError, collected_warnings
+from twin.base.errors import TooLargeError, TwinError, collected_warnings
 from twin.design.merit import exposure
 from twin.design.studies import figures
 from twin.design.studies.point import Point, Record
@@ -32,8 +32,9 @@ def evaluate(point: Point) -> Record:
     for column, (value, error) in found.items():  # the dose that set the exposure has its own error
         if (about := figures.known(column)) and about.power and doubt:
             found[column] = value, math.hypot(error, about.power * doubt * value)
+    complete = not any(isinstance(each, TooLargeError) for each in failures)
     arrays = {
         name: {part: array for part, array in estimate._asdict().items() if array is not None}
         for name, estimate in trials[0].arrays.items()
     }
-    return Record(point.scanner, found, arrays, list(dict.fromkeys(notes)), factor, complete=not failures)
+    return Record(point.scanner, found, arrays, list(dict.fromkeys(notes)), factor, complete)

@@ -150,7 +150,7 @@ FIGURES = {
     "d_prime": Known(lambda t: t.detectability, "The ideal observer's d′", "max", "", ("alternative",), 0.5),
     "auc": Known(Trial.auc, "The area under that observer's ROC curve", "max", "", ("alternative",)),
     "mse": Known(lambda t: t.scores["mse"], "Mean squared error of the main map", "min", "", _IMAGE),
-    "nmse": Known(lambda t: t.scores["nmse"], "Squared error over the truth's square", "min", "", _IMAGE),
+    "nmse": Known(lambda t: t.scores["nmse"], "Squared error of each design's main map, over the truth's square", "min", "", _IMAGE),
     "ssim": Known(lambda t: t.scores["ssim"], "Structural similarity", "max", "", _IMAGE),
     "cnr": Known(
         lambda t: t.quality.contrast_to_noise(t.point.region), "Contrast over noise", "max", "", ("region", *_IMAGE)

@@ -38,4 +38,4 @@ class Record(NamedTuple):
     arrays: dict[str, dict[str, xr.DataArray]]
     notes: list[str]
     exposure: float
-    complete: bool = True  # false if a figure is missing, so that the next run tries again
+    complete: bool = True  # false if a figure lacked memory, so that the next run tries again

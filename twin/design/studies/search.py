@@ -43,7 +43,7 @@ def search(
 
 def _check_columns(row: Mapping[str, Any], columns: list[str]) -> None:
     for column in columns:
-        if row.get("complete") and column not in row["figures"]:
+        if "figures" in row and not row["notes"] and column not in row["figures"]:
             raise unknown("figure in this study:", column, row["figures"])
 
 

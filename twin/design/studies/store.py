@@ -59,7 +59,7 @@ class Store(Archive):
             yield file["point"]
 
     def summary(self, key: str) -> dict[str, Any] | None:
-        """A point's row of the table, or None if it is missing, damaged or lacks a figure."""
+        """A point's row of the table, or None if it is missing, damaged or incomplete."""
         try:
             with self.group(key) as group:
                 found = native.read_description(group["summary"])

@@ -198,8 +198,10 @@ class Study(Component):
         changes = self._own(design, variables.flattened(self.set or {})) | self._own(design, values)
         recipe, engine, method = changes.pop("phantom", None), changes.pop("engine", None), changes.pop("method", None)
         imaging = any("method" in about.needs for each in self._figures if (about := figures.FIGURES.get(each)))  # type: ignore[arg-type]
-        owners = "phantom", "engine", *["alternative"] * (self.alternative is not None), *["method"] * imaging
-        own = recipes.sorted_changes(changes, *owners)
+        owners = "phantom", "engine", *["alternative"] * (self.alternative is not None)
+        if not imaging:  # settings of a method that does not run are harmless, but varying them is a slip
+            recipes.sorted_changes(self._own(design, values), *owners)
+        own = recipes.sorted_changes(changes, *owners, "method")
         scanner = recipes.described("scanner", self._designs[design], own["scanner"])
         phantoms = self._phantoms if recipe is None else [recipe]
         quiet = {"progress": False}
