@@ -111,8 +111,9 @@ class Analytic(Engine):
             for some in blocks:
                 tallies = direct.tallies(beam, exposures.poses[some])
                 if scatter is not None:
-                    for tally, exposure in zip(tallies, some, strict=True):
-                        tally += scatter.tallies(exposure).sum(axis=0)
+                    for at, exposure in enumerate(some):
+                        tallies[at] += scatter.tallies(exposure).sum(axis=0)
+                        report(done + at)  # scatter is slow, and a watcher may be waiting to cancel
                     signal = signal or bool(tallies[:, detector.pixel_map.gain > 0].any())
                 readings[some] = detector.read(tallies, scanner.exposure_time, random)
                 report(done := done + len(some))

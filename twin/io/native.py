@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib.metadata import version
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import h5py
@@ -15,9 +16,11 @@ from twin.base.component import to_plain
 from twin.base.errors import FileError, TwinError
 from twin.base.limits import require_memory
 from twin.io.atomic import replacing
+from twin.io.lazy import Key, lazy_variable
 
 FORMAT = "scanner-twin"
 VERSION = 1
+LAZY_BYTES = 2**25  # a smaller array is always read at once
 
 
 @contextmanager
@@ -92,15 +95,44 @@ def write_arrays(parent: h5py.Group, name: str, arrays: Mapping[Any, xr.DataArra
                 axis.attach_scale(axes[dim])
 
 
-def read_arrays(group: h5py.Group) -> dict[str, xr.DataArray]:
+def read_arrays(group: h5py.Group, *, lazy: bool = False) -> dict[str, xr.DataArray]:
+    """With `lazy`, large arrays stay in the file, and each part is read when it is used."""
     arrays = {}
     for key, dataset in group.items():
         if isinstance(dataset, h5py.Dataset):
             dims = [axis.label for axis in dataset.dims]
             scales = {dim: group["axes"][dim] for dim in dims if dim in group["axes"]}
             coords = {dim: (dim, read_values(scale), _own_attributes(scale)) for dim, scale in scales.items()}
-            arrays[key] = xr.DataArray(read_values(dataset), coords, dims, attrs=_own_attributes(dataset))
+            values = _left_in_file(dataset, dims) if lazy and dataset.nbytes > LAZY_BYTES else read_values(dataset)
+            arrays[key] = xr.DataArray(values, coords, dims, attrs=_own_attributes(dataset))
     return arrays
+
+
+def stamp(path: str | PathLike[str]) -> tuple[int, ...] | None:
+    """Something that changes whenever the file does; None if there is no file."""
+    try:
+        status = Path(path).stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def _left_in_file(dataset: h5py.Dataset, dims: list[str]) -> xr.Variable:
+    """The file is open only during a read, so that it can be saved over on any system."""
+    path, name = Path(dataset.file.filename).resolve(), dataset.name
+    opened = stamp(path)
+
+    def check_unchanged() -> None:
+        if stamp(path) != opened:  # new values on the old axes would look right, and be wrong
+            raise FileError(f"{str(path)!r} was changed or removed after it was opened. Open it again.")
+
+    def read(key: Key) -> np.ndarray:
+        check_unchanged()
+        with reading(path) as file:
+            check_unchanged()
+            return file[name][key]
+
+    return lazy_variable(dims, dataset.shape, dataset.dtype, read)
 
 
 def _write_values(group: h5py.Group, name: str, values: np.ndarray) -> h5py.Dataset:

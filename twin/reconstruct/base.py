@@ -36,6 +36,14 @@ class Iteration:
     def maps(self) -> xr.Dataset:
         return labelled_maps(self._problem, self._images)
 
+    @property
+    def main(self) -> str:
+        return _main(self._problem)
+
+    @property
+    def grid(self) -> Grid:
+        return self._problem.grid
+
 
 class Reconstructor(Component):
     """Turns a measurement into maps. A subclass declares its settings and writes `solve`."""
@@ -76,7 +84,7 @@ class Reconstructor(Component):
         }
         return Reconstruction(
             maps=labelled_maps(problem, images),
-            main=problem.main or problem.maps[-1],
+            main=_main(problem),
             grid=problem.grid,
             scanner=scan.scanner,
             method=to_plain(self),
@@ -109,6 +117,10 @@ class Reconstructor(Component):
         ):
             raise DataError(f"{type(self).__name__}.solve must give images of shape {shape}, not {np.shape(images)}.")
         return np.reshape(images, shape)
+
+
+def _main(problem: Problem) -> str:
+    return problem.main or problem.maps[-1]
 
 
 def reconstructor(name: str, **options: Any) -> Reconstructor:

@@ -5,16 +5,18 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import attrs
+import h5py
 import numpy as np
 import xarray as xr
 
 from twin.base.arrays import Array
 from twin.base.errors import DataError
 from twin.io import native
+from twin.io.lazy import Key, lazy_variable
 from twin.measurement import Measurement
 from twin.physics import basis
 from twin.physics.materials import Material
-from twin.reconstruct.factored import is_factored
+from twin.reconstruct.factored import UNITS, is_factored, with_product
 from twin.reconstruct.identification import Identity, identify
 from twin.reconstruct.problem import Problem
 from twin.scene import maps
@@ -80,9 +82,8 @@ class Reconstruction:
         if "scatter" not in self.maps:
             raise DataError("This result has no scatter map, so no profiles. Use a scanner that measures diffraction.")
         if is_factored(self.maps):
-            coefficients = self.maps["coefficients"].values.reshape(-1, self.grid.size)
-            return coefficients[:, voxels].T @ self.maps["bases"].values
-        return self.maps["scatter"].values.reshape(-1, self.grid.size)[:, voxels].T
+            return at_voxels(self.maps["coefficients"], self.grid, voxels) @ self.maps["bases"].values
+        return at_voxels(self.maps["scatter"], self.grid, voxels)
 
     def profile(self, region: Any) -> xr.DataArray:
         """A region's mean diffraction profile. The region is as for `region`."""
@@ -116,6 +117,35 @@ class Reconstruction:
 
     def __repr__(self) -> str:
         return f"<Reconstruction by {self.method['type']} on {self.grid.shape}: {', '.join(map(str, self.maps))}>"
+
+
+def at_voxels(image: xr.DataArray, grid: Grid, voxels: Array) -> Array:
+    """A map at flat indices, as (voxels, its other axes). Only a box round them in each slice is read."""
+    z, y, x = np.unravel_index(voxels, tuple(grid.counts_xyz[::-1]))
+    found = np.empty((len(z), *(size for dim, size in image.sizes.items() if dim not in ("z", "y", "x"))), image.dtype)
+    for depth in np.unique(z):
+        rows, columns = y[z == depth], x[z == depth]
+        box = {"z": depth, "y": slice(rows.min(), rows.max() + 1), "x": slice(columns.min(), columns.max() + 1)}
+        part = image.variable.isel(box, missing_dims="ignore").values
+        found[z == depth] = np.moveaxis(part[..., rows - rows.min(), columns - columns.min()], -1, 0)
+    return found
+
+
+def read_maps(group: h5py.Group, *, lazy: bool) -> xr.Dataset:
+    """The maps that `Reconstruction.save` wrote. With `lazy`, large ones stay in the file."""
+    stored = xr.Dataset(native.read_arrays(group, lazy=lazy))
+    if not (lazy and is_factored(stored)):
+        return with_product(stored)
+    bases, coefficients = stored["bases"].values, stored["coefficients"].variable
+
+    def product(key: Key) -> Array:
+        part = coefficients[(slice(None), *key[1:])].values
+        return np.tensordot(bases[:, key[0]].astype(part.dtype), part, (0, 0))
+
+    shape = bases.shape[1], *coefficients.shape[1:]
+    scatter = lazy_variable(("q", *coefficients.dims[1:]), shape, coefficients.dtype, product)
+    scatter.attrs["units"] = UNITS
+    return stored.assign(scatter=scatter)[["scatter", *stored]]
 
 
 def labelled_maps(problem: Problem, columns: Array) -> xr.Dataset:
