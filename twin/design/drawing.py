@@ -65,9 +65,14 @@ def draw_view(panel: Axes, axes: list[int], rig: Rig, grid: Grid | None, phantom
 
 def beam_points(rig: Rig, beam: int) -> Array:
     """Points whose hull is a beam, as far as the detectors that lie ahead of it."""
+    corners = np.concatenate(rig.sources[rig.exposures.beam_source[beam]].collimator.openings())
+    return np.concatenate(beam_lines(rig, beam, corners[:: 1 + len(corners) // 400]))
+
+
+def beam_lines(rig: Rig, beam: int, corners: Array) -> tuple[Array, Array]:
+    """The starts and ends of a beam's rays through points like those of `Collimator.openings`."""
     source, frame = rig.sources[rig.exposures.beam_source[beam]], rig.exposures.beam_frame[beam]
-    corners = np.concatenate(source.collimator.openings())
-    corners = corners[:: 1 + len(corners) // 400] @ frame
+    corners = corners @ frame
     starts = source.position + corners * source.collimator.parallel
     headings = np.broadcast_to(frame[2], corners.shape) if source.collimator.parallel else unit(corners)
     pixels = np.concatenate([each.layout.pixels.centers[:: 1 + each.layout.count // 500] for each in rig.detectors])
@@ -76,7 +81,7 @@ def beam_points(rig: Rig, beam: int) -> Array:
     alignment = (offsets * headings[:, None]).sum(axis=2) / distances
     reach = distances[np.arange(len(starts)), alignment.argmax(axis=1)]
     reach = np.where(alignment.max(axis=1) > 0.98, reach, max(1.5 * np.linalg.norm(source.position), distances.max()))
-    return np.concatenate([starts, starts + headings * reach[:, None]])
+    return starts, starts + headings * reach[:, None]
 
 
 def surface_points(shape: Shape) -> Array:

@@ -1,6 +1,8 @@
 """Pictures of results. They need no display."""
 
+import textwrap
 from collections.abc import Mapping
+from itertools import cycle
 from os import PathLike
 from pathlib import Path
 
@@ -11,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
 from twin.base.errors import unknown
+from twin.design.curves import Chart
 from twin.design.scores import true_map
 from twin.io.atomic import replacing
 from twin.reconstruct.result import Reconstruction
@@ -62,6 +65,40 @@ def show_slice(panel: Axes, image: xr.DataArray, top: float) -> AxesImage:
     (left, right), (bottom, upper) = (_span(image[dim].values) for dim in "xy")
     panel.set(xlabel="x (mm)", ylabel="y (mm)")
     return panel.imshow(image.values, "gray", vmin=0, vmax=top, origin="lower", extent=(left, right, bottom, upper))
+
+
+def draw_chart(panel: Axes, chart: Chart, *, ink: str = "black", with_note: bool = False) -> None:
+    """Results are bold, the truth is dashed in the colour `ink`, and the library's matches are thin."""
+    colours = {"result": cycle(["C0", "C9", "C4", "C5"]), "match": cycle(["C1", "C2", "C6", "C8", "C3"])}
+    for curve in chart.curves:
+        colour, label = ink if curve.role == "truth" else next(colours[curve.role]), curve.label.replace("$", r"\$")
+        if not chart.x_label:
+            panel.bar_label(panel.barh(label, curve.y[0], color=colour), fmt="%.3g", padding=3, color=ink)
+            continue
+        width, style, layer = {"result": (2.2, "-", 2), "truth": (1.2, "--", 4), "match": (1.0, "-", 3)}[curve.role]
+        marker = ("x" if curve.role == "truth" else "o") if len(curve.x) == 1 else ""
+        panel.plot(curve.x, curve.y, style, color=colour, linewidth=width, marker=marker, label=label, zorder=layer)
+    panel.set_title(textwrap.fill(chart.title, 56), fontsize="medium", color=ink, parse_math=False)
+    note = f"\n{textwrap.fill(chart.note, 44)}" if with_note and chart.note else ""
+    if not chart.x_label:
+        panel.set_xlabel(chart.y_label + note)
+        panel.invert_yaxis()
+        panel.margins(x=0.15)
+        return
+    panel.set(xlabel=chart.x_label + note, ylabel=chart.y_label, yscale="log" if chart.logarithmic else "linear")
+    if not chart.logarithmic:
+        panel.ticklabel_format(axis="y", scilimits=(-3, 4))
+    if chart.x_label.startswith("q "):  # the axis may run far past what the scanner measured
+        ends = [curve.x[curve.y != 0].max() for curve in chart.curves if curve.role == "result" and curve.y.any()]
+        if ends and 0 < 1.3 * max(ends) < panel.get_xlim()[1]:
+            panel.set_xlim(min(curve.x[0] for curve in chart.curves), 1.3 * max(ends))
+    # Room above the curves, so that the legend covers none.
+    low, high = panel.get_ylim()
+    room = 1 / (1 - min(0.075 * len(chart.curves), 0.45))
+    if chart.logarithmic:
+        low = max(low, 1e-7 * high)
+    panel.set_ylim(low, low * (high / low) ** room if chart.logarithmic else low + (high - low) * room)
+    panel.legend(loc="upper right", fontsize="small", frameon=False, labelcolor=ink)
 
 
 def _span(centers: np.ndarray) -> tuple[float, float]:

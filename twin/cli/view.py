@@ -1,0 +1,31 @@
+"""`twin view`. It imports nothing slow until it runs, so that `--help` answers at once."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import twin
+from twin.base.errors import SettingError
+
+
+def view(
+    files: Annotated[
+        list[str],
+        typer.Argument(metavar="FILE...", help="Results, scans, scanners or phantoms; or names from `twin list`."),
+    ],
+    png: Annotated[Path | None, typer.Option(help="Draw slices and profiles to this file, with no window.")] = None,
+) -> None:
+    """Open results, scans and scanners in napari, or draw them to a picture."""
+    if png is None:
+        twin.view(*files)
+        return
+    from twin.design.exhibits import exhibits
+    from twin.design.overview import save_overview
+    from twin.io.atomic import check_writable
+
+    if png.suffix.casefold() not in (".png", ".pdf", ".svg", ".jpg"):
+        raise SettingError(f"--png {png} must name the picture to write, as in `twin view FILE --png picture.png`.")
+    check_writable(png)
+    save_overview(exhibits(files), png)
+    print(f"Wrote {png}")

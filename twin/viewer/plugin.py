@@ -1,0 +1,87 @@
+"""What napari.yaml names: the reader and the samples."""
+
+import tomllib
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import napari
+from qtpy.QtCore import QTimer
+
+from twin.design.exhibits import Exhibit, exhibits, paired
+from twin.io import native
+from twin.viewer.model import catalogue, samples
+from twin.viewer.model.pages import Page
+from twin.viewer.workbench import Workbench, workbench_of
+
+LayerData = list[tuple[Any, dict[str, Any], str]]
+_MARK = "scanner-twin"  # in a layer's metadata
+
+
+def reader_for(path: str | list[str]) -> Callable[[str | list[str]], LayerData] | None:
+    """Other programs' HDF5 and TOML files are left to other readers."""
+    return read if all(map(_is_ours, [path] if isinstance(path, str) else path)) else None
+
+
+def read(path: str | list[str]) -> LayerData:
+    return _layers(exhibits(map(Path, [path] if isinstance(path, str) else path)))
+
+
+def _is_ours(path: str) -> bool:
+    try:
+        if Path(path).suffix.casefold() == ".toml":
+            return bool({"sources", "detectors", "shapes"} & tomllib.loads(Path(path).read_text("utf-8")).keys())
+        if path.casefold().endswith((".twin.h5", ".mat")):  # even if damaged, so that the user hears why
+            return True
+        with h5py.File(path, "r") as file:
+            return native.is_native(file)
+    except (OSError, ValueError):
+        return False
+
+
+def _sample(name: str) -> LayerData:
+    return _layers([samples.sample(name)])
+
+
+dual_energy_ct = partial(_sample, "dual_energy_ct")
+limited_view_compton = partial(_sample, "limited_view_compton")
+translational_compton = partial(_sample, "translational_compton")
+bragg_scatter = partial(_sample, "bragg_scatter")
+diffraction_imaging = partial(_sample, "diffraction_imaging")
+
+
+def _layers(opened: list[Exhibit]) -> LayerData:
+    """The first page. A reader is not told its viewer, so the workbench takes the layers over once they are in one."""
+    view = catalogue.views_of(opened[0])[0]
+    page, mark = view.page(view.variants[0]), object()
+    if (viewer := napari.current_viewer()) is not None:
+        for widget in viewer.window.dock_widgets.values():
+            if isinstance(widget, Workbench):
+                widget.stage.clear()  # its page may have other axes
+        _waiting.append((opened, page, mark))
+        QTimer.singleShot(0, partial(_adopt, viewer))
+    tuples = [layer.as_tuple() for layer in page.layers]
+    return [(data, options | {"metadata": {_MARK: mark}}, kind) for data, options, kind in tuples]
+
+
+_waiting: list[tuple[list[Exhibit], Page, object]] = []
+
+
+def _adopt(viewer: Any) -> None:
+    """Files that were dropped together arrive together, and are shown as `twin.view` would show them."""
+    arrivals = [
+        (opened, page, [layer for layer in viewer.layers if layer.metadata.get(_MARK) is mark])
+        for opened, page, mark in _waiting
+    ]
+    _waiting.clear()
+    arrivals = [(opened, page, layers) for opened, page, layers in arrivals if len(layers) == len(page.layers)]
+    if len(arrivals) == 1 and len(arrivals[0][0]) == 1:
+        opened, page, layers = arrivals[0]
+        workbench_of(viewer).adopt(opened[0], page, layers)
+    elif arrivals:
+        for _, _, layers in arrivals:
+            for layer in layers:
+                viewer.layers.remove(layer)
+        workbench_of(viewer).open(paired([each for opened, _, _ in arrivals for each in opened]))

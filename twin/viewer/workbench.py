@@ -1,0 +1,218 @@
+"""The dock widget: what is open, which page is on show, and the panels."""
+
+import html
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import napari
+from qtpy.QtCore import Qt, QTimer
+from qtpy.QtWidgets import QFormLayout, QLabel, QTabWidget, QVBoxLayout, QWidget
+
+from twin.base.errors import TwinError, TwinWarning
+from twin.design.exhibits import Exhibit, exhibit, unused
+from twin.io import native
+from twin.reconstruct.result import Reconstruction
+from twin.viewer.inspector import Inspector
+from twin.viewer.model import catalogue, images, readings
+from twin.viewer.model.catalogue import COMPARISON, View
+from twin.viewer.model.pages import Page
+from twin.viewer.stage import Stage
+from twin.viewer.what_if import WhatIf
+from twin.viewer.widgets import Choice, Message
+
+PLUGIN, WIDGET = "scanner-twin", "Workbench"
+_KEPT_RUNS = 2
+_EMPTY = "Drop a .twin.h5 or .toml file here, or choose File > Open Sample > Scanner twin."
+
+
+def workbench_of(viewer: Any) -> "Workbench":
+    """The viewer's workbench, which is docked if there is none yet."""
+    return viewer.window.add_plugin_dock_widget(PLUGIN, WIDGET)[1]
+
+
+class Workbench(QWidget):
+    def __init__(self, napari_viewer: "napari.Viewer") -> None:
+        super().__init__()
+        # napari hands plug-ins a proxy, whose layers would not be identical to those that its events name.
+        self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
+        self.stage = Stage(self.viewer)
+        self.exhibits: list[Exhibit] = []
+        self.view: View | None = None
+        self._views: dict[str, View] = {}
+        self._pages: dict[tuple[str, str], Page] = {}
+        self._runs: list[Exhibit] = []
+        self._live: Exhibit | None = None
+        self._before_live: tuple[str, str] | None = None
+        self.subject, self.variant, self.hint, self.legend = Choice(), Choice(), Message(), QLabel(wordWrap=True)
+        self.inspector, self.what_if, self.tabs = Inspector(self.stage), WhatIf(), QTabWidget()
+        self._form = QFormLayout()
+        self._lay_out()
+        self.subject.currentTextChanged.connect(self.show_view)
+        self.variant.currentTextChanged.connect(lambda variant: self.show_view(self.subject.currentText(), variant))
+        self.inspector.volume_wanted.connect(self._show_volume)
+        self.what_if.iterated.connect(self._on_iteration)
+        self.what_if.ended.connect(self._on_run)
+        self._file_watch = QTimer(self, interval=500)
+        self._file_watch.timeout.connect(self._reopen_changed_files)
+        self._file_watch.start()
+        watches = self.what_if.watch, self.inspector.rows
+        self.destroyed.connect(lambda: [watch.job.cancel() for watch in watches if watch.job is not None])
+
+    def _lay_out(self) -> None:
+        layout, form = QVBoxLayout(self), self._form
+        form.addRow("Show", self.subject)
+        form.addRow("as", self.variant)
+        self.tabs.addTab(self.inspector, "Inspect")
+        self.tabs.addTab(self.what_if, "What if")
+        self.legend.setTextFormat(Qt.TextFormat.RichText)
+        self.legend.hide()
+        layout.addLayout(form)
+        layout.addWidget(self.hint)
+        layout.addWidget(self.legend)
+        layout.addWidget(self.tabs, 1)
+        self.setMinimumWidth(440)
+        self.hint.say(_EMPTY)
+
+    def open(self, exhibits: Sequence[Exhibit]) -> None:
+        """Add exhibits and show them: side by side if they are several results."""
+        if not exhibits:
+            return
+        for each in exhibits:
+            self._add(each)
+        first = next((each for each in exhibits if each.result is not None), exhibits[0])
+        together = sum(each.result is not None for each in exhibits) > 1 and COMPARISON in self._views
+        self.what_if.start_from(first)
+        self.show_view(COMPARISON if together else catalogue.views_of(first)[0].title)
+        QTimer.singleShot(0, self._fit)  # the canvas has its size only once the dock is laid out
+
+    def adopt(self, opened: Exhibit, page: Page, layers: Sequence[Any]) -> None:
+        """Take over the layers that napari made from a file or a sample."""
+        self._add(opened)
+        view = catalogue.views_of(opened)[0]
+        self._pages[view.title, view.variants[0]] = page
+        self.show_view(view.title, made=layers)
+        QTimer.singleShot(0, self._fit)
+
+    def show_view(self, title: str, variant: str = "", *, made: Sequence[Any] = (), keep_row: bool = False) -> None:
+        view = self._views[title]
+        if variant not in view.variants:
+            kept = view.kind in ("result", COMPARISON) and not made and self.variant.currentText() in view.variants
+            variant = self.variant.currentText() if kept else view.variants[0]
+        self.view = view
+        self.subject.offer(list(self._views), title)
+        self.variant.offer(view.variants, variant)
+        self._form.setRowVisible(self.variant, any(view.variants))
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", TwinWarning)
+                page = self._pages.get((title, variant)) or view.page(variant)
+            if doubts := {str(each.message) for each in caught if issubclass(each.category, TwinWarning)}:
+                page.hint = " ".join([*doubts, page.hint])
+            self._pages[title, variant] = page
+            self.stage.show(page, made)
+            self.hint.say(page.hint)
+        except TwinError as error:
+            self.stage.clear()
+            self.hint.say(str(error), "error")
+        for layer in self.stage.layers("materials").values():
+            layer.events.visible.connect(self._show_legend)
+        self._show_legend()
+        scan = view.exhibit.scan if view.exhibit and view.kind == "readings" else None
+        self.inspector.follow(view.exhibit, readings.reading_choices(scan)[variant] if scan else "", keep_row=keep_row)
+        if view.exhibit is not None and view.exhibit not in (*self._runs, self._live):
+            self.what_if.start_from(view.exhibit)
+
+    def _fit(self) -> None:
+        self.stage.fit()
+
+    def _show_legend(self) -> None:
+        hidden = any(not layer.visible for layer in self.stage.layers("materials").values())
+        entries = {} if hidden or self.stage.page is None else self.stage.page.legend
+        swatches = [
+            f'<span style="color:{colour}">■</span>&nbsp;{html.escape(name).replace(" ", "&nbsp;")}'
+            for name, colour in list(entries.items())[:30]
+        ]
+        self.legend.setText(" &nbsp; ".join(swatches))
+        self.legend.setVisible(bool(swatches))
+
+    def _show_volume(self) -> None:
+        if self.view is not None and (shown := self.view.exhibit) is not None:
+            self.show_view(f"{shown.name}: {'result' if shown.result else 'scanner'}", keep_row=True)
+
+    def _add(self, new: Exhibit) -> None:
+        new.name = unused(new.name, [each.name for each in self.exhibits])
+        self.exhibits.append(new)
+        self._list_views()
+
+    def _remove(self, old: Exhibit) -> None:
+        self.exhibits.remove(old)
+        self._list_views(old)
+
+    def _list_views(self, stale: Exhibit | None = None) -> None:
+        outdated = {title for title, view in self._views.items() if view.exhibit in (None, stale)}
+        self._pages = {key: page for key, page in self._pages.items() if key[0] not in outdated}
+        self._views = {view.title: view for view in catalogue.all_views(self.exhibits)}
+        self.subject.offer(list(self._views), self.subject.currentText())
+
+    def _show_run(self, run: Exhibit) -> None:
+        """Beside the other results and the truth, in a map that they share."""
+        assert run.result is not None
+        together, own = self._views.get(COMPARISON), images.map_choices(run.result)
+        shared = [
+            name
+            for name in (self.variant.currentText(), *own)
+            if together and name in together.variants and name in own
+        ]
+        self.show_view(*((COMPARISON, shared[0]) if shared else (f"{run.name}: result", own[0])))
+
+    def _on_iteration(self, name: str, number: int, result: Reconstruction) -> None:
+        if self._live is None:
+            self._before_live = self.subject.currentText(), self.variant.currentText()
+            self._live = Exhibit(name, result.scanner, result.phantom, result=result)
+            self._add(self._live)
+            self._show_run(self._live)
+        self._live.result = result
+        for spec, layer in self.stage.layers("result").items():
+            if spec.exhibit is self._live:
+                layer.data = spec.data = images.picture(result, self.variant.currentText()).variable
+                layer.name = f"{name}, iteration {number}"
+        # Pages that are not on show were made from an earlier iteration.
+        self._pages = {
+            key: page
+            for key, page in self._pages.items()
+            if key[0] != COMPARISON and not key[0].startswith(f"{self._live.name}: ")
+        }
+
+    def _on_run(self, run: Exhibit | None) -> None:
+        live, self._live = self._live, None
+        if live is not None:
+            self._remove(live)
+        if run is not None:
+            self._runs.append(run)
+            if len(self._runs) > _KEPT_RUNS:
+                self._remove(self._runs.pop(0))
+            self._add(run)
+            self._show_run(run)
+        elif live is not None and self._before_live is not None:
+            self.show_view(*self._before_live)
+
+    def _reopen_changed_files(self) -> None:
+        for old in list(self.exhibits):
+            if old.path is None or (stamp := native.stamp(old.path)) in (old.stamp, None):
+                continue
+            old.stamp = stamp
+            try:
+                new = attrs.evolve(exhibit(old.path), name=old.name)
+            except TwinError as error:
+                self.hint.say(str(error), "error")
+                continue
+            if not (new.phantom or new.scan or new.result):
+                new.phantom = old.phantom  # a scanner's file keeps the phantom that it was opened with
+            title, variant = self.subject.currentText(), self.variant.currentText()
+            self.exhibits[self.exhibits.index(old)] = new
+            self._list_views(old)
+            if self.view is not None and self.view.exhibit in (old, None):
+                self.show_view(title if title in self._views else catalogue.views_of(new)[0].title, variant)
+                self.hint.say(f"{old.path.name} was saved again, and this is its new content.")
