@@ -24,7 +24,7 @@ def picture_dims(counts: xr.DataArray) -> list[Any]:
 
 
 def telling_reading(counts: xr.DataArray) -> dict[Any, int]:
-    """Where to look first: the middle of each axis, but the fullest energy bin and the first source of a few."""
+    """Where to look first: the middle of each axis, but the fullest energy bin."""
     place = {dim: (size - 1) // 2 for dim, size in counts.sizes.items()}
     if "energy" in place:
         place["energy"] = int(counts.sum([dim for dim in counts.dims if dim != "energy"]).values.argmax())
@@ -36,6 +36,14 @@ def coordinate_text(dim: Any, value: Any, unit: str) -> str:
     return f"{dim} = {shown} {unit}".strip()
 
 
+def kinds(scan: Measurement, name: str) -> dict[str, xr.DataArray]:
+    """The expected readings by kind of scatter, if that is known. Kinds that add next to nothing are left out."""
+    if scan.transport is None:
+        return {}
+    parts = scan.transport.parts[name]
+    return {str(part["kind"].item()): part for part in parts if part.max() > 1e-12 * parts.max()}
+
+
 def reading_chart(scan: Measurement, name: str, place: Mapping[Any, int]) -> Chart:
     """The readings through one: its spectrum if it has one, else across the picture. With their kinds, if known."""
     counts = scan.counts[name]
@@ -44,13 +52,14 @@ def reading_chart(scan: Measurement, name: str, place: Mapping[Any, int]) -> Cha
     axis = counts[along]
     x = axis.values if axis.dtype.kind in "fiu" else np.arange(len(axis))
     curves = [Curve(name, "result", x, counts.isel(fixed).values)]
-    if scan.transport is not None:
-        parts = scan.transport.parts[name].isel(fixed)
-        curves += [Curve(str(part["kind"].item()), "match", x, part.values) for part in parts if part.any()]
+    parts = {kind: part.isel(fixed).values for kind, part in kinds(scan, name).items()}
+    curves += [Curve(kind, "match", x, values) for kind, values in parts.items() if values.any()]
     title = ", ".join(
         coordinate_text(dim, counts[dim].values[index], counts[dim].attrs.get("units", ""))
         for dim, index in fixed.items()
         if counts.sizes[dim] > 1
     )
-    note = "The kinds are expected values, without photon noise." if len(curves) > 1 else ""
+    picked = coordinate_text(along, axis.values[place[along]], axis.attrs.get("units", ""))
+    note = f"At {picked} it reads {curves[0].y[place[along]]:.5g} {counts.attrs.get('units', '')}."
+    note += " The kinds are expected values, without photon noise." * (len(curves) > 1)
     return Chart(title, with_unit(along, axis), with_unit("reading", counts), curves, note, len(curves) > 2)

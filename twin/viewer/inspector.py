@@ -66,6 +66,12 @@ class Inspector(QWidget):
         else:
             self.plots.plot(None)
 
+    def reset(self) -> None:
+        self.rows.abandon()
+        self._outlines = []
+        self.plots.library.clear()
+        self.follow(None)
+
     def click(self, position: Sequence[float], direction: Sequence[float] | None = None) -> None:
         """At a place in the world; in 3-D, along a line of sight."""
         page = self.stage.page
@@ -173,6 +179,13 @@ class Inspector(QWidget):
     def _on_reading(self) -> None:
         if self.exhibit is not None and self.exhibit.scan is not None:
             self.plots.plot(traces.reading_chart(self.exhibit.scan, *self.picker.reading))
+        if (
+            (page := self.stage.page) is not None
+            and self.stage.whole
+            and self.picker.reading.detector == self._detector
+        ):
+            sliders = [axis for at, axis in enumerate(page.axes) if at not in self.stage.displayed]
+            self.stage.move_to({axis.dim: axis.world(self.picker.reading.place.get(axis.dim, 0)) for axis in sliders})
         self._ask_for_row()
 
     def _ask_for_row(self) -> None:

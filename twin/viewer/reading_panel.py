@@ -72,7 +72,8 @@ class ReadingPanel(QWidget):
             slider.setValue((len(values) - 1) // 2)
             slider.valueChanged.connect(self._on_move)
             if len(values) > 1:
-                self._labels[dim] = QLabel(minimumWidth=160, minimumHeight=20)
+                self._labels[dim] = QLabel()
+                self._labels[dim].setMinimumSize(160, 20)
                 self._form.addRow(self._labels[dim], slider)
         self._label()
 

@@ -17,7 +17,6 @@ class Stage:
         self.page: Page | None = None
         self._shown: dict[Layer, Any] = {}
         self._exposure: int | None = None
-        self._arranging = False
         for event in viewer.dims.events.point, viewer.dims.events.ndisplay, viewer.dims.events.order:
             event.connect(self._follow_sliders)
 
@@ -29,63 +28,64 @@ class Stage:
 
     def clear(self) -> None:
         """Take the page down. It remembers what the user made of its layers."""
+        if self._shown:
+            with self.viewer.layers.batched_update():
+                self._take_down()
+
+    def _take_down(self) -> None:
         shown, self._shown, self.page, self._exposure = self._shown, {}, None, None
         self.viewer.canvas.grid.enabled = False
         self.viewer.canvas.overlays.text.visible = False
-        for spec, layer in shown.items():
+        self.viewer.layers.selection.clear()
+        for spec, layer in reversed(shown.items()):
             spec.options["visible"] = layer.visible
             if spec.kind == "image":
                 spec.options |= {name: getattr(layer, name) for name in _LINKED}
-        present = [layer for layer in shown.values() if layer in self.viewer.layers]
-        self.viewer.layers.selection.clear()  # or napari builds the controls of each next layer as they go
-        with self.viewer.layers.batched_update():
-            for layer in reversed(present):
+            if layer in self.viewer.layers:
                 self.viewer.layers.remove(layer)
 
     def show(self, page: Page, made: Sequence[Any] = ()) -> None:
         """`made` holds the page's layers if napari has added them already, as it does for a reader."""
         viewer = self.viewer
-        self.clear()
-        if not made:
-            # A page of flat pictures must never be sliced as a volume, which may be large.
-            viewer.dims.ndisplay = 2
-        with viewer.layers.batched_update():
+        with viewer.layers.batched_update():  # or napari would rebuild its scene for each layer
+            self._take_down()
+            viewer.dims.ndisplay = 2  # a page of flat pictures must not be sliced as a volume, which may be large
             for at, spec in enumerate(page.layers):
                 self._dress(spec, made[at] if made else self._added(spec), page)
-        self.page, self._exposure, self._arranging = page, page.start.get("exposure"), True
+            if page.per_cell:
+                viewer.canvas.grid.stride, viewer.canvas.grid.spacing = page.per_cell, 6
+                viewer.canvas.grid.shape, viewer.canvas.grid.enabled = self._best_grid(page), True
         viewer.dims.order = tuple(range(viewer.dims.ndim))
         viewer.scene.camera.orientation = ("towards", "up", "right")
-        self.move_to({axis.dim: axis.world(page.start[axis.dim]) for axis in page.axes if axis.dim in page.start})
-        viewer.dims.ndisplay = 3 if page.solid else 2
-        if (
-            page.linked
-            and len(pictures := [each for spec, each in self.layers("result", "truth").items() if spec.kind == "image"])
-            > 1
-        ):
+        for at, axis in enumerate(page.axes, viewer.dims.ndim - len(page.axes)):
+            if axis.dim in page.start:
+                viewer.dims.set_point(at, axis.world(page.start[axis.dim]))
+        if page.solid:
+            viewer.dims.ndisplay = 3
+            viewer.scene.camera.set_view_direction(view_direction=(-0.72, -0.3, -0.62), up_direction=(0, 1, 0))
+        pictures = [self._shown[spec] for spec in page.with_role("result", "truth") if spec.kind == "image"]
+        if page.linked and len(pictures) > 1:
             viewer.layers.link_layers(pictures, _LINKED)
-        if page.per_cell:
-            viewer.canvas.grid.stride, viewer.canvas.grid.spacing = page.per_cell, 6
-            viewer.canvas.grid.enabled = True
         viewer.canvas.overlays.scale_bar.visible = page.dims[-2:] == ["y", "x"]
         viewer.canvas.overlays.axes.visible = page.solid
         text = viewer.canvas.overlays.text
         text.position, text.font_size, text.visible = "bottom_left", 8, True
         viewer.layers.selection.active = self._shown[page.layers[0]]
-        if page.solid:
-            viewer.scene.camera.set_view_direction(view_direction=(-0.72, -0.3, -0.62), up_direction=(0, 1, 0))
-        self._arranging = False
+        self.page, self._exposure = page, page.start.get("exposure")
         self._follow_sliders()
         self.fit()
 
     def fit(self) -> None:
-        if self.page is None or not self.whole:
-            return
-        if self.page.per_cell:
-            cells, canvas = len(self.page.layers) // self.page.per_cell, self.viewer.canvas
-            height, width = (len(axis.values) * axis.step for axis in self.page.axes[-2:])
-            shapes = [(-(-cells // columns), columns) for columns in range(cells, 0, -1)]
-            canvas.grid.shape = max(shapes, key=lambda shape: min(np.divide(canvas.size, shape) / (height, width)))
-        self.viewer.fit_to_view(margin=0.02 if self.page.solid else 0.08)
+        if self.page is not None and self.whole:
+            if self.page.per_cell:
+                self.viewer.canvas.grid.shape = self._best_grid(self.page)
+            self.viewer.fit_to_view(margin=0.02 if self.page.solid else 0.08)
+
+    def _best_grid(self, page: Page) -> tuple[int, int]:
+        """The rows and columns that make the pictures largest."""
+        cells, sides = len(page.layers) // page.per_cell, [len(axis.values) * axis.step for axis in page.axes[-2:]]
+        shapes = [(-(-cells // columns), columns) for columns in range(cells, 0, -1)]
+        return max(shapes, key=lambda shape: min(np.divide(self.viewer.canvas.size, shape) / sides))
 
     def put(self, spec: Layer) -> None:
         """Add a layer to the page on show, in place of any other with its role."""
@@ -140,12 +140,12 @@ class Stage:
         layer.contrast_limits_range = (min(low * 4, -high / 4), high * 4)  # room to drag either way
         layer.name_overlay.visible = True
         # One bar is enough for pictures that share a scale.
-        layer.colorbar.visible = not (page.linked and spec.role == "truth")
+        layer.colorbar.visible = not (page.linked and spec in page.with_role("result", "truth")[1:])
         layer.colorbar.size, layer.colorbar.font_size, layer.name_overlay.font_size = (12, 110), 7, 9
 
     def _follow_sliders(self) -> None:
         page = self.page
-        if page is None or self._arranging or not self.whole:
+        if page is None or not self.whole:
             return
         point = self.viewer.dims.point[self._first_axis :]
         self.viewer.canvas.overlays.text.text = page.caption(point, self.displayed)

@@ -28,6 +28,7 @@ from twin.viewer.settings_tree import SettingsTree
 from twin.viewer.widgets import Choice, JobWatch, Message
 
 _SCORES = ("nmse", "ssim", "mse")
+_UNKNOWN_ENGINE = "A result does not record its engine. For a fair comparison, set the one that made it."
 _HELP = "Click a value to change it. Values are typed as for --set."
 
 
@@ -45,7 +46,9 @@ class WhatIf(QWidget):
         self._runs = 0
         self.watch = JobWatch(self, self._on_progress, self._on_end)
         self.phantom, self.engine, self.method = Choice(), Choice(), Choice()
-        self.search = QLineEdit(placeholderText="Find a setting, such as kvp", clearButtonEnabled=True)
+        self.search = QLineEdit()
+        self.search.setPlaceholderText("Find a setting, such as kvp")
+        self.search.setClearButtonEnabled(True)
         self.tree, self.about, self.message = SettingsTree(), Message(), Message()
         self.run, self.cancel, self.undo, self.save = map(
             QPushButton, ("Run", "Cancel", "Undo changes", "Save design…")
@@ -59,12 +62,22 @@ class WhatIf(QWidget):
         )
         self.search.textChanged.connect(self.tree.seek)
         # Queued, because an edit may rebuild the tree, which must not happen inside its own editor's signal.
-        self.tree.edited.connect(self._on_edit, Qt.ConnectionType.QueuedConnection)  # type: ignore[call-arg]
+        self.tree.edited.connect(self._on_edit, Qt.ConnectionType.QueuedConnection)
         self.tree.currentItemChanged.connect(self._explain)
-        self.run.clicked.connect(self._start, Qt.ConnectionType.QueuedConnection)  # type: ignore[call-arg]
+        self.run.clicked.connect(self._start, Qt.ConnectionType.QueuedConnection)
         self.cancel.clicked.connect(self._on_cancel)
         self.undo.clicked.connect(self._on_undo)
         self.save.clicked.connect(self._on_save)
+        self.reset()
+
+    def reset(self) -> None:
+        self.watch.abandon()
+        self.design = self.origin = self._last = self._unscored = None
+        self._refused, self._runs = {}, 0
+        self.tree.present((), {}, ())
+        self.scores.clear()
+        self.scores.hide()
+        self.message.say("")
         self.about.say("Open a scanner, a scan or a result to change its design.")
         self._enable()
 
@@ -85,7 +98,6 @@ class WhatIf(QWidget):
         self.scores.setHeaderLabels(["Result", "Map", *_SCORES, "Changes"])
         self.scores.setRootIsDecorated(False)
         self.scores.setFixedHeight(120)
-        self.scores.hide()
 
     def start_from(self, exhibit: Exhibit) -> None:
         """Take an exhibit's design, unless one is running."""
@@ -98,7 +110,7 @@ class WhatIf(QWidget):
             self.design = self._last = Design.of(fallback)
             self.message.say(str(error), "warning")
         else:
-            self.message.say("")
+            self.message.say(_UNKNOWN_ENGINE if exhibit.result and exhibit.phantom and not exhibit.scan else "")
         self.origin, self._refused = exhibit, {}
         self._unscored = exhibit if exhibit.result is not None and not self._is_listed(exhibit.name) else None
         self.about.say(_HELP)

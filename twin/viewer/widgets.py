@@ -65,6 +65,7 @@ class JobWatch(QTimer):
         self.setSingleShot(True)  # the pause starts when drawing ends, so a slow screen cannot starve the work
         self.setInterval(100)
         self.timeout.connect(self._look)
+        parent.destroyed.connect(lambda: self._cancel())  # a closed window's work must not go on
 
     def watch(self, job: Job) -> None:
         self.job = job
@@ -72,6 +73,9 @@ class JobWatch(QTimer):
 
     def abandon(self) -> None:
         self.stop()
+        self._cancel()
+
+    def _cancel(self) -> None:
         if self.job is not None:
             self.job.cancel()
         self.job = None

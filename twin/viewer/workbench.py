@@ -2,13 +2,14 @@
 
 import html
 import warnings
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
 import attrs
 import napari
 from qtpy.QtCore import Qt, QTimer
-from qtpy.QtWidgets import QFormLayout, QLabel, QTabWidget, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QFormLayout, QHBoxLayout, QLabel, QPushButton, QTabWidget, QVBoxLayout, QWidget
 
 from twin.base.errors import TwinError, TwinWarning
 from twin.design.exhibits import Exhibit, exhibit, unused
@@ -25,6 +26,7 @@ from twin.viewer.widgets import Choice, Message
 PLUGIN, WIDGET = "scanner-twin", "Workbench"
 _KEPT_RUNS = 2
 _EMPTY = "Drop a .twin.h5 or .toml file here, or choose File > Open Sample > Scanner twin."
+_benches: "weakref.WeakSet[Workbench]" = weakref.WeakSet()
 
 
 def workbench_of(viewer: Any) -> "Workbench":
@@ -45,7 +47,7 @@ class Workbench(QWidget):
         self._runs: list[Exhibit] = []
         self._live: Exhibit | None = None
         self._before_live: tuple[str, str] | None = None
-        self.subject, self.variant, self.hint, self.legend = Choice(), Choice(), Message(), QLabel(wordWrap=True)
+        self.subject, self.variant, self.hint, self.legend = Choice(), Choice(), Message(), QLabel()
         self.inspector, self.what_if, self.tabs = Inspector(self.stage), WhatIf(), QTabWidget()
         self._form = QFormLayout()
         self._lay_out()
@@ -54,19 +56,33 @@ class Workbench(QWidget):
         self.inspector.volume_wanted.connect(self._show_volume)
         self.what_if.iterated.connect(self._on_iteration)
         self.what_if.ended.connect(self._on_run)
-        self._file_watch = QTimer(self, interval=500)
+        self._file_watch = QTimer(self)
         self._file_watch.timeout.connect(self._reopen_changed_files)
-        self._file_watch.start()
-        watches = self.what_if.watch, self.inspector.rows
-        self.destroyed.connect(lambda: [watch.job.cancel() for watch in watches if watch.job is not None])
+        self._file_watch.start(500)
+        for closed in [each for each in _benches if each.viewer is self.viewer]:
+            self._succeed(closed)
+        _benches.add(self)
+
+    def _succeed(self, closed: "Workbench") -> None:
+        """napari makes a new widget when a closed dock is opened again. It takes over what was open."""
+        opened = [each for each in closed.exhibits if each is not closed._live]
+        closed.close_all()
+        closed._file_watch.stop()
+        _benches.discard(closed)
+        self.open(opened)
 
     def _lay_out(self) -> None:
         layout, form = QVBoxLayout(self), self._form
-        form.addRow("Show", self.subject)
+        close, subject = QPushButton("Close all"), QHBoxLayout()
+        close.clicked.connect(self.close_all)
+        subject.addWidget(self.subject, 1)
+        subject.addWidget(close)
+        form.addRow("Show", subject)
         form.addRow("as", self.variant)
         self.tabs.addTab(self.inspector, "Inspect")
         self.tabs.addTab(self.what_if, "What if")
         self.legend.setTextFormat(Qt.TextFormat.RichText)
+        self.legend.setWordWrap(True)
         self.legend.hide()
         layout.addLayout(form)
         layout.addWidget(self.hint)
@@ -94,6 +110,19 @@ class Workbench(QWidget):
         self._pages[view.title, view.variants[0]] = page
         self.show_view(view.title, made=layers)
         QTimer.singleShot(0, self._fit)
+
+    def close_all(self) -> None:
+        """Forget everything that is open, and stop any run."""
+        self.stage.clear()
+        self.what_if.reset()
+        self.exhibits, self._runs, self._pages = [], [], {}
+        self.view = self._live = None
+        self._list_views()
+        self.variant.offer([], "")
+        self.inspector.reset()
+        self.tabs.setCurrentWidget(self.inspector)
+        self._show_legend()
+        self.hint.say(_EMPTY)
 
     def show_view(self, title: str, variant: str = "", *, made: Sequence[Any] = (), keep_row: bool = False) -> None:
         view = self._views[title]

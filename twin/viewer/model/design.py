@@ -70,6 +70,9 @@ class Design:
     def changed(self, texts: Mapping[str, str]) -> "Design":
         """With values typed as for `--set`, by paths that start with the part. All are applied at once."""
         values = inputs.assignments([f"{path}={text}" for path, text in texts.items()])
+        for each in (each for tree in self.settings() for each in tree.walk() if each.takes_type):
+            if isinstance(word := values.get(each.path), str) and word[:1].isupper():  # a type, with its defaults
+                values[each.path] = {"type": word}
         parts: dict[str, Any] = {"seed": checked_seed(convert(values["seed"], int))} if "seed" in values else {}
         for name in _PARTS:
             own = {

@@ -63,13 +63,14 @@ def result_page(exhibit: Exhibit, name: str) -> Page:
 
 
 def comparison_page(exhibits: Sequence[Exhibit], name: str) -> Page:
-    """Each result that has the map, after the truth. Results of different objects each bring their own truth."""
+    """Each result that has the map, after the truth. Another object or grid brings its own truth."""
     shown: list[tuple[str, xr.DataArray, Grid, Exhibit | None]] = []
-    objects = set()
+    objects: set[Any] = set()
     for exhibit in exhibits:
         assert exhibit.result is not None
         image, grid = picture(exhibit.result, name), exhibit.result.grid
-        what = exhibit.result.phantom, image.attrs.get("energy_keV")
+        steps = tuple(image[image.dims[0]].values)
+        what = exhibit.result.phantom, grid, steps, image.attrs.get("energy_keV")
         if what not in objects and (truth := true_picture(exhibit.result, name)) is not None:
             shown.append((f"truth of {exhibit.name}" if objects else "truth", truth, grid, None))
         objects.add(what)
@@ -78,7 +79,7 @@ def comparison_page(exhibits: Sequence[Exhibit], name: str) -> Page:
     first_axes, layers = picture_axes(*shown[0][1:3]), []
     for title, image, grid, owner in shown:
         axes = picture_axes(image, grid, like=first_axes)
-        energy = f" at {image.attrs['energy_keV']:.3g} keV" if len(objects) > 1 and "energy_keV" in image.attrs else ""
+        energy = _at_energy(name, image) if len(objects) > 1 else ""
         layers += [
             image_layer(title + energy, image, axes, top, name, role="result" if owner else "truth", exhibit=owner),
             selection_layer(first_axes, f"region on {title}"),
@@ -146,7 +147,7 @@ def image_layer(
     **options: Any,
 ) -> Layer:
     # Given limits also keep napari from reading the whole array to find its own.
-    usual = {"colormap": _COLOUR_MAPS.get(name, "gray"), "contrast_limits": (0.0, top)}
+    usual: dict[str, Any] = {"colormap": _COLOUR_MAPS.get(name, "gray"), "contrast_limits": (0.0, top)}
     if name == Q_AGAINST_X:
         usual["gamma"] = 0.5  # or only the strongest peaks would show
     return Layer("image", title, image.variable, axes, usual | options, role, exhibit)
@@ -173,8 +174,9 @@ def material_colours(phantom: Phantom) -> dict[str, str]:
 
 def materials_layer(phantom: Phantom, grid: Grid) -> Layer:
     colours = material_colours(phantom)
+    by_number: dict[int | None, str] = dict(enumerate(["transparent", *colours.values()]))
     options = {
-        "colormap": {None: "transparent", 0: "transparent", **dict(enumerate(colours.values(), 1))},
+        "colormap": by_number | {None: "transparent"},
         "features": {"material": ["none", *colours]},
         "opacity": 0.5,
         "visible": False,
@@ -197,8 +199,11 @@ def selection_layer(axes: Sequence[Axis], name: str = "region") -> Layer:
 
 
 def _titled(name: str, image: xr.DataArray) -> str:
-    energy = f" at {image.attrs['energy_keV']:.3g} keV" if name == "attenuation" and "energy_keV" in image.attrs else ""
-    return with_unit(name.partition(",")[0].replace("_", " ") + energy, image)
+    return with_unit(name.partition(",")[0].replace("_", " ") + _at_energy(name, image), image)
+
+
+def _at_energy(name: str, image: xr.DataArray) -> str:
+    return f" at {image.attrs['energy_keV']:.3g} keV" if name == "attenuation" and "energy_keV" in image.attrs else ""
 
 
 def _first_look(images: Sequence[xr.DataArray | None]) -> tuple[dict[Any, int], float]:

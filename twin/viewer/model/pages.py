@@ -53,7 +53,7 @@ class Axis(NamedTuple):
     def world(self, index: Any) -> Any:
         return self.start + self.step * index
 
-    def index(self, world: float) -> int | None:
+    def step_at(self, world: float) -> int | None:
         """The step that holds a place, or None if it is outside."""
         nearest = math.floor((world - self.start) / self.step + 0.5)
         return nearest if 0 <= nearest < len(self.values) else None
@@ -142,6 +142,6 @@ class Page:
                 continue
             if axis.world_unit != _NO_UNIT:  # compared results may have other steps than this axis
                 sliders += [coordinate_text(axis.dim, world, axis.unit)] * (len(axis.values) > 1 or axis.dim == "z")
-            elif len(axis.values) > 1 and (index := axis.index(world)) is not None:
+            elif len(axis.values) > 1 and (index := axis.step_at(world)) is not None:
                 sliders.append(axis.text(index))
         return "\n".join([*filter(None, ["   ".join(sliders)]), *lines])

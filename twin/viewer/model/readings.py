@@ -25,7 +25,7 @@ class Reading(NamedTuple):
 
 def reading_choices(scan: Measurement) -> dict[str, str]:
     """Each way to show the readings, with its detector."""
-    choices = {}
+    choices: dict[str, str] = {}
     for name in scan.counts:
         forms = [_BY_KIND] * (scan.transport is not None) + [""] + [_LINE_INTEGRALS] * bool(scan.air[name].any())
         choices |= {name + form: name for form in forms}
@@ -40,8 +40,8 @@ def readings_page(exhibit: Exhibit, choice: str) -> Page:
     arrays = {with_unit(name, counts): counts}
     if form == _LINE_INTEGRALS:
         arrays = {f"{name}: −ln(counts/air)": scan.line_integrals(name)}
-    elif form == _BY_KIND and scan.transport is not None:
-        arrays |= {str(part["kind"].item()): part for part in scan.transport.parts[name] if part.any()}
+    elif form == _BY_KIND:
+        arrays |= traces.kinds(scan, name)
     shown = traces.picture_dims(counts)
     dims = [*sorted((dim for dim in counts.dims if dim not in shown), key=lambda dim: dim != "energy"), *shown]
     axes = [Axis.of(counts[dim]) for dim in dims]
@@ -60,7 +60,7 @@ def readings_page(exhibit: Exhibit, choice: str) -> Page:
 
 
 def reading_at(page: Page, detector: str, counts: xr.DataArray, point: Sequence[float]) -> Reading | None:
-    place = {axis.dim: axis.index(world) for axis, world in zip(page.axes, point, strict=True)}
+    place = {axis.dim: axis.step_at(world) for axis, world in zip(page.axes, point, strict=True)}
     if None in place.values():
         return None
     return Reading(detector, {dim: place[str(dim)] or 0 for dim in counts.dims})

@@ -4,6 +4,9 @@ from typing import Any
 
 from twin.cli import inputs
 from twin.design.exhibits import Exhibit
+from twin.engines.base import Engine
+from twin.scanner import Scanner
+from twin.scene.phantom import Phantom
 
 # For each scanner, its phantom and changes as for --set. They bring the work down to seconds.
 SAMPLES: dict[str, tuple[str, dict[str, Any]]] = {
@@ -40,11 +43,16 @@ SAMPLES: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-def sample(name: str) -> Exhibit:
-    """Acquired and reconstructed anew, by the preset's own method."""
+def set_up(name: str) -> tuple[Scanner, Phantom, Engine]:
     phantom_name, words = SAMPLES[name]
     changes = inputs.sorted_changes(words, "phantom", "engine")
     scanner = inputs.described("scanner", name, changes.scanner)
     phantom = inputs.described("phantom", phantom_name, changes.phantom)
-    scan = scanner.acquire(phantom, inputs.engine("analytic", changes.engine), seed=0)
-    return Exhibit(phantom_name, scanner, phantom, scan, scanner.reconstructor().reconstruct(scan))
+    return scanner, phantom, inputs.engine("analytic", changes.engine)
+
+
+def sample(name: str) -> Exhibit:
+    """Acquired and reconstructed anew, by the preset's own method."""
+    scanner, phantom, engine = set_up(name)
+    scan = scanner.acquire(phantom, engine, seed=0)
+    return Exhibit(SAMPLES[name][0], scanner, phantom, scan, scanner.reconstructor().reconstruct(scan))

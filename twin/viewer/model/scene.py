@@ -57,7 +57,8 @@ def scene_page(exhibit: Exhibit, _: str = "") -> ScenePage:
         layers += _phantom_layers(exhibit.phantom)
     transport = exhibit.scan.transport if exhibit.scan else None
     if transport is not None and transport.dose_grid is not None:
-        layers.append(images.dose_layer(transport.dose["dose"], transport.dose_grid, "dose", blending="additive"))
+        glow = {"blending": "additive", "opacity": 0.6, "visible": transport.tracks is None}  # it would hide tracks
+        layers.append(images.dose_layer(transport.dose["dose"], transport.dose_grid, "dose", **glow))
     try:
         layers.append(_lines("grid", geometry.grid_edges(rig.default_grid), _GRID, width))
     except TwinError as error:  # this page is how a user finds such a fault
@@ -88,7 +89,7 @@ def scene_page(exhibit: Exhibit, _: str = "") -> ScenePage:
     if transport is not None and transport.tracks is not None:
         layers += track_layers(transport.tracks, transport.phantom, width)
         legend |= {
-            "track before any collision" if name == "emission" else name: each for name, each in EVENT_COLOURS.items()
+            "track from the source" if name == "emission" else name: each for name, each in EVENT_COLOURS.items()
         }
         hint += " A track has the colour of the interaction that began it."
         hint += " Each is forced to collide, as the engine's variance reduction does." * bool(
@@ -145,7 +146,7 @@ def track_layers(tracks: xr.Dataset, phantom: Phantom, width: float) -> list[Lay
         if own.any():
             colours = [EVENT_COLOURS[each] for each in event[flown][own]]
             features = {"after": event[flown][own], "keV": energy[flown][own]}
-            layers.append(_lines(name, segments[own], colours, 0.7 * width, features=features, visible=visible))
+            layers.append(_lines(name, segments[own], colours, 1.1 * width, features=features, visible=visible))
     if (hit := ~np.isin(event, ("emission", "escape"))).any():
         style = _dot_style([EVENT_COLOURS[each] for each in event[hit]], 2 * width, 4)
         features = {"event": event[hit], "keV after": energy[hit]}

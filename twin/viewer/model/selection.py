@@ -24,7 +24,7 @@ def voxel_outline(axes: Sequence[Axis], point: Mapping[str, float], plane: Seque
     """The edge of the voxel that holds a point, in the plane of two axes. Against q it is the voxel's whole column."""
     corners = np.empty((4, len(axes)))
     for at, axis in enumerate(axes):
-        if (index := axis.index(point[axis.dim])) is None:
+        if (index := axis.step_at(point[axis.dim])) is None:
             return None
         ends = (index - 0.5, index + 0.5) if axis.dim in SPACE else (-0.5, len(axis.values) - 0.5)
         order = {plane[0]: [0, 0, 1, 1], plane[1]: [0, 1, 1, 0]}.get(axis.dim)
@@ -34,7 +34,7 @@ def voxel_outline(axes: Sequence[Axis], point: Mapping[str, float], plane: Seque
 
 def brightest_on_line(layer: Layer, point: Sequence[float], direction: Array) -> dict[str, float] | None:
     """The place that a maximum-intensity picture shows along a line of sight. Both are over the layer's axes."""
-    fixed = [axis.index(world) for axis, world in zip(layer.axes[:-3], point, strict=False)]
+    fixed = [axis.step_at(world) for axis, world in zip(layer.axes[:-3], point, strict=False)]
     if None in fixed:
         return None
     axes, values = layer.axes[-3:], np.asarray(layer.data[tuple(fixed)])
@@ -66,7 +66,7 @@ def _inside(outline: Outline, axes: Mapping[str, Axis]) -> Array:
         return _holding(np.column_stack([np.interp(along, np.arange(len(corners)), each) for each in corners.T]), axes)
     flat = int(np.ptp(corners, axis=0).argmin())
     plane = [at for at in range(3) if at != flat]
-    if (depth := axes[SPACE[flat]].index(corners[0, flat])) is None:
+    if (depth := axes[SPACE[flat]].step_at(corners[0, flat])) is None:
         return np.zeros((0, 3), int)
     centres = np.stack(np.meshgrid(*(axes[SPACE[at]].values for at in plane), indexing="ij"), axis=-1)
     polygon = corners[:, plane]

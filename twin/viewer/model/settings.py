@@ -10,7 +10,9 @@ import numpy as np
 
 from twin.base import paths
 from twin.base.component import Component
+from twin.physics.materials import Material
 
+_PART = ' For another part, type its settings: {type = "…", setting = value}.'
 _LONGEST = 64  # numbers in a list that is still worth typing over
 
 
@@ -25,6 +27,7 @@ class Setting(NamedTuple):
     choices: tuple[str, ...] = ()
     editable: bool = True
     children: tuple["Setting", ...] = ()
+    takes_type: bool = False
 
     def walk(self) -> Iterator["Setting"]:
         yield self
@@ -67,10 +70,15 @@ def _setting(path: str, label: str, value: Any, metadata: Mapping[str, Any], ann
     about = metadata.get("doc", "") + f" It must be {' and '.join(limits)}." * bool(limits)
     if reason := metadata.get("fixed"):
         return Setting(path, label, as_text(value), unit, f"{about} It cannot change alone: {reason}", editable=False)
+    if isinstance(value, Material):
+        return Setting(path, label, value.name, "", about, children=fields_of(value, path))
     if isinstance(value, Component):
-        # A material is replaced by typing another's name.
-        text = getattr(value, "name") if type(value).__name__ == "Material" else type(value).__name__  # noqa: B009
-        return Setting(path, label, text, "", about, children=fields_of(value, path))
+        return Setting(
+            path, label, type(value).__name__, "", about + _PART, children=fields_of(value, path), takes_type=True
+        )
+    kinds = [kind for kind in typing.get_args(annotation) if isinstance(kind, type) and issubclass(kind, Component)]
+    if value is None and kinds and Material not in kinds:
+        return Setting(path, label, "none", "", about + _PART, takes_type=True)
     if isinstance(value, tuple) and value and isinstance(value[0], Component):
         return Setting(path, label, "", "", about, editable=False, children=_items(value, path))
     if isinstance(value, tuple | np.ndarray) and (size := _size(value)) > _LONGEST:
