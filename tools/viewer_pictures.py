@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 
 from PIL import Image
+from qtpy.QtCore import QEvent
 from qtpy.QtWidgets import QApplication
 
 import twin
@@ -22,6 +23,7 @@ def settle(bench: Workbench) -> None:
     quiet = 0
     while quiet < 5:
         QApplication.processEvents()
+        QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)  # as a running event loop would
         time.sleep(0.05)
         quiet = 0 if bench.what_if.watch.job or bench.inspector.rows.job else quiet + 1
 

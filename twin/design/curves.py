@@ -122,7 +122,7 @@ def _centers(grid: Grid, voxels: Array) -> Array:
 def _whereabouts(grid: Grid, voxels: Array) -> str:
     middle = _centers(grid, voxels).mean(axis=0).round(6)[: len(grid.shape)] + 0.0
     place = ", ".join(f"{dim} = {value:.4g}" for dim, value in zip("xyz", middle, strict=False))
-    return f"Voxel at {place} mm" if len(voxels) == 1 else f"Mean of {len(voxels):,} voxels round {place} mm"
+    return f"Voxel at {place} mm" if len(voxels) == 1 else f"Mean of {len(voxels):,} voxels\nround {place} mm"
 
 
 def _contents(truth: Truth, voxels: Array) -> str:

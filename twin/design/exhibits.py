@@ -46,7 +46,7 @@ def paired(found: list[Exhibit]) -> list[Exhibit]:
     alone = [each for each in found if each.scanner is None]
     empty = [each for each in found if each.scanner and not (each.phantom or each.scan or each.result)]
     if len(alone) == 1 and empty:
-        found.remove(alone[0])
+        found = [each for each in found if each is not alone[0]]
         for each in empty:
             each.phantom = alone[0].phantom
     return found

@@ -78,7 +78,8 @@ def draw_chart(panel: Axes, chart: Chart, *, ink: str = "black", with_note: bool
         width, style, layer = {"result": (2.2, "-", 2), "truth": (1.2, "--", 4), "match": (1.0, "-", 3)}[curve.role]
         marker = ("x" if curve.role == "truth" else "o") if len(curve.x) == 1 else ""
         panel.plot(curve.x, curve.y, style, color=colour, linewidth=width, marker=marker, label=label, zorder=layer)
-    panel.set_title(textwrap.fill(chart.title, 42), fontsize="medium", color=ink, parse_math=False)
+    title = "\n".join(textwrap.fill(line, 46) for line in chart.title.splitlines())
+    panel.set_title(title, fontsize="medium", color=ink, parse_math=False)
     note = f"\n{textwrap.fill(chart.note, 44)}" if with_note and chart.note else ""
     if not chart.x_label:
         panel.set_xlabel(chart.y_label + note)
@@ -94,7 +95,7 @@ def draw_chart(panel: Axes, chart: Chart, *, ink: str = "black", with_note: bool
             panel.set_xlim(min(curve.x[0] for curve in chart.curves), 1.3 * max(ends))
     # Room above the curves, so that the legend covers none.
     low, high = panel.get_ylim()
-    room = 1 / (1 - min(0.075 * len(chart.curves), 0.45))
+    room = 1 / (1 - min(0.085 * len(chart.curves), 0.45))
     if chart.logarithmic:  # one stray photon must not add twenty decades
         values = np.concatenate([curve.y[curve.y > 0] for curve in chart.curves])
         low, high = (0.9 * max(values.min(), 1e-5 * values.max()), 1.1 * values.max()) if values.size else (0.1, 1)

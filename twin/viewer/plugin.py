@@ -10,7 +10,7 @@ import h5py
 import napari
 from qtpy.QtCore import QTimer
 
-from twin.design.exhibits import Exhibit, exhibits, paired
+from twin.design.exhibits import Exhibit, exhibits
 from twin.io import native
 from twin.viewer.model import catalogue, samples
 from twin.viewer.model.pages import Page
@@ -60,28 +60,11 @@ def _layers(opened: list[Exhibit]) -> LayerData:
         for widget in viewer.window.dock_widgets.values():
             if isinstance(widget, Workbench):
                 widget.stage.clear()  # its page may have other axes
-        _waiting.append((opened, page, mark))
-        QTimer.singleShot(0, partial(_adopt, viewer))
+        QTimer.singleShot(0, partial(_adopt, viewer, opened, page, mark))
     tuples = [layer.as_tuple() for layer in page.layers]
     return [(data, options | {"metadata": {_MARK: mark}}, kind) for data, options, kind in tuples]
 
 
-_waiting: list[tuple[list[Exhibit], Page, object]] = []
-
-
-def _adopt(viewer: Any) -> None:
-    """Files that were dropped together arrive together, and are shown as `twin.view` would show them."""
-    arrivals = [
-        (opened, page, [layer for layer in viewer.layers if layer.metadata.get(_MARK) is mark])
-        for opened, page, mark in _waiting
-    ]
-    _waiting.clear()
-    arrivals = [(opened, page, layers) for opened, page, layers in arrivals if len(layers) == len(page.layers)]
-    if len(arrivals) == 1 and len(arrivals[0][0]) == 1:
-        opened, page, layers = arrivals[0]
-        workbench_of(viewer).adopt(opened[0], page, layers)
-    elif arrivals:
-        for _, _, layers in arrivals:
-            for layer in layers:
-                viewer.layers.remove(layer)
-        workbench_of(viewer).open(paired([each for opened, _, _ in arrivals for each in opened]))
+def _adopt(viewer: Any, opened: list[Exhibit], page: Page, mark: object) -> None:
+    if len(made := [layer for layer in viewer.layers if layer.metadata.get(_MARK) is mark]) == len(page.layers):
+        workbench_of(viewer).open(opened, page, made)

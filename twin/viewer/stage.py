@@ -67,7 +67,8 @@ class Stage:
         if page.linked and len(pictures) > 1:
             viewer.layers.link_layers(pictures, _LINKED)
         viewer.canvas.overlays.scale_bar.visible = page.dims[-2:] == ["y", "x"]
-        viewer.canvas.overlays.axes.visible = page.solid
+        arrows = viewer.canvas.overlays.axes
+        arrows.position, arrows.box, arrows.visible = "bottom_right", False, page.solid
         text = viewer.canvas.overlays.text
         text.position, text.font_size, text.visible = "bottom_left", 8, True
         viewer.layers.selection.active = self._shown[page.layers[0]]

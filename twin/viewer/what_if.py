@@ -99,9 +99,9 @@ class WhatIf(QWidget):
         self.scores.setRootIsDecorated(False)
         self.scores.setFixedHeight(120)
 
-    def start_from(self, exhibit: Exhibit) -> None:
+    def start_from(self, exhibit: Exhibit, *, anew: bool = False) -> None:
         """Take an exhibit's design, unless one is running."""
-        if exhibit.scanner is None or exhibit is self.origin or self.watch.job is not None:
+        if exhibit.scanner is None or (exhibit is self.origin and not anew) or self.watch.job is not None:
             return
         try:
             self.design = self._last = Design.of(exhibit)

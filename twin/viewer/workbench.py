@@ -12,7 +12,7 @@ from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QFormLayout, QHBoxLayout, QLabel, QPushButton, QTabWidget, QVBoxLayout, QWidget
 
 from twin.base.errors import TwinError, TwinWarning
-from twin.design.exhibits import Exhibit, exhibit, unused
+from twin.design.exhibits import Exhibit, exhibit, paired, unused
 from twin.io import native
 from twin.reconstruct.result import Reconstruction
 from twin.viewer.inspector import Inspector
@@ -91,25 +91,35 @@ class Workbench(QWidget):
         self.setMinimumWidth(440)
         self.hint.say(_EMPTY)
 
-    def open(self, exhibits: Sequence[Exhibit]) -> None:
-        """Add exhibits and show them: side by side if they are several results."""
+    def open(self, exhibits: Sequence[Exhibit], page: Page | None = None, made: Sequence[Any] = ()) -> None:
+        """Add exhibits and show them: side by side if they are several results, or one of a phantom that is open.
+
+        page, made: the first exhibit's first page, and its layers, if napari has made them from a file or a sample.
+        """
         if not exhibits:
             return
+        bare = [each for each in self.exhibits if each.phantom is None]
         for each in exhibits:
             self._add(each)
-        first = next((each for each in exhibits if each.result is not None), exhibits[0])
-        together = sum(each.result is not None for each in exhibits) > 1 and COMPARISON in self._views
-        self.what_if.start_from(first)
-        self.show_view(COMPARISON if together else catalogue.views_of(first)[0].title)
+        self.exhibits = paired(self.exhibits)  # a scanner and its phantom may be dropped one after the other
+        filled = [each for each in bare if each.phantom is not None]
+        for each in filled:
+            self._list_views(each)
+        self._list_views()
+        shown = [each for each in (*exhibits, *filled) if each in self.exhibits]
+        first = next((each for each in shown if each.result is not None), shown[0])
+        peers = [each for each in self.exhibits if each.result and (each in exhibits or each.phantom == first.phantom)]
+        view = catalogue.views_of(first)[0]
+        together = first in peers and len(peers) > 1 and COMPARISON in self._views
+        if page is not None and first is exhibits[0] and not (together or filled or len(exhibits) > 1):
+            self._pages[view.title, view.variants[0]] = page
+        else:
+            for layer in made:
+                self.viewer.layers.remove(layer)
+            made = ()
+        self.what_if.start_from(first, anew=True)
+        self.show_view(COMPARISON if together else view.title, view.variants[0], made=made)
         QTimer.singleShot(0, self._fit)  # the canvas has its size only once the dock is laid out
-
-    def adopt(self, opened: Exhibit, page: Page, layers: Sequence[Any]) -> None:
-        """Take over the layers that napari made from a file or a sample."""
-        self._add(opened)
-        view = catalogue.views_of(opened)[0]
-        self._pages[view.title, view.variants[0]] = page
-        self.show_view(view.title, made=layers)
-        QTimer.singleShot(0, self._fit)
 
     def close_all(self) -> None:
         """Forget everything that is open, and stop any run."""
@@ -127,7 +137,7 @@ class Workbench(QWidget):
     def show_view(self, title: str, variant: str = "", *, made: Sequence[Any] = (), keep_row: bool = False) -> None:
         view = self._views[title]
         if variant not in view.variants:
-            kept = view.kind in ("result", COMPARISON) and not made and self.variant.currentText() in view.variants
+            kept = view.kind in ("result", COMPARISON) and self.variant.currentText() in view.variants
             variant = self.variant.currentText() if kept else view.variants[0]
         self.view = view
         self.subject.offer(list(self._views), title)

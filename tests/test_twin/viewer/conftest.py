@@ -146,6 +146,7 @@ class User:
         from twin.viewer.workbench import workbench_of
 
         self.viewer, self.bench = viewer, workbench_of(viewer)
+        self.faults = []
         self.canvas = viewer.window._qt_viewer.canvas.native
 
     def wait(self, done=lambda: True):
@@ -154,6 +155,8 @@ class User:
         deadline = time.monotonic() + 600  # only so that a fault cannot hang the suite
         QApplication.processEvents()
         while not done():
+            if self.faults:
+                raise self.faults.pop()
             assert time.monotonic() < deadline
             time.sleep(0.01)
             QApplication.processEvents()
@@ -220,13 +223,12 @@ def user(viewer, monkeypatch):
     """An empty workbench. An error in a Qt slot, or a warning that napari shows, fails the test."""
     from napari.utils.notifications import notification_manager
 
-    faults = []
-    monkeypatch.setattr(sys, "excepthook", lambda kind, error, trace: faults.append(error))
-    notification_manager.records.clear()
     made = User(viewer)
+    monkeypatch.setattr(sys, "excepthook", lambda kind, error, trace: made.faults.append(error))
+    notification_manager.records.clear()
     yield made
     made.bench.close_all()
     made.finish()
-    if faults:
-        raise faults[0]
+    if made.faults:
+        raise made.faults[0]
     assert [each.message for each in notification_manager.records] == []

@@ -85,9 +85,9 @@ def test_the_library_names_what_is_there(experiment):
         ("diffraction", (-50, 30, 20), "water"),
     ):
         result = experiment(name).result
-        nearest = np.linalg.norm(result.grid.points() - point, axis=1).argmin()
+        near = np.flatnonzero(np.linalg.norm(result.grid.points() - point, axis=1) < 30)
         library = curves.library_from("graphite, salt, water") if name == "bragg" else None
-        chart = curves.region_chart({name: (result, np.array([nearest]))}, library)
+        chart = curves.region_chart({name: (result, near)}, library)
         assert chart.curves[2].label.startswith(best), name
     assert "result.identify" in chart.note
 

@@ -208,7 +208,7 @@ def test_files_dropped_together_are_compared_and_can_be_saved_over(user, experim
     result.save(path)
     result.save(tmp_path / "other.twin.h5")
     user.viewer.open([path, tmp_path / "other.twin.h5"], plugin="scanner-twin")
-    user.wait(lambda: user.bench.exhibits)
+    user.wait(lambda: len(user.bench.exhibits) == 2)
     assert [layer.name for layer in user.viewer.layers][::2] == ["truth", "open", "other"]
     attrs.evolve(result, maps=result.maps * 2).save(path)
     user.wait(lambda: "saved again" in user.bench.hint.text())
@@ -237,10 +237,12 @@ def test_the_sample_menu(user, monkeypatch):
     offered = PluginManager.instance().get_manifest("scanner-twin").contributions.sample_data
     assert [each.key for each in offered] == list(samples.SAMPLES)
     assert all(getattr(plugin, each.command.partition(".")[2]).args == (each.key,) for each in offered)
-    monkeypatch.setitem(samples.SAMPLES, "translational_compton", ("derenzo", {"pixels": 16, "phantom.size": 16.0}))
+    monkeypatch.setitem(
+        samples.SAMPLES, "translational_compton", ("derenzo", {"pixels": 24, "gap": 6.0, "phantom.size": 24.0})
+    )
     layers = user.viewer.open_sample("scanner-twin", "translational_compton")
     user.wait(lambda: user.bench.exhibits)
-    assert layers[0].data.shape == (1, 16, 16) and user.bench.what_if.design.scanner.name == "translational_compton"
+    assert layers[0].data.shape == (1, 24, 24) and user.bench.what_if.design.scanner.name == "translational_compton"
 
 
 def test_other_programs_files_are_left_to_other_readers(display, tmp_path):

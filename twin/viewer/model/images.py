@@ -195,7 +195,7 @@ def selection_layer(axes: Sequence[Axis], name: str = "region") -> Layer:
         "edge_width": len(axes[-1].values) / 250 if len(axes) == 3 else 0.25,
         "opacity": 1.0,
     }
-    return Layer("shapes", name, None, axes, options, "selection")
+    return Layer("shapes", name, np.zeros((0, 4, len(axes))), axes, options, "selection")
 
 
 def _titled(name: str, image: xr.DataArray) -> str:
