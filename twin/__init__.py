@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from twin.scene.grid import Grid
     from twin.scene.phantom import Phantom
     from twin.scene.shapes import Box, Cylinder, Ellipsoid, Sphere, Voxels
+    from twin.viewer import view
 
 # The same names again, loaded at first use, so that `twin --help` does not wait for numba.
 _PUBLIC = {
@@ -86,6 +87,7 @@ _PUBLIC = {
     "scene.grid": "Grid",
     "scene.phantom": "Phantom",
     "scene.shapes": "Box Cylinder Ellipsoid Sphere Voxels",
+    "viewer": "view",
 }
 _MODULE_OF = {name: module for module, names in _PUBLIC.items() for name in names.split()}
 __all__ = sorted(_MODULE_OF)

@@ -22,9 +22,8 @@ from twin.io import descriptions, helsinki, native
 from twin.measurement import Measurement
 from twin.physics.materials import Material
 from twin.physics.spectra import Spectrum
-from twin.reconstruct.factored import with_product
 from twin.reconstruct.list_mode import ListMode
-from twin.reconstruct.result import Reconstruction
+from twin.reconstruct.result import Reconstruction, read_maps
 from twin.scanner import Scanner
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
@@ -33,24 +32,25 @@ from twin.transport import Transport
 _Path = str | PathLike[str]
 
 
-def load(path: _Path, *more: _Path) -> Any:
+def load(path: _Path, *more: _Path, lazy: bool = False) -> Any:
     """Open a Scanner, Phantom, Measurement or Reconstruction, or a measured scan. A list-mode file opens as its scan.
 
     Several scans of one object in one geometry, at different tube settings, open as one multi-energy Measurement.
+    With `lazy`, a Reconstruction's large maps stay in the file, and each part is read when it is used.
     """
     if more:
         return _merged([load(each) for each in (path, *more)], [Path(each).stem for each in (path, *more)])
     if not Path(path).is_file():
         raise FileError(f"There is no file {str(path)!r}." + (" That is a folder." if Path(path).is_dir() else ""))
     try:
-        return _opened(path)
+        return _opened(path, lazy)
     except FileError:
         raise
     except TwinError as error:
         raise type(error)(f"In {str(path)!r}: {error}") from None
 
 
-def _opened(path: _Path) -> Any:
+def _opened(path: _Path, lazy: bool) -> Any:
     if descriptions.is_toml(path):
         table = descriptions.read_toml(path)
         return convert(table, Phantom if "shapes" in table or table.get("type") == "Phantom" else Scanner)
@@ -64,11 +64,11 @@ def _opened(path: _Path) -> Any:
     if head.startswith(b"\x89HDF"):
         with native.reading(path) as file:
             if native.is_native(file):
-                return _from_native(file)
+                return _from_native(file, lazy)
     raise FileError(f"{str(path)!r} is not in a known format: native HDF5, TOML, or a Helsinki MATLAB scan.")
 
 
-def _from_native(file: h5py.File) -> Any:
+def _from_native(file: h5py.File, lazy: bool) -> Any:
     def described(name: str, kind: Any) -> Any:
         return convert(native.read_description(file[name]), kind)
 
@@ -90,9 +90,9 @@ def _from_native(file: h5py.File) -> Any:
             **common, **about | {"engine": convert(about["engine"], Engine | None)}, counts=counts, air=air
         )
     about = native.read_description(file["reconstruction"])
-    maps, history = (xr.Dataset(native.read_arrays(file[name])) for name in ("maps", "history"))
+    maps, history = read_maps(file["maps"], lazy=lazy), xr.Dataset(native.read_arrays(file["history"]))
     about["grid"] = convert(about["grid"], Grid)
-    return Reconstruction(**common, **about, maps=with_product(maps), history=history)
+    return Reconstruction(**common, **about, maps=maps, history=history)
 
 
 def _from_helsinki(scan: helsinki.HelsinkiScan) -> Measurement:

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from twin.base.errors import TwinError, TwinWarning
+from twin.cli.view import view
 
 app = typer.Typer(
     help="Digital twins of X-ray scanners: describe the hardware, acquire, reconstruct and compare.",
@@ -113,6 +114,9 @@ def reconstruct(
 ) -> None:
     """Reconstruct a saved or measured scan."""
     _do("reconstruct", as_json, files, method, changes or [], options or [], out, png)
+
+
+app.command()(view)
 
 
 def main() -> None:
