@@ -1,5 +1,6 @@
 """Tiny experiments of every modality, and a real window, on Xvfb if there is no display."""
 
+import atexit
 import gc
 import os
 import shutil
@@ -112,9 +113,9 @@ def display(need):
         return
     need(shutil.which("Xvfb"), "there is no display, and Xvfb is not installed")
     reading, writing = os.pipe()
-    # With -terminate it also ends by itself when its last client does, should the tests be killed.
-    command = ["Xvfb", "-displayfd", str(writing), "-screen", "0", "1280x900x24", "-nolisten", "tcp", "-terminate", "5"]
-    subprocess.Popen(command, pass_fds=[writing], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    command = ["Xvfb", "-displayfd", str(writing), "-screen", "0", "1280x900x24", "-nolisten", "tcp", "-noreset"]
+    server = subprocess.Popen(command, pass_fds=[writing], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    atexit.register(server.terminate)  # not sooner: Qt outlives the fixtures, and aborts if its display goes
     os.close(writing)
     with os.fdopen(reading) as pipe:
         number = pipe.readline().strip()
