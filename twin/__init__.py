@@ -12,23 +12,20 @@ if TYPE_CHECKING:
     from twin.design.merit.estimate import Estimate
     from twin.design.merit.image_quality import ImageQuality
     from twin.design.merit.prediction import Prediction
-    from twin.hardware.collimators import Collimator
-    from twin.hardware.responses import Response
-    from twin.reconstruct.list_mode import ListMode
     from twin.design.naming import name_material
     from twin.design.scores import score
     from twin.design.studies.results import StudyResults
     from twin.design.studies.study import Study
     from twin.engines.analytic import Analytic
     from twin.engines.monte_carlo.engine import MonteCarlo, merge
-    from twin.hardware.collimators import ConeBeam, FanBeam, ParallelBeam, PencilBeam, RectangularBeam
+    from twin.hardware.collimators import Collimator, ConeBeam, FanBeam, ParallelBeam, PencilBeam, RectangularBeam
     from twin.hardware.counters import BinnedCounter, MeasuredResponse
     from twin.hardware.detector_collimators import AntiScatterGrid, Slit
     from twin.hardware.detectors import Detector, PixelFaults
     from twin.hardware.layouts import Arc, FreePixels, Panel
     from twin.hardware.motion import Belt, Poses, Rotation, Sweep, SwitchedSources, Together
     from twin.hardware.presets import response
-    from twin.hardware.responses import EnergyIntegrating, IdealCounter, Sandwich
+    from twin.hardware.responses import EnergyIntegrating, IdealCounter, Response, Sandwich
     from twin.hardware.sensors import Sensor
     from twin.hardware.sources import BowTie, Source
     from twin.loading import load
@@ -45,6 +42,7 @@ if TYPE_CHECKING:
     from twin.reconstruct.compton import ComptonScatter
     from twin.reconstruct.fbp import FBP
     from twin.reconstruct.joint import Joint
+    from twin.reconstruct.list_mode import ListMode
     from twin.reconstruct.mbir import MBIR, BackProjection
     from twin.reconstruct.model import Model, Transmission
     from twin.reconstruct.problem import Problem
@@ -55,6 +53,7 @@ if TYPE_CHECKING:
     from twin.scene.grid import Grid
     from twin.scene.phantom import Phantom
     from twin.scene.shapes import Box, Cylinder, Ellipsoid, Sphere, Voxels
+    from twin.viewer import view
 
 # The same names again, loaded at first use, so that `twin --help` does not wait for numba.
 _PUBLIC = {
@@ -71,14 +70,14 @@ _PUBLIC = {
     "design.studies.study": "Study",
     "engines.analytic": "Analytic",
     "engines.monte_carlo.engine": "MonteCarlo merge",
-    "hardware.collimators": "ConeBeam FanBeam ParallelBeam PencilBeam RectangularBeam",
+    "hardware.collimators": "Collimator ConeBeam FanBeam ParallelBeam PencilBeam RectangularBeam",
     "hardware.counters": "BinnedCounter MeasuredResponse",
     "hardware.detector_collimators": "AntiScatterGrid Slit",
     "hardware.detectors": "Detector PixelFaults",
     "hardware.layouts": "Arc FreePixels Panel",
     "hardware.motion": "Belt Poses Rotation Sweep SwitchedSources Together",
     "hardware.presets": "response",
-    "hardware.responses": "EnergyIntegrating IdealCounter Sandwich",
+    "hardware.responses": "EnergyIntegrating IdealCounter Response Sandwich",
     "hardware.sensors": "Sensor",
     "hardware.sources": "BowTie Source",
     "loading": "load",
@@ -95,6 +94,7 @@ _PUBLIC = {
     "reconstruct.compton": "ComptonScatter",
     "reconstruct.fbp": "FBP",
     "reconstruct.joint": "Joint",
+    "reconstruct.list_mode": "ListMode",
     "reconstruct.mbir": "BackProjection MBIR",
     "reconstruct.model": "Model Transmission",
     "reconstruct.problem": "Problem",
@@ -105,6 +105,7 @@ _PUBLIC = {
     "scene.grid": "Grid",
     "scene.phantom": "Phantom",
     "scene.shapes": "Box Cylinder Ellipsoid Sphere Voxels",
+    "viewer": "view",
 }
 _MODULE_OF = {name: module for module, names in _PUBLIC.items() for name in names.split()}
 __all__ = sorted(_MODULE_OF)

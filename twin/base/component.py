@@ -254,7 +254,8 @@ def _tuple(value: Any, annotation: Any) -> tuple[Any, ...]:
 def _union(value: Any, annotation: Any) -> Any:
     """None, or one item, or a list of items: the value's own form picks the arm."""
     arms = [arm for arm in typing.get_args(annotation) if arm is not type(None)]
-    if value is None and len(arms) < len(typing.get_args(annotation)):
+    absent = value is None or (isinstance(value, str) and value.casefold() == "none" and str not in arms)
+    if absent and len(arms) < len(typing.get_args(annotation)):
         return None
     fitting = [arm for arm in arms if (typing.get_origin(arm) is tuple) == _is_sequence(value)]
     return convert(value, (fitting or arms)[0])

@@ -12,6 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from twin.base.errors import TwinError, TwinWarning
+from twin.cli.view import view
 
 app = typer.Typer(
     help="Digital twins of X-ray scanners: describe the hardware, acquire, reconstruct and compare.",
@@ -198,6 +199,9 @@ def sweep(
 ) -> None:
     """Sweep settings, or search them for the best design. Run it again, and only what is missing is done."""
     _do("studies.sweep", as_json, study, changes or [], seed, out, scheduler=scheduler, workers=workers)
+
+
+app.command()(view)
 
 
 def main() -> None:

@@ -12,7 +12,6 @@ import twin
 from twin.base import paths, plugins
 from twin.base.component import to_plain
 from twin.base.errors import DataError, SettingError, TwinError, warn
-from twin.cli import inputs
 from twin.cli.output import Outcome, announce, table
 from twin.design import drawing, pictures, recipes
 from twin.design.regions import interior, signal_to_noise
@@ -35,7 +34,7 @@ def list_names() -> Outcome:
 
 
 def describe(scanner_word: str, phantom_word: str | None, words: list[str], out: Path | None) -> Outcome:
-    changes = recipes.sorted_changes(inputs.assignments(words), *["phantom"] * bool(phantom_word))
+    changes = recipes.sorted_changes(recipes.assignments(words), *["phantom"] * bool(phantom_word))
     scanner = recipes.described("scanner", scanner_word, changes["scanner"])
     phantom = recipes.described("phantom", phantom_word, changes["phantom"]) if phantom_word else None
     out = out or Path(f"{recipes.name_of(scanner_word)}.png")
@@ -112,7 +111,7 @@ def run(
 ) -> Outcome:
     out = _target(out, f"{recipes.name_of(scanner_word)}_{recipes.name_of(phantom_word)}")
     scanner, phantom, chosen_engine = _set_up(scanner_word, phantom_word, engine, words)
-    reconstructor = recipes.method(scanner, method, inputs.assignments(options))
+    reconstructor = recipes.method(scanner, method, recipes.assignments(options))
     return _reconstructed(_scan(scanner, phantom, chosen_engine, seed), reconstructor, out, png)
 
 
@@ -130,12 +129,12 @@ def reconstruct(
     if any(out.resolve() == file.resolve() for file in files):
         raise SettingError(f"--out {out} would replace the scan itself. Choose another name.")
     scan = _loaded_scan(files, scanner_word, reading)
-    if changes := recipes.sorted_changes(inputs.assignments(words))["scanner"]:
+    if changes := recipes.sorted_changes(recipes.assignments(words))["scanner"]:
         scanner = scan.scanner
         if scanner.grid is None and any(path.startswith("grid.") for path in changes):
             scanner = scanner.with_changes({"grid": scanner.default_grid})
         scan = attrs.evolve(scan, scanner=scanner.with_changes(changes))
-    return _reconstructed(scan, recipes.method(scan.scanner, method, inputs.assignments(options)), out, png)
+    return _reconstructed(scan, recipes.method(scan.scanner, method, recipes.assignments(options)), out, png)
 
 
 def calibrate(
@@ -145,7 +144,7 @@ def calibrate(
         check_writable(path)
         if path.resolve() == file.resolve():
             raise SettingError(f"{path} would replace the scan itself. Choose another name.")
-    starts = inputs.assignments([word if "=" in word else f"{word}=none" for word in fit])
+    starts = recipes.assignments([word if "=" in word else f"{word}=none" for word in fit])
     scan, phantom = _loaded_scan([file], scanner_word, reading), recipes.described("phantom", phantom_word, {})
     found = twin.calibrate(scan, phantom, starts)
     found.scanner.save(out)
@@ -159,7 +158,7 @@ def calibrate(
 
 
 def _loaded_scan(files: list[Path], scanner_word: str | None, reading: list[str]) -> "twin.Measurement":
-    options = inputs.assignments(reading)
+    options = recipes.assignments(reading)
     if scanner_word is not None:
         options["scanner"] = recipes.described("scanner", scanner_word, {})
     scan = twin.load(*files, **options)
@@ -205,7 +204,7 @@ def _target(out: Path | None, stem: str) -> Path:
 
 
 def _set_up(scanner_word: str, phantom_word: str, engine: str, words: list[str]) -> tuple[Any, Any, Any]:
-    changes = recipes.sorted_changes(inputs.assignments(words), "phantom", "engine")
+    changes = recipes.sorted_changes(recipes.assignments(words), "phantom", "engine")
     return (
         recipes.described("scanner", scanner_word, changes["scanner"]),
         recipes.described("phantom", phantom_word, changes["phantom"]),

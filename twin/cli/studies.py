@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from twin.base.errors import SettingError
-from twin.cli import inputs
 from twin.cli.output import Outcome, announce, table
+from twin.design import recipes
 from twin.design.studies.report import with_error
 from twin.design.studies.study import Study
 
@@ -14,18 +14,15 @@ _PRINTED = 30
 
 
 def compare(scanners: list[str], words: list[str], options: list[str], settings: dict[str, Any], out: Path) -> Outcome:
-    changes = inputs.assignments(words) | {f"method.{k}": value for k, value in inputs.assignments(options).items()}
+    changes = recipes.assignments(words) | {f"method.{k}": value for k, value in recipes.assignments(options).items()}
     given = {name: value for name, value in settings.items() if value is not None}
     if "=" in given.get("alternative", ""):
-        given["alternative"] = inputs.assignments([given["alternative"]])
+        given["alternative"] = recipes.assignments([given["alternative"]])
     elif "alternative" not in given and any(path.startswith("alternative.") for path in changes):
         given["alternative"] = {}
     for name in given.keys() & {"figures", "materials"}:
         given[name] = [each.strip() for word in given[name] for each in word.split(",")]
-    if given["equal"].casefold() == "none":
-        given["equal"] = None
-    else:
-        given["equal"] = given["equal"].replace("-", "_")
+    given["equal"] = given["equal"].replace("-", "_")
     return _run(Study(scanners, set=changes, name="Comparison", **given), out)
 
 
@@ -43,7 +40,7 @@ def five_scanners(out: Path, seed: int) -> Outcome:
 
 
 def _changed(study: Study, words: list[str], seed: int | None) -> Study:
-    changes = {"set": {**(study.set or {}), **inputs.assignments(words)}}
+    changes = {"set": {**(study.set or {}), **recipes.assignments(words)}}
     return study.with_changes(changes | ({} if seed is None else {"seed": seed}))
 
 

@@ -55,4 +55,6 @@ def _with_lists(value: Any) -> Any:
         return {key: _with_lists(item) for key, item in value.items()}
     if isinstance(value, list):
         return [_with_lists(item) for item in value]
+    if value is None:  # TOML has no word for it
+        return "none"
     return value.tolist() if isinstance(value, np.ndarray) else value

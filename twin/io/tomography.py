@@ -26,10 +26,16 @@ class Frames(NamedTuple):
     distances: tuple[float | None, float | None] = (None, None)  # from the axis to the source, and to the detector
 
 
+def holds_a_scan(file: h5py.File) -> bool:
+    return "exchange" in file or bool(_nxtomo_entries(file))
+
+
 def read(file: h5py.File, rows: slice) -> Frames | None:
     """None if the file has neither layout."""
-    if (entry := _nxtomo_entry(file)) is not None:
-        return _nxtomo(entry, rows)
+    if entries := _nxtomo_entries(file):
+        if len(entries) > 1:
+            warn(f"{file.filename!r} holds {len(entries)} NXtomo entries, and only {entries[0].name} is read.")
+        return _nxtomo(entries[0], rows)
     return _exchange(file, rows) if "exchange" in file else None
 
 
@@ -58,15 +64,12 @@ def _exchange(file: h5py.File, rows: slice) -> Frames:
     )
 
 
-def _nxtomo_entry(file: h5py.File) -> h5py.Group | None:
+def _nxtomo_entries(file: h5py.File) -> list[h5py.Group]:
     def groups(parent: h5py.Group) -> list[h5py.Group]:
         return [child for name in parent if isinstance(child := parent.get(name), h5py.Group)]
 
     entries = [each for top in groups(file) for each in (top, *groups(top))]
-    found = list(dict.fromkeys(each for each in entries if _text(each.get("definition")).casefold() == "nxtomo"))
-    if len(found) > 1:
-        warn(f"{file.filename!r} holds {len(found)} NXtomo entries, and only {found[0].name} is read.")
-    return found[0] if found else None
+    return list(dict.fromkeys(each for each in entries if _text(each.get("definition")).casefold() == "nxtomo"))
 
 
 def _nxtomo(entry: h5py.Group, rows: slice) -> Frames:

@@ -37,7 +37,9 @@ def test_random_descriptions_round_trip(tmp_path, suffix, seed):
     "item",
     [
         *(scanners.dual_energy_ct(detector=kind) for kind in ("integrating", "sandwich", "counting")),
-        phantoms.luggage(),
+        *(getattr(scanners, name)() for name in scanners.__all__),
+        scanners.translational_compton(physical=True),
+        *(getattr(phantoms, name)() for name in phantoms.__all__),
         VOXELS,
         twin.Phantom([]),
     ],

@@ -97,8 +97,6 @@ class Study(Component):
         if isinstance(named := table.get("scanners"), Mapping) and "sources" not in named:
             table["scanners"] = {name: beside(each) for name, each in named.items()}
         table |= {key: beside(table[key]) for key in ("scanners", "phantom", "alternative") if key in table}
-        if str(table.get("equal")).casefold() == "none":
-            table["equal"] = None
         table.pop("type", None)
         table.setdefault("name", Path(path).stem)
         try:

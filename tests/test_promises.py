@@ -1,0 +1,158 @@
+"""Programs written against a release keep working, and files that it stored keep opening.
+
+`public_surface.txt` and `format1/` are a record: lines and files may be added, and never changed. To add what is new,
+run this file as a script.
+"""
+
+import importlib
+import inspect
+import re
+from functools import cached_property
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import typer
+
+import twin
+from twin import loading
+from twin.base import plugins
+from twin.cli import app
+from twin.design.studies.figures import FIGURES
+
+SURFACE, STORED = Path(__file__).with_name("public_surface.txt"), Path(__file__).with_name("format1")
+PACKAGES = "twin", "scanners", "phantoms", "scanners.bragg", "scanners.limited_view", "scanners.translational"
+
+
+def arguments(name, function):
+    """A line for each, so that adding one changes no other. Defaults are left out: a better one is no break."""
+    yield name
+    place = 0
+    for each in inspect.signature(function).parameters.values():
+        if each.name not in ("self", "cls") and each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD):
+            yield f"{name}({each.name})" if each.default is each.empty else f"{name}({each.name}=)"
+            if each.kind is not each.KEYWORD_ONLY:
+                yield f"{name}({each.name} at {place})"
+                place += 1
+
+
+def documented():
+    return set(re.findall(r"\w+", " ".join(page.read_text("utf-8") for page in SURFACE.parents[1].glob("docs/*.md"))))
+
+
+def surface(members):
+    """Of a class's methods and properties, those in `members` are public."""
+    for package in map(importlib.import_module, PACKAGES):
+        for name in package.__all__:
+            item, path = getattr(package, name), f"{package.__name__}.{name}"
+            if inspect.isclass(item) and issubclass(item, Exception):
+                yield path
+                continue
+            yield from arguments(path, item)
+            for member in sorted(members & set(dir(item))) if inspect.isclass(item) else ():
+                if inspect.isroutine(found := getattr(item, member)) and not isinstance(found, cached_property):
+                    yield from arguments(f"{path}.{member}", found) if hasattr(found, "__code__") else ()
+                elif not member.startswith("_"):
+                    yield f"{path}.{member}"
+    for module in loading.scans, loading.phantoms:
+        for name, reader in vars(module).items():
+            if name.startswith("from_"):
+                yield from (f"twin.load {name[5:]} {each}=" for each in list(inspect.signature(reader).parameters)[1:])
+    for name, command in typer.main.get_command(app).commands.items():
+        yield f"$ twin {name}"
+        yield from (f"$ twin {name} {flag}" for each in command.params for flag in each.opts if flag.startswith("-"))
+    for kind in "scanner", "phantom", "reconstructor":
+        yield from (f"{kind} {name}" for name in plugins.available(kind))
+    yield from (f"figure {name}" for name in FIGURES)
+
+
+def test_the_public_surface_keeps_all_that_it_had():
+    recorded = set(SURFACE.read_text("utf-8").splitlines())
+    now = set(surface(set(re.findall(r"\w+", " ".join(recorded)))))
+    relaxed = {line.replace("=)", ")") for line in now}  # an argument may gain a default
+    assert sorted(recorded - now - relaxed) == []
+    added = now - recorded
+    assert [line for line in added if re.search(r"\(\w+\)$", line) and line.partition("(")[0] in recorded] == []
+    assert sorted(line for line in added if line.count(".") == 1 and "(" not in line) == [], "record the new names"
+
+
+def stored_items():
+    import phantoms
+    import scanners
+
+    scanner = scanners.dual_energy_ct(views=4, columns=6)
+    voxels = twin.Voxels(indices=np.eye(2, dtype=int)[None], materials=["salt", "bone"], spacing=9, label="block")
+    phantom = twin.Phantom([*phantoms.water_cylinder().shapes, voxels])
+    grid = twin.Grid(shape=(2, 2), spacing=100)
+    engine = twin.MonteCarlo(histories=400, noise=False, listed_histories=8, dose_grid=grid)
+    scan = scanner.acquire(phantom, seed=0)
+    small = scanners.diffraction_imaging(length=5, sources=1, depths=2, mas=0.1).with_changes(
+        {"grid": twin.Grid(shape=(2, 2, 3), spacing=(5.6, 120, 130)), "model.q_bins": 4, "model.samples": 64}
+    )
+    scattered = small.acquire(phantoms.water_cylinder(), twin.Analytic(scatter_points=256), seed=0)
+    study = twin.Study(scanner, phantom, alternative={"shapes.0.radius": 100.001}, equal="tube_load")
+    with twin.cluster(workers=0):
+        results = study.run()
+    return {
+        "scanner.toml": scanner,
+        "scanner.h5": scanner,
+        "phantom.toml": phantom,
+        "phantom.h5": phantom,
+        "measurement.h5": scan,
+        "monte_carlo.h5": scanner.acquire(phantom, engine, seed=0),
+        "reconstruction.h5": twin.CGLS(iterations=2).reconstruct(scan),
+        "factored.h5": twin.MBIR(bases=2, iterations=2).reconstruct(scattered),
+        "list_mode.h5": twin.ListMode.of(scattered),
+        "study.h5": results,
+    }
+
+
+def raw(name, path):
+    with h5py.File(STORED / name) as file:
+        return file[path][()]
+
+
+@pytest.mark.parametrize("ending", ["toml", "h5"])
+def test_descriptions_of_format_1(ending):
+    scanner, phantom = (twin.load(STORED / f"{kind}.{ending}") for kind in ("scanner", "phantom"))
+    assert [(each.name, each.spectrum.kvp, each.mas) for each in scanner.sources] == [
+        ("low", 95, 100),
+        ("high", 130, 50),
+    ]
+    assert (scanner.detectors[0].response.sensor.thickness, scanner.motion.views, scanner.method) == (2, 4, "spde")
+    assert [each.name for each in phantom.materials] == ["water", "salt", "bone"]
+    np.testing.assert_array_equal(phantom.shapes[1].indices[0], np.eye(2))
+    for name in "measurement.h5", "monte_carlo.h5", "reconstruction.h5":
+        assert ((found := twin.load(STORED / name)).scanner, found.phantom, found.seed) == (scanner, phantom, 0)
+
+
+def test_scans_of_format_1():
+    for name in "measurement.h5", "monte_carlo.h5":
+        scan = twin.load(STORED / name)
+        np.testing.assert_array_equal(scan.counts["panel"], raw(name, "detectors/panel/counts"))
+        np.testing.assert_array_equal(scan.air["panel"], raw(name, "detectors/panel/air"))
+    np.testing.assert_allclose(scan.transport.parts["panel"].sum("kind"), scan.counts["panel"])
+    assert (scan.engine.histories, scan.transport.dose.dose.shape) == (400, (2, 2))
+    assert set(scan.transport.tracks.history.values) == set(range(8))
+    assert twin.load(STORED / "list_mode.h5").counts["scatter"].sum() == len(raw("list_mode.h5", "photons/energy")) > 0
+
+
+def test_results_of_format_1():
+    result = twin.load(STORED / "reconstruction.h5")
+    np.testing.assert_array_equal(result.maps.compton, raw("reconstruction.h5", "maps/compton"))
+    assert (result.method["type"], result.main, len(result.history.residual)) == ("CGLS", "compton", 2)
+    product = np.tensordot(raw("factored.h5", "maps/bases"), raw("factored.h5", "maps/coefficients"), (0, 0))
+    np.testing.assert_allclose(twin.load(STORED / "factored.h5").maps.scatter, product, rtol=1e-5)
+    study = twin.StudyResults.read(STORED / "study.h5")
+    assert study.table.d_prime[0] == raw("study.h5", "table/d_prime")[0] > 0
+    assert (study.best(), list(study.arrays(0))) == (result.scanner, ["roc"])
+    assert twin.Study.read(STORED / "study.toml").size == 4
+
+
+if __name__ == "__main__":
+    known = set(SURFACE.read_text("utf-8").splitlines()) if SURFACE.exists() else set()
+    SURFACE.write_text("\n".join([*sorted(known | set(surface(documented()))), ""]), "utf-8")
+    for name, item in stored_items().items():
+        if not (STORED / name).exists():
+            item.save(STORED / name)
