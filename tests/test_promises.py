@@ -38,7 +38,9 @@ def arguments(name, function):
 
 
 def documented():
-    return set(re.findall(r"\w+", " ".join(page.read_text("utf-8") for page in SURFACE.parents[1].glob("docs/*.md"))))
+    return set(
+        re.findall(r"[.`](\w+)", " ".join(page.read_text("utf-8") for page in SURFACE.parents[1].glob("docs/*.md")))
+    )
 
 
 def surface(members):

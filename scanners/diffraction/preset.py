@@ -14,6 +14,7 @@ _SOURCE_Y, _PLATE_Y, _DETECTOR_Y = -900.0, -200.0, 600.0
 _ARRAY = 425.0  # mm: the length of the source array
 # Where the beams meet, as (x, z). The stagger along the belt hides each fan from its neighbours' detectors.
 _TARGETS = np.array([(-200.0, -28.0), (0.0, 0.0), (200.0, 28.0)])
+_CURRENT = 30.0  # mA
 _SEPTA = 200.0  # mm deep
 
 
@@ -53,6 +54,7 @@ def diffraction_imaging(
         sources=_sources(sources, targets, mas),
         detectors=(_scatter_detector(depths, targets, slope, aperture), _transmission_detector(targets)),
         motion=twin.Belt(steps=slices + 2 * math.ceil(tilt / _SLICE), step=_SLICE),
+        exposure_time=mas / _CURRENT,
         grid=twin.Grid(
             shape=(slices // coarse, 32 // coarse, 64 // coarse),
             spacing=(_SLICE * coarse, _HEIGHT / 32 * coarse, _WIDTH / 64 * coarse),

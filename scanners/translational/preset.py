@@ -62,6 +62,7 @@ def translational_compton(
         sources=(source,),
         detectors=(detector,),
         motion=(twin.Rotation(views=2, arc_deg=180), belt) if rotated_scan else belt,
+        exposure_time=4.0 if physical else None,  # a source of about one curie
         grid=grid,
         model=twin.ComptonScatter(bins=None) if physical else DoubleArcs(),
         method="tv",

@@ -22,7 +22,7 @@ def read(
     axes = {key: real_array(each, key).ravel() for key, each in given.items() if each is not None}
     sides = None  # energies down the rows and along the columns, in a file that does not say which is which
     if arrays.kind_of(path) is None:
-        table = tables.read_table(path, decimal)
+        table = tables.read_table(path, decimal, matrix=True)
         matrix = table.rows
         if table.corner is not None:
             sides, matrix = (matrix[:, 0], table.corner), matrix[:, 1:]

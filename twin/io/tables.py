@@ -21,7 +21,7 @@ LARGEST = 64 * 2**20  # bytes
 
 _NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)([ed][-+]?\d+)?", re.I)
 # What stands where a number was meant, such as 1O.5, nan or #DIV/0!.
-_SLIP = re.compile(r"[-+<>~]?[\d.,]*\d\S{0,2}[\d.,]*|\S?[\d.,]*\d|-?(nan|inf\w*)|n/?a|null|none|#\S+|[-?]*", re.I)
+_SLIP = re.compile(r"[-+<>~]?[\d.,]*\d\S{0,2}[\d.,]*|(\S?|\S+ )[\d.,]*\d|-?(nan|inf\w*)|n/?a|null|none|#\S+|[-?]*", re.I)
 _GROUPED = r"[-+]?[1-9]\d{0,2}(%s\d{3})+"
 _SAMPLE = 200  # lines
 _SEPARATORS = ";\t| ,"
@@ -69,22 +69,30 @@ def read_lines(path: str | PathLike[str], largest: int = LARGEST) -> list[Line]:
     return [(number, line) for number, line in enumerate(trimmed, 1) if line.strip('",; \t')]
 
 
-def read_table(path: str | PathLike[str], decimal: Decimal | None = None, largest: int = LARGEST) -> Table:
-    return table_of(read_lines(path, largest), repr(str(path)), decimal)
+def read_table(
+    path: str | PathLike[str], decimal: Decimal | None = None, largest: int = LARGEST, *, matrix: bool = False
+) -> Table:
+    return table_of(read_lines(path, largest), repr(str(path)), decimal, matrix=matrix)
 
 
-def table_of(lines: Sequence[Line], name: str, decimal: Decimal | None = None, *, columns: int = 2) -> Table:
-    """The one block of rows with so many numbers or more. Text may stand before and after it, and comments anywhere."""
-    if len(lines) > 10 * _SAMPLE and (plain := _plain_table(lines, name, decimal, columns)) is not None:
+def table_of(
+    lines: Sequence[Line], name: str, decimal: Decimal | None = None, *, columns: int = 2, matrix: bool = False
+) -> Table:
+    """The one block of rows with so many numbers or more. Text may stand before and after it, and comments anywhere.
+
+    A `matrix` may have a first row of column values, with a label or nothing in its corner.
+    """
+    if len(lines) > 10 * _SAMPLE and not matrix and (plain := _plain_table(lines, name, decimal, columns)) is not None:
         return plain
     bare = [re.sub(r'(^[\s"]*|\s)(#(?!N/A|DIV/|VALUE|NUM|REF|NAME)|%|//|!).*', "", text) for _, text in lines]
     separator = _separator(bare)
-    cells = [_cells(text, separator) for text in bare]
+    cells = [_without_remarks(_cells(text, separator), separator) for text in bare]
     numeric = [at for at, each in enumerate(cells) if _is_row(each)]
     wide = [at for at in numeric if len(_trimmed(cells[at])) >= columns]
     if not wide:
         raise FileError(f"{name} holds no table. It needs {columns} or more columns of numbers.")
     margin = min(len(cells[at]) - len(_trimmed(cells[at])) for at in wide)
+    wide = [at for at in numeric if len(cells[at]) - margin >= columns]
     decimal = convert(decimal, Decimal | None) or _decimal([(lines[at][0], cells[at]) for at in numeric], name)
 
     def values(at: int, start: int = margin) -> list[float]:
@@ -92,7 +100,7 @@ def table_of(lines: Sequence[Line], name: str, decimal: Decimal | None = None, *
 
     width, corner = len(cells[wide[-1]]), None
     top = cells[wide[0]]
-    if width - margin > 3 and sum(bool(_NUMBER.fullmatch(cell)) for cell in top) == width - margin - 1:
+    if matrix and sum(bool(_NUMBER.fullmatch(cell)) for cell in top) == width - margin - 1:
         corner, wide = np.array(values(wide[0], margin + 1 - width)), wide[1:]
     width = Counter(len(cells[at]) for at in wide).most_common(1)[0][0]
     for at in range(wide[0], wide[-1] + 1):
@@ -135,7 +143,7 @@ def _separator(lines: list[str]) -> str:
             outside = re.sub(r'"[^"]*"', "0", line).strip()
             outside = re.sub(r"\s*,\s+|\s+,", ",", outside)
             marks = [mark for mark in _SEPARATORS if mark in outside][:1]
-            votes.update(mark for mark in marks if _is_row(_cells(line, mark)))
+            votes.update(mark for mark in marks if _is_row(_without_remarks(_cells(line, mark), mark)))
     return votes.most_common(1)[0][0] if votes else " "
 
 
@@ -148,6 +156,13 @@ def _cells(line: str, separator: str) -> list[str]:
         else line.split(separator)
     )
     return [cell.strip() for cell in cells] if line.strip() else []
+
+
+def _without_remarks(cells: list[str], separator: str) -> list[str]:
+    """A last column of words is left out."""
+    numbers = next((at for at, cell in enumerate(cells) if not _NUMBER.fullmatch(cell)), len(cells))
+    words = not any(_NUMBER.fullmatch(cell) or (cell and _SLIP.fullmatch(cell)) for cell in cells[numbers:])
+    return cells[:numbers] if numbers > 1 and words and separator != " " else cells
 
 
 def _trimmed(cells: list[str]) -> list[str]:
@@ -203,6 +218,7 @@ def _names(header: list[str], separator: str, width: int) -> list[str]:
         text = line.strip().lstrip("#%!/ ")
         splits = [_trimmed(_cells(text, mark)) for mark in dict.fromkeys([separator, ",", ";"]) if mark not in " \t"]
         for names in *splits, re.split(r"\s*\t\s*|\s{2,}", text), re.split(r"\s+(?![\s\[(])", text):
-            if len(names) == width and any(re.search(r"[^\W\d]", each) for each in names):
-                return [each.strip('" ') for each in names]
+            remarks = len(names) == width + 1 and re.search("note|comment|remark", names[-1], re.I)
+            if (len(names) == width or remarks) and any(re.search(r"[^\W\d]", each) for each in names):
+                return [each.strip('" ') for each in names[:width]]
     return []

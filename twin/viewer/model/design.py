@@ -188,9 +188,3 @@ def _not_default(component: Component) -> dict[str, Any]:
 
 def _same(value: Any, default: Any) -> bool:
     return (value == default) is True  # an array compares item by item, and counts as changed
-
-
-def _holds_none(plain: Any) -> bool:
-    if isinstance(plain, dict | list):
-        return any(map(_holds_none, plain.values() if isinstance(plain, dict) else plain))
-    return plain is None
