@@ -28,7 +28,11 @@ def run(report: Report) -> None:
             report.figure(f"{detector}, {name}: variance over the Cramér-Rao bound", float(ratio), least=0.9, most=1.1)
 
     study = twin.Study.read(ROOT / "twin" / "cli" / "demo.toml")
-    changes = {"dual_energy_ct.detector": "counting", "translational_compton.engine.scatter_points": 2**16, "translational_compton.step": 200.0}
+    changes = {
+        "dual_energy_ct.detector": "counting",
+        "translational_compton.engine.scatter_points": 2**16,
+        "translational_compton.step": 200.0,
+    }
     for design in study._designs:
         point = study._point(design, changes)
         # The sandwich beside the diffraction scanner's counters has no Poisson readings, so it is left out.

@@ -146,8 +146,7 @@ def _residual(scan: Measurement, model: Measurement) -> dict[str, xr.DataArray]:
         if expected.shape != measured.shape:
             raise SettingError("A setting that changes the number of readings cannot be fitted.")
         if scan.absolute:
-            energy = np.array([scan.scanner.sources[0].spectrum.mean_energy])
-            quantum = response.second_moment(energy).sum() / max(response.matrix(energy).sum(), 1e-300)
+            quantum = response.quantum(scan.scanner.sources[0].spectrum.mean_energy)
             # Square roots steady the variance, and favour neither low nor high readings.
             floor = response.read_noise**2 / quantum**2 + 0.25
             roots = [np.sqrt(np.maximum(each / quantum + floor, 0)) for each in (measured.values, expected)]

@@ -36,7 +36,7 @@ def side_by_side(results: Mapping[str, Reconstruction], path: str | PathLike[str
         images = {"Truth": true_map(first, name)} if first.phantom is not None else {}
         images |= {title: result.maps[name] for title, result in results.items()}
         rows.append({title: middle_slice(image) for title, image in images.items()})
-    window = _occupied(next(iter(rows[0].values())))
+    window = occupied(next(iter(rows[0].values())))
     aspect = np.clip(np.ptp(window["y"]) / np.ptp(window["x"]), 0.4, 1.5)
     figure = Figure((4.3 * len(rows[0]) + 1, (4 * aspect + 0.5) * len(rows) + 0.3), layout="constrained")
     panels = figure.subplots(len(rows), len(rows[0]), squeeze=False, sharex=True, sharey=True)
@@ -108,7 +108,7 @@ def _span(centers: np.ndarray) -> tuple[float, float]:
     return centers[0] - half, centers[-1] + half
 
 
-def _occupied(image: xr.DataArray) -> dict[str, tuple[float, float]]:
+def occupied(image: xr.DataArray) -> dict[str, tuple[float, float]]:
     """Limits that leave out empty borders."""
     limits = {}
     for dim, other in "xy", "yx":

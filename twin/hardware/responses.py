@@ -33,6 +33,11 @@ class Response(Component):
         """The mean squared reading per incident photon, which is the variance that each adds."""
         return self.matrix(energies)
 
+    def quantum(self, energy: float) -> float:
+        """The variance of a reading over its mean, for photons of one energy: 1 for a counter."""
+        energies = np.array([energy])
+        return float(self.second_moment(energies).sum() / max(self.matrix(energies).sum(), 1e-300)) or 1.0
+
     def channels(self) -> tuple[str, Array] | None:
         """The name and coordinates of the channels' axis, or None for a single reading."""
         return None

@@ -21,7 +21,9 @@ LARGEST = 64 * 2**20  # bytes
 
 _NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)([ed][-+]?\d+)?", re.I)
 # What stands where a number was meant, such as 1O.5, nan or #DIV/0!.
-_SLIP = re.compile(r"[-+<>~]?[\d.,]*\d\S{0,2}[\d.,]*|(\S?|\S+ )[\d.,]*\d|-?(nan|inf\w*)|n/?a|null|none|#\S+|[-?]*", re.I)
+_SLIP = re.compile(
+    r"[-+<>~]?[\d.,]*\d\S{0,2}[\d.,]*|(\S?|\S+ )[\d.,]*\d|-?(nan|inf\w*)|n/?a|null|none|#\S+|[-?]*", re.I
+)
 _GROUPED = r"[-+]?[1-9]\d{0,2}(%s\d{3})+"
 _SAMPLE = 200  # lines
 _SEPARATORS = ";\t| ,"

@@ -11,8 +11,9 @@ from twin.base.errors import FileError
 from twin.engines.base import Engine
 from twin.io import descriptions, native
 from twin.measurement import Measurement
+from twin.reconstruct.factored import with_product
 from twin.reconstruct.list_mode import ListMode
-from twin.reconstruct.result import Reconstruction, read_maps
+from twin.reconstruct.result import Reconstruction
 from twin.scanner import Scanner
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
@@ -62,6 +63,6 @@ def _from_native(file: h5py.File, lazy: bool) -> Any:
             **common, **about | {"engine": convert(about["engine"], Engine | None)}, counts=counts, air=air
         )
     about = native.read_description(file["reconstruction"])
-    maps, history = read_maps(file["maps"], lazy=lazy), xr.Dataset(native.read_arrays(file["history"]))
+    maps, history = (xr.Dataset(native.read_arrays(file[name], lazy=lazy)) for name in ("maps", "history"))
     about["grid"] = convert(about["grid"], Grid)
-    return Reconstruction(**common, **about, maps=maps, history=history)
+    return Reconstruction(**common, **about, maps=with_product(maps), history=history)

@@ -103,8 +103,7 @@ class ComptonScatter(Model):
                 & (detector.pixel_map.working & self._far_from_beam(rig, detector, grid))[..., None]
             )
             counts = np.where(usable, counts, 0)
-            energy = np.array([rig.sources[0].spectrum.mean_energy])
-            quantum = response.second_moment(energy).sum() / max(response.matrix(energy).sum(), 1e-300)
+            quantum = response.quantum(rig.sources[0].spectrum.mean_energy)
             # Weights from a reading's own count would favour those that happen to be low.
             typical = ndimage.uniform_filter(counts, 3) / np.maximum(
                 ndimage.uniform_filter(usable.astype(float), 3), 0.01

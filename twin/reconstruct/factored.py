@@ -1,28 +1,15 @@
 """A scatter map held as coefficients and bases. Only the part that is asked for is ever multiplied out."""
 
-from typing import Any
+from functools import partial
 
 import numpy as np
 import xarray as xr
-from xarray.backends import BackendArray
-from xarray.core import indexing
 
 from twin.base.arrays import Array
+from twin.io.lazy import Key, lazy_variable
 from twin.scene.grid import Grid
 
 UNITS = "1/(mm sr)"
-
-
-class _Product(BackendArray):
-    def __init__(self, bases: Array, coefficients: Array) -> None:
-        self.bases, self.coefficients = bases.astype(coefficients.dtype), coefficients
-        self.shape, self.dtype = (bases.shape[1], *coefficients.shape[1:]), coefficients.dtype
-
-    def __getitem__(self, key: Any) -> Any:
-        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._part)
-
-    def _part(self, key: tuple[Any, ...]) -> Array:
-        return np.tensordot(self.bases[:, key[0]], self.coefficients[(slice(None), *key[1:])], (0, 0))
 
 
 def factored_maps(grid: Grid, q: Array, bases: Array, coefficients: Array) -> xr.Dataset:
@@ -45,6 +32,15 @@ def with_product(maps: xr.Dataset) -> xr.Dataset:
     """The maps with `scatter` first, if they hold its factors."""
     if not is_factored(maps):
         return maps
-    product = indexing.LazilyIndexedArray(_Product(maps["bases"].values, maps["coefficients"].values))
-    scatter = xr.Variable(("q", *maps["coefficients"].dims[1:]), product, {"units": UNITS})
+    bases, coefficients = maps["bases"].values, maps["coefficients"].variable
+
+    product = partial(_product, bases, coefficients)
+    shape = bases.shape[1], *coefficients.shape[1:]
+    scatter = lazy_variable(("q", *coefficients.dims[1:]), shape, coefficients.dtype, product)
+    scatter.attrs["units"] = UNITS
     return maps.assign(scatter=scatter)[["scatter", *maps]]
+
+
+def _product(bases: Array, coefficients: xr.Variable, key: Key) -> Array:
+    part = coefficients[(slice(None), *key[1:])].values
+    return np.tensordot(bases[:, key[0]].astype(part.dtype), part, (0, 0))

@@ -6,18 +6,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import attrs
-import h5py
 import numpy as np
 import xarray as xr
 
 from twin.base.arrays import Array
 from twin.base.errors import DataError
 from twin.io import native, ome
-from twin.io.lazy import Key, lazy_variable
 from twin.measurement import Measurement
 from twin.physics import basis
 from twin.physics.materials import Material
-from twin.reconstruct.factored import UNITS, is_factored, with_product
+from twin.reconstruct.factored import is_factored
 from twin.reconstruct.identification import Identity, identify
 from twin.reconstruct.problem import Problem
 from twin.scene import maps
@@ -135,23 +133,6 @@ def at_voxels(image: xr.DataArray, grid: Grid, voxels: Array) -> Array:
         part = image.variable.isel(box, missing_dims="ignore").values
         found[z == depth] = np.moveaxis(part[..., rows - rows.min(), columns - columns.min()], -1, 0)
     return found
-
-
-def read_maps(group: h5py.Group, *, lazy: bool) -> xr.Dataset:
-    """The maps that `Reconstruction.save` wrote. With `lazy`, large ones stay in the file."""
-    stored = xr.Dataset(native.read_arrays(group, lazy=lazy))
-    if not (lazy and is_factored(stored)):
-        return with_product(stored)
-    bases, coefficients = stored["bases"].values, stored["coefficients"].variable
-
-    def product(key: Key) -> Array:
-        part = coefficients[(slice(None), *key[1:])].values
-        return np.tensordot(bases[:, key[0]].astype(part.dtype), part, (0, 0))
-
-    shape = bases.shape[1], *coefficients.shape[1:]
-    scatter = lazy_variable(("q", *coefficients.dims[1:]), shape, coefficients.dtype, product)
-    scatter.attrs["units"] = UNITS
-    return stored.assign(scatter=scatter)[["scatter", *stored]]
 
 
 def labelled_maps(problem: Problem, columns: Array) -> xr.Dataset:

@@ -127,7 +127,7 @@ def slices(arrays: _Arrays, kind: str) -> list[_Chart]:
         for panel in panels[len(strip) :]:
             panel.set_axis_off()
         if kind == "image":
-            window = pictures._occupied(strip["truth"].rename({upward: "y"}))
+            window = pictures.occupied(strip["truth"].rename({upward: "y"}))
             panels[0].set(xlim=window["x"], ylim=window["y"])
         figure.colorbar(shown, ax=list(panels), label=image.attrs.get("units", ""), extend="max", shrink=0.85)
         charts.append((name + " (summed over q)" * (name == "scatter" and upward != "q"), _address(figure)))
