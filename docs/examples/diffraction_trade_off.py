@@ -29,7 +29,12 @@ results = twin.Study(
     "water_cylinder",
     name="Diffraction: aperture and angle",
     figures=[scatter_counts, q_resolution],
-    set={"length": 5, "sources": 2 if small else 4, "model.samples": 256 if small else 4096, "engine.scatter_points": 1024}
+    set={
+        "length": 5,
+        "sources": 2 if small else 4,
+        "model.samples": 256 if small else 4096,
+        "engine.scatter_points": 1024,
+    }
     | {"phantom.diameter": 150, "model.q_range": (0.05, 0.25), "model.q_bins": 200},
     vary={"aperture": [0.2, 0.8] if small else [0.1, 0.2, 0.4, 0.8], "angle_deg": [2.3] if small else [1.8, 2.3, 3.2]},
     equal="tube_load",

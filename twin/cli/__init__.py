@@ -160,7 +160,8 @@ def compare(
     scanners: Annotated[list[str], typer.Argument(metavar="SCANNER...", help="Names from `twin list`, or files.")],
     phantom: Annotated[str, typer.Option(help="The object: a name or a file.")],
     alternative: Annotated[
-        str | None, typer.Option(help="What it is to be told from, for d′: a phantom, or a change PATH=VALUE to it.")
+        list[str] | None,
+        typer.Option(help="What it is to be told from, for d′: a phantom, or changes PATH=VALUE to it."),
     ] = None,
     figures: Annotated[
         list[str] | None, typer.Option("--figure", help="Such as d_prime, dose, nmse or cnr; by default d′ or scores.")

@@ -16,8 +16,9 @@ _PRINTED = 30
 def compare(scanners: list[str], words: list[str], options: list[str], settings: dict[str, Any], out: Path) -> Outcome:
     changes = recipes.assignments(words) | {f"method.{k}": value for k, value in recipes.assignments(options).items()}
     given = {name: value for name, value in settings.items() if value is not None}
-    if "=" in given.get("alternative", ""):
-        given["alternative"] = recipes.assignments([given["alternative"]])
+    if alternative := given.get("alternative"):
+        named = len(alternative) == 1 and "=" not in alternative[0]
+        given["alternative"] = alternative[0] if named else recipes.assignments(alternative)
     elif "alternative" not in given and any(path.startswith("alternative.") for path in changes):
         given["alternative"] = {}
     for name in given.keys() & {"figures", "materials"}:

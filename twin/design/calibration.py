@@ -123,10 +123,10 @@ def calibrate(
 
 def _start(parts: Mapping[str, Any], path: str) -> float:
     own = recipes.sorted_changes({path: None}, "phantom")
-    found = {value for owner, each in own.items() for rest in each for value in paths.values_at(parts[owner], rest)}
-    if len(found) > 1 or not isinstance(value := found.pop(), float):
+    found = [value for owner, each in own.items() for rest in each for value in paths.values_at(parts[owner], rest)]
+    if not all(isinstance(value, float) for value in found) or len(set(found)) > 1:
         raise SettingError(f"{path!r} is not one number. Name one, such as {path}.1, or give a value to start from.")
-    return value
+    return found[0]
 
 
 def _stays_positive(built: Any, start: Array, index: int) -> bool:

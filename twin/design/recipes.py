@@ -1,6 +1,7 @@
 """From names, files or functions, and changes by path, to scanners, phantoms, engines and reconstructors."""
 
 import inspect
+import re
 import tomllib
 from collections.abc import Mapping
 from os import PathLike, fspath
@@ -62,16 +63,16 @@ def sorted_changes(changes: Mapping[str, Any], *owners: str) -> dict[str, dict[s
     return found
 
 
-def opened(kind: Kind, recipe: Any) -> Any:
+def opened(kind: Kind, recipe: Any, **options: Any) -> Any:
     """What a file or a table describes. Names, functions and finished descriptions stay as they are."""
     wanted = Scanner if kind == "scanner" else Phantom
     if isinstance(recipe, Mapping):
         return convert(recipe, wanted)
     if not isinstance(recipe, str | PathLike) or recipe in plugins.available(kind):
         return recipe
-    if isinstance(recipe, str) and not (Path(recipe).suffix or Path(recipe).is_file()):
+    if isinstance(recipe, str) and not (Path(recipe).suffix or Path(recipe).exists()):
         return recipe
-    loaded = load(recipe)
+    loaded = load(recipe, **options)
     item = loaded if isinstance(loaded, wanted) else getattr(loaded, kind, None)
     if item is None:
         raise SettingError(f"{fspath(recipe)!r} holds a {type(loaded).__name__}, and no {wanted.__name__}.")
@@ -80,9 +81,14 @@ def opened(kind: Kind, recipe: Any) -> Any:
 
 def described(kind: Kind, recipe: Any, changes: Mapping[str, Any]) -> Any:
     """A scanner or phantom from itself, its file, its name or a function. Changes that name its arguments go there."""
-    wanted, recipe = Scanner if kind == "scanner" else Phantom, opened(kind, recipe)
-    if isinstance(recipe, wanted):
-        return recipe.with_changes(changes)
+    wanted = Scanner if kind == "scanner" else Phantom
+    # For a user's image or mesh, what is no setting of a Phantom is an option of its reader.
+    foreign = kind == "phantom" and isinstance(recipe, str | PathLike) and not str(recipe).endswith((".toml", ".h5"))
+    options = {
+        path: each for path, each in changes.items() if foreign and path.partition(".")[0] not in ("shapes", "name")
+    }
+    if isinstance(recipe := opened(kind, recipe, **options), wanted):
+        return recipe.with_changes({path: value for path, value in changes.items() if path not in options})
     if not (isinstance(recipe, str) or callable(recipe)):
         raise SettingError(f"A {kind} is a {wanted.__name__}, a name, a file or a function, not {recipe!r}.")
     factory = plugins.find(kind, recipe) if isinstance(recipe, str) else recipe
@@ -106,7 +112,7 @@ def described(kind: Kind, recipe: Any, changes: Mapping[str, Any]) -> Any:
 
 def name_of(recipe: Any) -> str:
     if isinstance(recipe, str | PathLike):
-        return Path(recipe).name.partition(".")[0]
+        return re.sub(r"(\.twin|\.ome)?\.[a-z]\w*$", "", Path(recipe).name, flags=re.I)
     return getattr(recipe, "name", "") or getattr(recipe, "__name__", "") or "scanner"
 
 

@@ -17,6 +17,8 @@ Place = Literal["center", "lower_edge", "upper_edge"]
 KEV = {"eV": 1e-3, "keV": 1.0, "MeV": 1e3}
 _UNIT = re.compile(r"(?<![a-z])([km]?)ev(?![a-z])", re.I)
 _DENSITY = r"(/|per[ _]?)\W*[km]?ev|[km]?ev\W*(-1|⁻¹)|\[[km]?ev [^\]]*\]\^-1|density|dn/de"
+_LOWER, _UPPER = r"low|e_?min|\bmin|from|start", r"high|upper|e_?max|\bmax|\bto\b"
+_ENERGY_FLUENCE = r"energy[ _]?(fluence|flux)"
 _GATE_POINT = re.compile(r"""^[\s"]*\S*/hist/point[\s",;]*""", re.I)
 
 
@@ -81,18 +83,26 @@ def _columns(
     start = next((index for index, (_, text) in enumerate(lines) if "calculated spectrum" in text.casefold()), 0)
     table = table_of(lines[start:], name, decimal)
     rows, header = table.rows, " ".join(table.header).casefold()
-    energy = (table.matching(r"energ|^\W*(e|[km]?ev)\b") or [0])[0]
+    energy = _energy_column(table)
     named_unit = _stated_unit(table.names[energy]) if table.names else None
     unit = named_unit or next(filter(None, map(_stated_unit, filter(_heads_columns, table.header[::-1][:3]))), None)
     if "spekpy" in header or start:
         return Listed(*_placed(rows[:, 0], rows[:, table.column(column or 1)], at, name), "keV", "density")
     if rows.shape[1] == 2 and len(rows) > 2 and rows[0, 0] in (1, 2, 3) and rows[0, 1] <= rows[1, 0] < rows[2, 0] < 1:
         return _gate_table(rows, name)
-    if rows.shape[1] > 2 and len(rows) > 1 and np.allclose(rows[1:, 0], rows[:-1, 1], 1e-6, 0):  # low, high, value
-        value = table.column(2 if column is None and rows.shape[1] == 3 else column)
-        return Listed(_rising(np.append(rows[:, 0], rows[-1, 1]), name), rows[:, value], unit, _meaning(table, value))
+    low, high = rows[:, energy], rows[:, min(energy + 1, rows.shape[1] - 1)]
+    touching = len(rows) > 1 and np.allclose(low[1:], high[:-1], 1e-6, 0)
+    paired = rows.shape[1] > energy + 2 and (touching or energy + 1 in table.matching(_UPPER))
+    if paired and column is None and rows.shape[1] == energy + 3:
+        column = energy + 2
+    if column is None and rows.shape[1] == energy + 2:
+        column = energy + 1
     value = table.column(column, energy, r"count|photon|fluence|intens|weight|prob|flux")
-    energies, values, meaning = rows[:, energy], rows[:, value], _meaning(table, value)
+    energies, values, meaning = (low + high) / 2 if paired else low, rows[:, value], _meaning(table, value)
+    if value in table.matching(_ENERGY_FLUENCE):
+        values = np.divide(values, energies, out=0 * values, where=energies > 0)
+    if paired:
+        return Listed(_rising(np.append(low, high[-1]) if touching else energies, name), values, unit, meaning)
     if (values < 0).any() and (end := int(np.argmax(values < 0))) == len(values) - 1 and at in (None, "lower_edge"):
         return Listed(_rising(energies, name), values[:end], unit, "counts")  # MC-GPU ends its last bin so
     if table.before and table.before[-1].is_integer() and len(table.after) <= 1:  # XCIST counts its rows first
@@ -104,9 +114,24 @@ def _columns(
         return Listed(_rising(np.append(energies, table.after), name), values, unit, meaning)
     if table.after:
         raise FileError(f"{name} ends with the lone number {table.after[0]:g}. Is it cut short? Mend or remove it.")
-    if at is None and table.names and (side := re.search(r"lower|upper", table.names[energy], re.I)):
-        at = "lower_edge" if side[0].casefold() == "lower" else "upper_edge"
+    if at is None and energy in table.matching(f"{_LOWER}|{_UPPER}"):
+        at = "lower_edge" if energy in table.matching(_LOWER) else "upper_edge"
     return Listed(*_placed(energies, values, at, name), unit, meaning)
+
+
+def _energy_column(table: Table) -> int:
+    """The first, unless that only counts the rows."""
+    named = table.matching(r"energ|^\W*e([\W_]|min|max|low|high|$)|(?<![a-z])[km]?ev(?![a-z])")
+    counting = table.matching(r"^\W*(ch|chan|channel|bin|index|idx|no|nr|i)?\W*$")
+    first, width = table.rows[:, 0], table.rows.shape[1]
+    if named and (named[0] < width - 1 or named[0] in table.matching(r"^\W*energy\W*([km]?ev\W*)?$")):
+        return named[0]
+    numbered = (
+        width > 2 and first[0] in (0, 1) and (np.diff(first) == 1).all() and (np.diff(table.rows[:, 1]) > 0).all()
+    )
+    if 0 in counting or (numbered and not table.names):
+        raise FileError(f"The first column of {table.name} only counts its rows. Head the column of energies 'energy'.")
+    return 0
 
 
 def _heads_columns(line: str) -> bool:

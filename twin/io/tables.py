@@ -95,7 +95,9 @@ def table_of(
         raise FileError(f"{name} holds no table. It needs {columns} or more columns of numbers.")
     margin = min(len(cells[at]) - len(_trimmed(cells[at])) for at in wide)
     wide = [at for at in numeric if len(cells[at]) - margin >= columns]
-    decimal = convert(decimal, Decimal | None) or _decimal([(lines[at][0], cells[at]) for at in numeric], name)
+    decimal = convert(decimal, Decimal | None) or _decimal(
+        [(lines[at][0], cells[at]) for at in numeric], name, separator
+    )
 
     def values(at: int, start: int = margin) -> list[float]:
         return [_value(cell, decimal, f"Line {lines[at][0]} of {name}") for cell in cells[at][start:]]
@@ -179,7 +181,7 @@ def _is_row(cells: list[str]) -> bool:
     return any(numbers) and all(number or _SLIP.fullmatch(cell) for number, cell in zip(numbers, cells, strict=True))
 
 
-def _decimal(rows: list[tuple[int, list[str]]], name: str) -> Decimal:
+def _decimal(rows: list[tuple[int, list[str]]], name: str, separator: str) -> Decimal:
     """The mark that some number shows to be the decimal one. If none does, 1,234 could be either."""
     shown: dict[str, tuple[int, str]] = {}
     doubtful: dict[str, tuple[int, str]] = {}
@@ -194,10 +196,11 @@ def _decimal(rows: list[tuple[int, list[str]]], name: str) -> Decimal:
                     doubtful.setdefault(marks[-1], (number, cell))
     if len(shown) == 1:
         return "," if "," in shown else "."
-    if shown or "," in doubtful:
-        number, cell = (shown or doubtful)[","]
+    # Semicolons come from spreadsheets with decimal commas, where a point may group thousands.
+    if shown or "," in doubtful or (doubtful and separator == ";"):
+        number, cell = (shown or doubtful).get(",") or doubtful["."]
         raise FileError(
-            f"Line {number} of {name} has {cell!r}, and the file does not show whether its commas are decimal. "
+            f"Line {number} of {name} has {cell!r}, and the file does not show which mark is the decimal one. "
             "Give decimal=',' or decimal='.'."
         )
     return "."
@@ -217,9 +220,10 @@ def _value(cell: str, decimal: str, where: str) -> float:
 def _names(header: list[str], separator: str, width: int) -> list[str]:
     """From the last line of the header that splits into one name for each column."""
     for line in reversed(header[-3:]):
-        text = line.strip().lstrip("#%!/ ")
+        text = line.strip().lstrip("#%!/ ") or " "
         splits = [_trimmed(_cells(text, mark)) for mark in dict.fromkeys([separator, ",", ";"]) if mark not in " \t"]
         for names in *splits, re.split(r"\s*\t\s*|\s{2,}", text), re.split(r"\s+(?![\s\[(])", text):
+            names = [""] * (text[0] in ",;" and len(names) == width - 1) + names  # over pandas' index
             remarks = len(names) == width + 1 and re.search("note|comment|remark", names[-1], re.I)
             if (len(names) == width or remarks) and any(re.search(r"[^\W\d]", each) for each in names):
                 return [each.strip('" ') for each in names[:width]]

@@ -22,6 +22,7 @@ class Frames(NamedTuple):
     angles_deg: Array | None
     pitch: tuple[float | None, float | None]  # of rows and of columns
     energy: float | None
+    rows_off_center: float  # how far the middle of the rows that were read lies from the detector's
     axis: float | None = None  # the column that the rotation axis falls on
     distances: tuple[float | None, float | None] = (None, None)  # from the axis to the source, and to the detector
 
@@ -61,6 +62,7 @@ def _exchange(file: h5py.File, rows: slice) -> Frames:
         angles_deg=_angles(_dataset(file, "exchange/theta")),
         pitch=(pitch("y"), pitch("x")),
         energy=_number(file, "energy", f"{instrument}/monochromator/energy"),
+        rows_off_center=_off_center(data, rows),
     )
 
 
@@ -99,6 +101,7 @@ def _nxtomo(entry: h5py.Group, rows: slice) -> Frames:
             _number(entry, "length", "sample/x_pixel_size" * (source is None), f"{detector}/x_pixel_size"),
         ),
         energy=_number(entry, "energy", *(f"{at}beam/incident_energy" for at in ("", "instrument/"))),
+        rows_off_center=_off_center(data, rows),
         axis=_number(entry, "", f"{detector}/x_rotation_axis_pixel_position"),
         distances=(source, _number(entry, "length", f"{detector}/distance")),
     )
@@ -133,14 +136,24 @@ def _frames(dataset: h5py.Dataset, rows: slice) -> Array:
         return dataset[rows][None]
     if dataset.ndim != 3:
         raise FileError(f"{dataset.name} in {str(here)!r} has the shape {dataset.shape}, not (frames, rows, columns).")
-    labels = _text(dataset.attrs.get("axes")).casefold().split(":")
-    order = [labels.index("y"), labels.index("x")] if len(labels) == 3 and {"x", "y"} < set(labels) else [1, 2]
-    order.insert(0, 3 - sum(order))
+    order = _order(dataset)
     count, height, width = (dataset.shape[axis] for axis in order)
     if not (chosen := len(range(height)[rows])):
         raise SettingError(f"rows= chooses none of the {height} rows in {str(here)!r}.")
     arrays.require_room((count, chosen, width), here, "Read a part, with rows=(first, stop).")
     return dataset[tuple(rows if axis == order[1] else slice(None) for axis in range(3))].transpose(order)
+
+
+def _order(dataset: h5py.Dataset) -> list[int]:
+    """Which of a dataset's axes are the frames, rows and columns."""
+    labels = _text(dataset.attrs.get("axes")).casefold().split(":")
+    order = [labels.index("y"), labels.index("x")] if len(labels) == 3 and {"x", "y"} < set(labels) else [1, 2]
+    return [3 - sum(order), *order]
+
+
+def _off_center(dataset: h5py.Dataset, rows: slice) -> float:
+    height = dataset.shape[_order(dataset)[1] if dataset.ndim == 3 else 0]
+    return float(np.mean(range(height)[rows]) - (height - 1) / 2)
 
 
 def _angles(dataset: h5py.Dataset | None) -> Array | None:
@@ -161,6 +174,8 @@ def _number(group: h5py.Group, quantity: str, *paths: str) -> float | None:
             value = abs(float(np.median(found[()])))
             if 0 < value < np.inf and (_unit(found) or not quantity):
                 return value * (units.factor(_unit(found), quantity) if quantity else 1)
+            if 0 < value < np.inf and path.endswith("distance"):
+                warn(f"{found.name} has no units, so it is not used and the beam is taken to be parallel. Add them.")
     return None
 
 

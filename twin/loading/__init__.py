@@ -18,7 +18,7 @@ def load(path: _Path, *more: _Path, lazy: bool = False, **options: Any) -> Any:
 
     Several scans of one object in one geometry, at different tube settings, open as one multi-energy Measurement.
     With `lazy`, a Reconstruction's large maps stay in the file, and each part is read when it is used.
-    The options state what a user's file does not; docs/formats.md lists them for each format.
+    The options state what a user's file does not; docs/your-files.md lists them for each format.
     """
     if more:
         paths = path, *more

@@ -1,6 +1,7 @@
 """Voxel phantoms from users' images and meshes."""
 
 from collections.abc import Mapping
+from numbers import Real
 from pathlib import Path
 from typing import Any, Literal
 
@@ -43,8 +44,10 @@ def from_array(
         return _phantom(path, np.zeros(image.shape, np.uint8), [material], _spacing(spacing, stack), density=image)
     if not isinstance(materials, Mapping | list | tuple):
         raise SettingError(f"materials= is a list, or a dict from labels to materials, not {materials!r}.")
-    pairs = materials.items() if isinstance(materials, Mapping) else enumerate(materials)
-    by_label = dict(sorted((int(label), each) for label, each in pairs))
+    pairs = list(materials.items() if isinstance(materials, Mapping) else enumerate(materials))
+    if not all(str(label).lstrip("-").isdigit() for label, _ in pairs):
+        raise SettingError("materials= goes from labels to materials, as in {0: 'air', 1: 'bone'}.")
+    by_label = dict(sorted({int(label): each for label, each in pairs}.items()))
     if len(missing := np.setdiff1d(image, list(by_label))):
         shown = ", ".join(f"{each:g}" for each in missing[:8])
         raise DataError(f"materials= has none for the labels {shown}. Empty space is 'vacuum' or 'air'.")
@@ -57,6 +60,10 @@ def from_dicom(
 ) -> Phantom:
     """`materials` gives each the highest Hounsfield number that it stands for. Densities make the attenuation at
     `energy` the scan's own, so they are as good as the guess of the material."""
+    if materials is not None and not (
+        isinstance(materials, Mapping) and all(isinstance(top, Real) for top in materials.values())
+    ):
+        raise SettingError("materials= gives each its highest Hounsfield number, as in {'air': -500, 'water': 3000}.")
     stack, axes = dicom.read(path)
     ranked = sorted(dict(materials or _TISSUES).items(), key=lambda pair: pair[1])
     chosen = convert([each for each, _ in ranked], tuple[Material, ...])

@@ -27,6 +27,7 @@ from twin.scene.grid import Grid
 
 _Values = Literal["counts", "line_integrals"]
 _USUAL_ENERGY = 30.0  # keV
+_NO_FAN_DEG = 0.02  # a narrower fan, as at a synchrotron, moves a ray by under a tenth of a pixel in 1,000
 _MOST_VOXELS = 2**26  # for a default grid as fine as the detector
 
 
@@ -69,10 +70,13 @@ def from_hdf5(
             f"{str(path)!r} states no pixel size with a unit. 1 mm is assumed, so lengths are really in pixels and "
             "attenuation is per pixel. Give pixel_size=, in mm."
         )
+    sizes, (near, far) = (height or width or 1.0, width or height or 1.0), frames.distances
+    if near and far and np.degrees(counts.shape[2] * sizes[1] / (near + far)) < _NO_FAN_DEG:
+        sizes, near, far = (sizes[0] * near / (near + far), sizes[1] * near / (near + far)), None, None
     if (axis := convert(axis, float | None) or frames.axis) is None:
-        axis = _found_axis(counts, flat, angles, parallel=None in frames.distances)
-    sizes = height or width or 1.0, width or height or 1.0
-    scanner = _rotating(name, angles, counts.shape[1:], sizes, axis, frames.distances, energy or frames.energy)
+        axis = _found_axis(counts, flat, angles, parallel=not (near and far))
+    offset = frames.rows_off_center * sizes[0], ((counts.shape[2] - 1) / 2 - axis) * sizes[1]
+    scanner = _rotating(name, angles, counts.shape[1:], sizes, offset, (near, far), energy or frames.energy)
     field = xr.DataArray(np.broadcast_to(flat, counts.shape[1:]), dims=("row", "column"))
     return _counted(Measurement(scanner=scanner, counts=counts, air=field, absolute=False), path)  # type: ignore[arg-type]
 
@@ -93,13 +97,12 @@ def _rotating(
     angles: Array,
     shape: tuple[int, ...],
     pitch: tuple[float, float],
-    axis: float,
+    offset: tuple[float, float],
     distances: tuple[float | None, float | None],
     energy: float | None,
 ) -> Scanner:
     """A cone beam if both distances are known, and else a parallel one."""
-    offset = ((shape[1] - 1) / 2 - axis) * pitch[1]
-    height, width = (shape[0] + 2) * pitch[0], (shape[1] + 2) * pitch[1] + 2 * abs(offset)
+    height, width = np.add(shape, 2) * pitch + 2 * np.abs(offset)
     near, far = distances
     collimator: Any = ParallelBeam(width=width, height=height)
     shrink, fan = 1.0, 0.0
@@ -112,7 +115,8 @@ def _rotating(
     if shape[0] * shape[1] ** 2 <= _MOST_VOXELS:
         cut = int(shape[0] == 1)
         grid = Grid(shape=(*shape, shape[1])[cut:], spacing=tuple(shrink * each for each in (*pitch, pitch[1]))[cut:])
-    layout = Panel(center=(0, far, 0), shape=(shape[0], shape[1]), pitch=pitch, offset=(0, offset))
+        grid = grid.with_changes({"center": (0, 0, offset[0] * shrink)})
+    layout = Panel(center=(0, far, 0), shape=(shape[0], shape[1]), pitch=pitch, offset=offset)
     spectrum = Spectrum.line(energy or _USUAL_ENERGY)
     return Scanner(
         name=name,

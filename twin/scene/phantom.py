@@ -129,10 +129,13 @@ class Phantom(Component):
 
     def mask(self, grid: Grid, label: str) -> xr.DataArray:
         """Where the shapes with this label are on top."""
-        chosen = [index for index, shape in enumerate(self.shapes) if shape.label == label]
-        if not chosen:
+        return self.labels(grid).isin(self.labelled(label))
+
+    def labelled(self, label: str) -> list[int]:
+        """The indices of the shapes with this label."""
+        if not (chosen := [index for index, shape in enumerate(self.shapes) if shape.label == label]):
             raise unknown("label", label, {shape.label for shape in self.shapes} - {""})
-        return self.labels(grid).isin(chosen)
+        return chosen
 
 
 def _materials(shape: Any) -> tuple[Material, ...]:

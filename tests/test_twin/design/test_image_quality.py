@@ -63,3 +63,10 @@ def test_one_image_has_no_error_and_no_noise(result):
     assert np.isnan(twin.ImageQuality(result).scores()["nmse"].error)
     with pytest.raises(twin.DataError, match="two or more"):
         twin.ImageQuality(result).nps()
+
+
+def test_namesakes_of_another_density_are_told_apart(result):
+    other = attrs.evolve(result, phantom=RODS.with_changes({"shapes.rod.material.density": 2.2001}))
+    matrix = twin.ImageQuality([result, other]).confusion(["water", "teflon", "hdpe"])
+    assert matrix.shape == (4, 4)
+    assert accuracy(matrix).value == pytest.approx(5 / 6)

@@ -13,7 +13,7 @@ import pytest
 from rigs import WATER_60, bench, ct, disc, slab
 
 import twin
-from twin.design.studies import figures
+from twin.design.studies import figures, keys
 
 SLAB = slab("water", 100).with_changes({"shapes.0.label": "slab"})
 DENSER = {"shapes.slab.material.density": 1.01}
@@ -131,6 +131,7 @@ def test_the_front_of_two_goals(tmp_path):
         ({"figures": ["cnr"]}, "needs region="),
         ({"region": "slap"}, "Did you mean 'slab'"),
         ({"equal": "tube_load"}, "no tube"),
+        ({"goals": ["dose"], "equal": "dose"}, "cannot be a goal"),
         ({"goals": ["d_prime"]}, "something to vary"),
     ],
 )
@@ -138,6 +139,36 @@ def test_refusals_come_before_any_work(settings, message, tmp_path):
     with pytest.raises(twin.TwinError, match=message):
         pencil(**settings).run(tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+def test_changes_that_would_mislead_get_a_note():
+    for settings, message in (
+        ({"vary": {"sources.spectrum.filters.Cu": [1]}}, "costs no photons"),
+        ({"vary": {"sources.photons": [1e5]}, "equal": "scan_time"}, "does nothing"),
+    ):
+        with pytest.warns(twin.TwinWarning, match=message):
+            pencil(**settings).run()
+
+
+def test_tables_in_a_studys_file(tmp_path):
+    (tmp_path / "s.toml").write_text(
+        'scanner = "dual_energy_ct"\nphantom = "luggage"\nset."sources.spectrum.filters" = {Cu = 0.5}\n'
+        "vary.sources.low.spectrum.kvp = [70]"
+    )
+    study = twin.Study.read(tmp_path / "s.toml")
+    spectrum = study._point(*next(study._choices())).scanner.sources[0].spectrum
+    assert (spectrum.kvp, dict(spectrum.filters)) == (70, {"Cu": 0.5})
+
+
+def test_a_changed_helper_module_changes_the_key(tmp_path, monkeypatch):
+    (tmp_path / "own_figure.py").write_text("import own_helper\ndef mine(prediction): return own_helper.GAIN")
+    (tmp_path / "own_helper.py").write_text("GAIN = 1")
+    monkeypatch.syspath_prepend(tmp_path)
+    point = pencil(figures=[__import__("own_figure").mine])._point("scanner", {})
+    before = keys.key_of(point)
+    (tmp_path / "own_helper.py").write_text("GAIN = 2")
+    keys._of_top_level.cache_clear()  # as in a new process
+    assert keys.key_of(point) != before
 
 
 HOSTILE = '=1+1 <img src=x onerror="document.title=1"></table><script>document.title=2</script> $\\frac{ 名前'

@@ -9,6 +9,7 @@ import trimesh
 from rigs import ct, disc
 
 import twin
+from twin.design import recipes
 from twin.scene import maps
 
 LABELS = np.zeros((5, 6, 8), np.uint8)
@@ -68,6 +69,7 @@ def test_a_hollow_mesh(tmp_path, kind):
     voxels = phantom.shapes[0]
     assert voxels.indices.sum() * np.prod(voxels.spacing) == pytest.approx(mesh.volume, 0.005)
     assert density_at(phantom, (58, 0, 0), (50, 8, 0), (67, 17, 0)) == pytest.approx([0, 1, 0])
+    assert recipes.described("phantom", str(tmp_path / "part.stl"), {"material": "water", "spacing": 0.5}) == phantom
     trimesh.Trimesh(mesh.vertices, mesh.faces[1:]).export(tmp_path / "open.stl", kind)
     mesh.apply_scale(1e-3).export(tmp_path / "metres.stl", kind)
     for name, message in ("open.stl", "holes"), ("metres.stl", "unit="):

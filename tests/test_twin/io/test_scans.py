@@ -46,7 +46,8 @@ def test_data_exchange(tmp_path, order):
         put(file, "exchange/theta", np.radians(angles), "radians")
         put(file, "measurement/instrument/detector/pixel_size_x", 2000, "µm")
     assert_shows_the_rod(twin.load(tmp_path / "scan.h5"))
-    assert_shows_the_rod(twin.load(tmp_path / "scan.h5", rows=(1, 2)))
+    assert_shows_the_rod(upper := twin.load(tmp_path / "scan.h5", rows=(1, 2)))
+    assert (upper.counts["panel"].row.item(), upper.scanner.grid.center[2]) == (1, 1)
     with pytest.raises(twin.SettingError, match="Did you mean 'pixel_size'"):
         twin.load(tmp_path / "scan.h5", pixelsize=1)
 

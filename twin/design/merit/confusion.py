@@ -1,5 +1,6 @@
 """Naming the material of each labelled shape from a reconstruction's maps, and counting the outcomes."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -25,13 +26,20 @@ def confusion(results: Sequence[Reconstruction], library: Sequence[Material | st
     if not regions:
         raise DataError("Naming needs a simulated scan with labelled solids that fill a voxel of the grid.")
     present = [material for _, material, _ in regions]
-    candidates = list(dict.fromkeys(present if library is None else convert(list(library), tuple[Material, ...])))
+    # A library knows a material's name, and the phantom how densely it is packed.
+    listed = present if library is None else convert(list(library), tuple[Material, ...])
+    candidates = list(
+        dict.fromkeys(own for each in listed for own in [m for m in present if m.name == each.name] or [each])
+    )
     if not candidates:
         raise DataError("The library is empty. Give a list of materials or their names.")
-    true, named = (list(dict.fromkeys(each.name for each in listed)) for listed in (present, candidates))
+    every = list(dict.fromkeys([*present, *candidates]))
+    shared = Counter(each.name for each in every)
+    names = {each: each.name if shared[each.name] == 1 else f"{each.name}, {each.density:g} g/cm³" for each in every}
+    true, named = (list(dict.fromkeys(map(names.get, listed))) for listed in (present, candidates))
     counts = np.zeros((len(true), len(named)), int)
     for result, material, region in regions:
-        counts[true.index(material.name), named.index(nearest_material(result, region, candidates))] += 1
+        counts[true.index(names[material]), named.index(names[nearest_material(result, region, candidates)])] += 1
     return xr.DataArray(counts, {"true": true, "named": named}, ("true", "named"))
 
 
@@ -42,11 +50,13 @@ def accuracy(matrix: xr.DataArray) -> Estimate:
     return Estimate(right / total, float(np.sqrt(share * (1 - share) / total)))
 
 
-def nearest_material(result: Reconstruction, region: Array, candidates: list[Material]) -> str:
+def nearest_material(result: Reconstruction, region: Array, candidates: list[Material]) -> Material:
     if result.main == "scatter":
         profile = result.profile(region)
         matches = [name_material(profile, candidates, blur=_blur(profile.q.values, w), least_score=0) for w in _WIDTHS]
-        return max(matches, key=lambda match: match.score).name
+        best = max(matches, key=lambda match: match.score)
+        namesakes = [each for each in candidates if each.name == best.name]  # the last of them was the one scaled
+        return min(namesakes, key=lambda each: abs(each.density - best.scale * namesakes[-1].density))
 
     def mean(name: str) -> float:
         return float(result.maps[name].values[region].mean())
@@ -61,7 +71,7 @@ def nearest_material(result: Reconstruction, region: Array, candidates: list[Mat
             np.array([each.density if result.main == "density" else each.attenuation(energy)]) for each in candidates
         ]
     gaps = np.subtract(expected, found) / (np.add(expected, np.abs(found)) + 1e-12) / scales
-    return candidates[int(np.linalg.norm(gaps, axis=1).argmin())].name
+    return candidates[int(np.linalg.norm(gaps, axis=1).argmin())]
 
 
 def _blur(q: Array, width: float) -> Callable[[Array], Array]:

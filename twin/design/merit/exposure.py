@@ -7,7 +7,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from twin.base.arrays import Array
-from twin.base.errors import DataError, SettingError, unknown
+from twin.base.errors import DataError, SettingError
 from twin.design.merit.estimate import Estimate
 from twin.engines.monte_carlo.simulation import Simulation
 from twin.hardware.detectors import Detector
@@ -24,10 +24,7 @@ _PRECISION = 0.01
 
 def dose(scanner: Scanner, phantom: Phantom, seed: int, label: str | None = None) -> Estimate:
     """The mean dose in Gy to the whole phantom, or to its shapes with this label."""
-    labels = [shape.label for shape in phantom.shapes]
-    if label is not None and label not in labels:
-        raise unknown("label", label, set(labels) - {""})
-    chosen = np.flatnonzero([label in (None, each) for each in labels])
+    chosen = np.array(range(len(phantom.shapes)) if label is None else phantom.labelled(label), int)
     if not (mass := _masses(phantom)[chosen].sum()):
         raise DataError("There is no matter there, so there is no dose.")
     # Detectors neither shade nor scatter, so one pixel stands for them all, and the run needs no tallies.

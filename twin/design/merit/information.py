@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from twin.base.arrays import Array
-from twin.base.errors import SettingError, unknown
+from twin.base.errors import SettingError
 from twin.design.merit.estimate import jackknife_error
 from twin.engines.expectation import REPLICAS, Moments
 from twin.physics.materials import Material, Part
@@ -71,9 +71,7 @@ def with_more(
     phantom: Phantom, label: str, materials: Sequence[Material], energy: float
 ) -> tuple[list[Phantom], Array]:
     """The phantom, then with a little more of each material in the labelled shapes; and those steps, in g/cm³."""
-    chosen = [shape for shape in phantom.shapes if shape.label == label]
-    if not chosen:
-        raise unknown("label", label, {shape.label for shape in phantom.shapes} - {""})
+    chosen = [phantom.shapes[index] for index in phantom.labelled(label)]
     if any(isinstance(shape, Voxels) for shape in chosen):
         raise SettingError(f"{label!r} is made of voxels. Lay a labelled solid over the region that is meant.")
     if not materials or any(material.density == 0 for material in materials):

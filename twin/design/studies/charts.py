@@ -109,8 +109,8 @@ def slices(arrays: _Arrays, kind: str) -> list[_Chart]:
         if kind in each:
             image = each[kind].value
             strip = strips.setdefault((image.attrs["map"], image.dims), {})
-            if kind == "image":
-                strip.setdefault("truth", each["truth"].value)
+            if kind == "image" and not any(each["truth"].value.equals(shown) for shown in strip.values()):
+                strip[f"truth of #{row}" if strip else "truth"] = each["truth"].value
             strip[f"#{row}"] = image
     charts = []
     for (name, (upward, _)), strip in strips.items():

@@ -6,11 +6,13 @@ from threadpoolctl import threadpool_limits
 
 from twin.base.errors import TooLargeError, TwinError, collected_warnings
 from twin.design.merit import exposure
-from twin.design.studies import figures
+from twin.design.studies import figures, keys
 from twin.design.studies.point import Point, Record
 
 
 def evaluate(point: Point) -> Record:
+    if point.code != keys.framework():
+        raise TwinError("The worker has another version of scanner-twin. Install the same one on the whole cluster.")
     # BLAS sums in an order that depends on its threads, and a result must not.
     with collected_warnings() as notes, threadpool_limits(1, "blas"):
         factor, doubt = 1.0, 0.0

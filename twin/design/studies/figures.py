@@ -161,7 +161,7 @@ FIGURES = {
     "cnr": Known(
         lambda t: t.quality.contrast_to_noise(t.point.region), "Contrast over noise", "max", "", ("region", *_IMAGE)
     ),
-    "mtf50": Known(Trial.mtf50, "Frequency at which the MTF is a half", "max", "1/mm", _IMAGE),
+    "mtf50": Known(Trial.mtf50, "Frequency at which the MTF is a half, or the grid's highest", "max", "1/mm", _IMAGE),
     "noise": Known(Trial.noise, "Noise of the main map in the region", "min", "", _IMAGE),
     "accuracy": Known(Trial.accuracy, "Share of labelled shapes that are named rightly", "max", "", _IMAGE),
 }

@@ -19,9 +19,13 @@ _LIBRARIES = "numpy", "scipy", "numba", "xraylib", "spekpy", "scikit-image"
 
 
 def key_of(point: Point) -> str:
-    parts = [_of_package("twin"), *map(_version, _LIBRARIES), *map(_digest, point)]
+    parts = [*map(_version, _LIBRARIES), *map(_digest, point)]
     parts += sorted({_of_code(kind) for kind in _classes(point)})
     return hashlib.sha256("\n".join(parts).encode()).hexdigest()[:32]
+
+
+def framework() -> str:
+    return _of_top_level("twin")
 
 
 def _digest(value: Any) -> str:
@@ -32,7 +36,7 @@ def _digest(value: Any) -> str:
     if callable(value):
         from dask.base import tokenize  # it covers a script's function with the globals and closure that it uses
 
-        return tokenize(value) + ("" if value.__module__ == "__main__" else _of_package(value.__module__))
+        return tokenize(value) + _of_package(value.__module__)
     return repr(value)
 
 
@@ -52,13 +56,28 @@ def _of_code(kind: type) -> str:
     if kind.__module__ != "__main__":
         return _of_package(kind.__module__)
     try:
-        return hashlib.sha256(Path(inspect.getfile(kind)).read_bytes()).hexdigest()
+        return hashlib.sha256(Path(inspect.getfile(kind)).read_bytes()).hexdigest() + _of_package("__main__")
     except (OSError, TypeError):
         return secrets.token_hex(16)
 
 
 def _of_package(module: str | None) -> str:
-    return _of_top_level((module or "").partition(".")[0])
+    """A module's package, and the user's own modules that it refers to. A script itself is left out."""
+    reached, waiting = set(), [module or ""]
+    while waiting:
+        if (name := waiting.pop()) in reached:
+            continue
+        reached.add(name)
+        for item in list(getattr(sys.modules.get(name), "__dict__", {}).values()) if _is_users(name) else ():
+            if inspect.ismodule(item) or inspect.isclass(item) or inspect.isfunction(item):
+                waiting += filter(_is_users, [item.__name__ if inspect.ismodule(item) else item.__module__])
+    return "".join(map(_of_top_level, sorted({name.partition(".")[0] for name in reached} - {"__main__"})))
+
+
+def _is_users(module: str) -> bool:
+    file = getattr(sys.modules.get(module), "__file__", None)
+    installed = module.partition(".")[0] in ("twin", *sys.stdlib_module_names) or "-packages" in (file or "-packages")
+    return module == "__main__" or not installed
 
 
 @cache

@@ -8,7 +8,7 @@ import pandas as pd
 
 from twin.base.cluster import Cluster
 from twin.base.component import Component
-from twin.base.errors import TwinError, collected_warnings
+from twin.base.errors import TwinError, collected_warnings, unknown
 from twin.design.studies.evaluation import evaluate
 from twin.design.studies.keys import key_of
 from twin.design.studies.point import Point
@@ -63,10 +63,11 @@ class Run:
         self._finished += len(rows)
         self._report(self._finished)
 
-    def table(self, limits: Limits) -> pd.DataFrame:
+    def table(self, order: list[str], limits: Limits) -> pd.DataFrame:
         rows = self.rows
         columns: dict[str, Any] = {"design": [row["design"] for row in rows]}
         figures = list(dict.fromkeys(name for row in rows for name in row.get("figures", ())))
+        figures.sort(key=lambda column: order.index(column.partition(".")[0]))
         taken = {"design", "exposure", "allowed", "notes", "failure", "key", *figures}
         for path in dict.fromkeys(path for row in rows for path in row["values"]):
             columns[f"scanner.{path}" if path in taken else path] = [row["values"].get(path) for row in rows]
@@ -84,10 +85,16 @@ class Run:
 
 
 def is_allowed(row: Mapping[str, Any], limits: Limits) -> bool:
-    return "figures" in row and all(
-        limit.get("least", -np.inf) <= row["figures"].get(name, [np.nan])[0] <= limit.get("most", np.inf)
-        for name, limit in limits.items()
-    )
+    """A limit on a figure with several columns holds for each."""
+    for name, limit in limits.items():
+        values = [
+            pair[0] for column, pair in row.get("figures", {}).items() if name in (column, column.partition(".")[0])
+        ]
+        if not values and "figures" in row and not row["notes"]:
+            raise unknown("figure to limit:", name, row["figures"])
+        if not (values and all(limit.get("least", -np.inf) <= each <= limit.get("most", np.inf) for each in values)):
+            return False
+    return "figures" in row
 
 
 def _cell(value: Any) -> Any:

@@ -33,7 +33,7 @@ def search(
             trials = [study.ask() for _ in range(min(_BATCH, count - done))]
             run.add([_proposed(trial, spaces) for trial in trials])
             for trial, row in zip(trials, run.rows[-len(trials) :], strict=True):
-                _check_columns(row, [*(column for column, _ in columns), *limits])
+                _check_columns(row, [column for column, _ in columns])
                 values = [sign * row.get("figures", {}).get(column, [math.nan])[0] for column, sign in columns]
                 usable = is_allowed(row, limits) and not any(map(math.isnan, values))
                 study.tell(trial, values if usable else [-math.inf] * len(values))

@@ -1,6 +1,7 @@
 """A study: which designs, on which task, judged by which figures."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
@@ -13,7 +14,7 @@ from twin.base.progress import progress_bar
 from twin.design import recipes
 from twin.design.merit import exposure
 from twin.design.merit.exposure import Budget
-from twin.design.studies import figures, search, variables
+from twin.design.studies import figures, keys, search, variables
 from twin.design.studies.point import Figure, Point
 from twin.design.studies.results import StudyResults, parsed_goal
 from twin.design.studies.running import Choice, Run
@@ -21,6 +22,7 @@ from twin.design.studies.store import Store
 from twin.engines.base import require_room
 from twin.io import descriptions
 from twin.physics.materials import Material
+from twin.scanner import Scanner
 
 MOST_POINTS = 100_000
 _MOST_SEARCHED = 5_000
@@ -69,6 +71,8 @@ class Study(Component):
                 self._refuse(f"the figure {name!r} needs {lacking[0]}=.")
         if len(self.goals) > 2 or (self.goals and self.samples):
             self._refuse("a search has one or two goals, and takes evaluations= in place of samples=.")
+        if self.equal in [parsed_goal(goal)[0] for goal in self.goals]:
+            self._refuse(f"all designs are given an equal {self.equal}, so it cannot be a goal. Set equal to none.")
         if self.goals and not self._variables:
             self._refuse("a search needs something to vary.")
         if self.budget is not None and self.equal is None:
@@ -90,7 +94,9 @@ class Study(Component):
         def beside(value: Any) -> Any:
             if isinstance(value, list):
                 return list(map(beside, value))
-            return Path(path).parent / value if isinstance(value, str) and Path(value).suffix else value
+            if isinstance(value, str) and Path(value).suffix and (file := Path(path).parent / value).exists():
+                return str(file)
+            return value
 
         if "scanner" in table and "scanners" not in table:
             table["scanners"] = table.pop("scanner")
@@ -98,6 +104,9 @@ class Study(Component):
             table["scanners"] = {name: beside(each) for name, each in named.items()}
         table |= {key: beside(table[key]) for key in ("scanners", "phantom", "alternative") if key in table}
         table.pop("type", None)
+        for key in table.keys() & {"set", "vary", "alternative"}:
+            if isinstance(table[key], Mapping) and not isinstance(table[key].get("shapes"), list):
+                table[key] = {path: beside(value) for path, value in variables.flattened(table[key]).items()}
         table.setdefault("name", Path(path).stem)
         try:
             return cls(**table)
@@ -130,7 +139,7 @@ class Study(Component):
         about = {key: getattr(self, key) for key in ("name", "equal", "goals", "repeats", "seed", "region")}
         about |= {"budget": budget, "phantom": first.phantoms[0], "phantoms": len(first.phantoms)}
         about |= {"engine": type(first.engine).__name__, "varied": list(self._variables), "computed": run.computed}
-        results = StudyResults(run.table(self.limits or {}), about, store)
+        results = StudyResults(run.table(list(map(figures.name_of, self._figures)), self.limits or {}), about, store)
         if folder is not None:
             for name in "table.csv", "results.twin.h5", "report.html":
                 results.save(Path(folder) / name)
@@ -156,7 +165,12 @@ class Study(Component):
 
     @cached_property
     def _phantoms(self) -> list[Any]:
-        return [recipes.opened("phantom", each) for each in _as_list(self.phantom)] or self._refuse("needs a phantom.")
+        def opened(recipe: Any) -> Any:
+            with suppress(TwinError):  # a user's file may need options from `set`; any other fault shows at the start
+                return recipes.opened("phantom", recipe)
+            return recipe
+
+        return list(map(opened, _as_list(self.phantom))) or self._refuse("needs a phantom.")
 
     @cached_property
     def _figures(self) -> tuple[Figure, ...]:
@@ -193,7 +207,7 @@ class Study(Component):
             yield from ((design, values) for values in drawn)
 
     def _point(self, design: str, values: Mapping[str, Any], budget: float | None = None) -> Point:
-        changes = self._own(design, variables.flattened(self.set or {})) | self._own(design, values)
+        changes = self._own(design, convert(self.set or {}, Mapping[str, Any])) | self._own(design, values)
         recipe, engine, method = changes.pop("phantom", None), changes.pop("engine", None), changes.pop("method", None)
         imaging = any("method" in about.needs for each in self._figures if (about := figures.FIGURES.get(each)))  # type: ignore[arg-type]
         owners = "phantom", "engine", *["alternative"] * (self.alternative is not None)
@@ -201,6 +215,7 @@ class Study(Component):
             recipes.sorted_changes(self._own(design, values), *owners)
         own = recipes.sorted_changes(changes, *owners, "method")
         scanner = recipes.described("scanner", self._designs[design], own["scanner"])
+        self._warn_of_idle_changes(scanner, self._own(design, values))
         phantoms = self._phantoms if recipe is None else [recipe]
         quiet = {"progress": False}
         return Point(
@@ -218,7 +233,17 @@ class Study(Component):
             budget=budget,
             repeats=self.repeats if imaging else 1,
             seed=self.seed,
+            code=keys.framework(),
         )
+
+    def _warn_of_idle_changes(self, scanner: Scanner, varied: Mapping[str, Any]) -> None:
+        for path in varied:
+            steps = set(path.removeprefix("scanner.").split(".")) - {"*"}
+            if self.equal is not None and steps - {"sources"} in ({"mas"}, {"photons"}):
+                warn(f"Varying {path} does nothing at an equal {self.equal}. Set equal to none.")
+            shaping = "sources" in steps and steps & {"filters", "kvp", "collimator", "bow_tie"}
+            if shaping and self.equal in (None, "scan_time") and any(each.mas is None for each in scanner.sources):
+                warn(f"photons= counts what leaves the source, so {path} costs no photons. Give mas=, or equal dose.")
 
     def _alternatives(self, phantoms: list[Any], own: Mapping[str, dict[str, Any]]) -> tuple[Any, ...]:
         """A change of the phantom holds for its alternative too, so that only what is meant differs."""
@@ -226,7 +251,7 @@ class Study(Component):
             return ()
         changes = own["phantom"]
         if isinstance(given, Mapping) and not isinstance(given.get("shapes"), list):
-            changes, given = changes | variables.flattened(given), phantoms
+            changes, given = changes | dict(given), phantoms
         if len(others := _as_list(given)) != len(phantoms):
             self._refuse(f"{len(phantoms)} phantoms need as many alternatives, not {len(others)}; or give changes.")
         return tuple(recipes.described("phantom", each, changes | own["alternative"]) for each in others)
@@ -248,9 +273,8 @@ class Study(Component):
                     exposure.spent(start.scanner, [], self.equal, 0)
                 except SettingError as error:
                     raise SettingError(f"In the design {design!r}: {error}") from None
-            for phantom in start.phantoms:
-                if self.region is not None and self.region not in (labels := {each.label for each in phantom.shapes}):
-                    raise unknown("region", self.region, labels - {""})
+            for phantom in start.phantoms if self.region is not None else ():
+                phantom.labelled(str(self.region))
             starts.append(start)
         return starts[0]
 

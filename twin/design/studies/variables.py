@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from twin.base.component import Component, setting
+from twin.base.component import Component, convert, setting
 from twin.base.errors import SettingError
 
 
@@ -36,7 +36,7 @@ Variable = Span | list[Any]
 
 def variables(vary: Mapping[str, Any]) -> dict[str, Variable]:
     found: dict[str, Variable] = {}
-    for path, values in flattened(vary, keep=("low", "high")).items():
+    for path, values in convert(vary, Mapping[str, Any]).items():
         try:
             if isinstance(values, Mapping):
                 found[path] = Span(**values)
@@ -49,16 +49,15 @@ def variables(vary: Mapping[str, Any]) -> dict[str, Variable]:
     return found
 
 
-def flattened(table: Mapping[str, Any], keep: tuple[str, ...] = ("type",)) -> dict[str, Any]:
-    """Nested tables as dotted paths, since that is what TOML makes of a path without quotes."""
-    if not isinstance(table, Mapping):
-        raise SettingError(f"Expected a table from paths to values, not {table!r}.")
+def flattened(table: Mapping[str, Any]) -> dict[str, Any]:
+    """TOML makes nested tables of a path without quotes. A part, a range, or a table under a quoted path is a value."""
     flat: dict[str, Any] = {}
     for path, value in table.items():
-        if isinstance(value, Mapping) and value and not value.keys() & set(keep):
-            flat |= {f"{path}.{rest}": item for rest, item in flattened(value, keep).items()}
+        nested = isinstance(value, Mapping) and value and "." not in path
+        if nested and not any(isinstance(value.get(key), str | int | float) for key in ("type", "low", "high")):
+            flat |= {f"{path}.{rest}": item for rest, item in flattened(value).items()}
         else:
-            flat[str(path)] = value
+            flat[path] = value
     return flat
 
 
