@@ -26,7 +26,7 @@ def bags(seeds):
     return [phantoms.luggage(seed, metal=False) for seed in seeds]
 
 
-# Transmission alone is quick, so it guides the search. The check uses scatter too, unless it is to be small.
+# Transmission alone is quick, so it guides the search. A second check uses scatter too.
 quick = {"engine": twin.Analytic(scatter=False), "method": twin.Joint(data="transmission", iterations=1)}
 full = {"engine": twin.Analytic(scatter_points=64), "method": twin.Joint()}
 with twin.cluster():
@@ -41,13 +41,17 @@ with twin.cluster():
         **quick,
     ).run("placement-search")
     angles = search.ranked().iloc[0][["first", "second", "third"]]
-    check = twin.Study(
-        {"paper": layout(), "found": layout(*angles)},
-        bags([100]),
-        name="Three sources: unseen bags",
-        vary={"phantom": bags(range(100, 101 if small else 106))},
-        figures=["nmse", "ssim", "coverage"],
-        repeats=1,
-        **(quick if small else full),
-    ).run("placement-check")
-print(angles, check, check.table.groupby("design").nmse.agg(["mean", "sem"]), sep="\n")
+    for name, count, settings in [("quick", 1, quick)] if small else [("quick", 24, quick), ("full", 6, full)]:
+        check = twin.Study(
+            {"paper": layout(), "found": layout(*angles)},
+            bags([100]),
+            name="Three sources: unseen bags",
+            vary={"phantom": bags(range(100, 100 + count))},
+            figures=["nmse", "ssim", "coverage"],
+            repeats=1,
+            **settings,
+        ).run("placement-check")
+        paper, found = check.table.nmse.to_numpy().reshape(2, count)
+        gain = f"{(paper - found).mean():.4f} ± {(paper - found).std() / max(count - 1, 1) ** 0.5:.4f}"
+        print(f"{name}: {paper.mean():.4f} to {found.mean():.4f}, by {gain}; better on {(found < paper).sum()} bags")
+print(angles)

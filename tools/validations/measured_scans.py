@@ -18,7 +18,7 @@ def run(report: Report) -> None:
 
     scan = twin.load(DATA / "ct" / "htc2022_ta_sparse_example.mat")
     solid = imread(DATA / "ct" / "htc2022_ta_full_recon_fbp_seg.png")[::-1]  # a picture's rows run downwards
-    grid, figure = twin.Grid(shape=(256, 256), spacing=2 * PIXEL), Figure((12, 4), layout="constrained")
+    grid, figure = twin.Grid(shape=(256, 256), spacing=2 * PIXEL), Figure((12, 4.4), layout="constrained")
     panels = figure.subplots(1, 3)
     panels[0].imshow(solid, "gray", origin="lower")
     methods = {"SIRT": twin.SIRT(iterations=500, nonnegative=True), "TV, as recommended": scan.scanner.reconstructor()}

@@ -1,6 +1,7 @@
 """A study as one HTML page. Users' words go only through the template, which escapes them, and never into a picture."""
 
 from collections import defaultdict
+from contextlib import suppress
 from importlib.resources import files
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from twin.base import paths
+from twin.base.errors import SettingError
 from twin.design.studies import charts, figures
 from twin.design.studies.results import parsed_goal
 from twin.scanner import Scanner
@@ -134,6 +136,9 @@ def _hardware(scanners: dict[int, Scanner], table: pd.DataFrame) -> dict[str, li
 
 def _differing(scanners: dict[int, Scanner]) -> list[tuple[str, str, list[str]]]:
     """Path, unit and values. Those that most designs have come first."""
+    if len({tuple(each.source_names) for each in scanners.values()}) > 1:  # they are then matched by their order
+        with suppress(SettingError):
+            scanners = {row: each.with_changes({"sources.*.name": ""}) for row, each in scanners.items()}
     each = [{setting.path: setting for setting in paths.settings(scanner)} for scanner in scanners.values()]
     found = []
     for path, setting in {path: setting for settings in each for path, setting in settings.items()}.items():
