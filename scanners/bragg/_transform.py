@@ -100,3 +100,49 @@ def backward(
                 if value != 0:
                     for each in range(TAPS):
                         profile[cell + each] += block[each, entry] * value
+
+
+@kernel
+def products(
+    chosen: Array,
+    shares: Array,
+    incoming: Array,
+    outgoing: Array,
+    lowest: float,
+    per_step: float,
+    table: tuple[Array, Array, Array],
+    weights: Array,
+    curves: Array,
+    square: Array,
+    crossed: Array,
+) -> None:
+    """Add MᵀWM to the lower triangle of `square`, and curvesᵀWM to `crossed` (sources, channels, curves, q).
+
+    M takes one profile, spread over the `chosen` x by `shares`, to the readings. `table` is a CSR matrix from the cells
+    of q to (angles × channels), and `curves` are (columns, curves). The cells come in whole multiples of LANES.
+    """
+    (sources, pixels, channels), (starts, cells, values) = weights.shape, table
+    nodes, strengths = np.empty((len(chosen), pixels), np.int32), np.empty((len(chosen), pixels), np.float32)
+    size, flat_square, flat_crossed = len(square), square.reshape(-1), crossed.reshape(-1)
+    row = np.zeros(size, np.float32)
+    for source in range(sources):
+        for at, x in enumerate(chosen):
+            _nodes_and_weights(incoming, outgoing, x, source, lowest, per_step, nodes[at], strengths[at])
+        for channel in range(channels):
+            for pixel in range(pixels):
+                weight, low, high = weights[source, pixel, channel], len(row), 0
+                for at in range(len(chosen) if weight else 0):
+                    entry, strength = index(nodes[at, pixel] * channels + channel), strengths[at, pixel] * shares[at]
+                    for each in range(starts[entry], starts[entry + 1]):
+                        cell = index(cells[index(each)])
+                        row[cell] += strength * values[index(each)]
+                        low, high = min(low, cell), max(high, cell + 1)
+                low -= low % len(LANES)
+                for one in range(low, high):
+                    if row[index(one)]:
+                        _add_row(flat_square, one * size + low, weight * row[index(one)], row, low, one + 1 - low)
+                for curve in range(curves.shape[1]):
+                    if curves[pixel, curve]:
+                        to = ((source * channels + channel) * curves.shape[1] + curve) * size + low
+                        _add_row(flat_crossed, to, weight * curves[pixel, curve], row, low, high - low)
+                row[low:high] = 0

@@ -107,6 +107,31 @@ class LineTransform:
         list(map_threads(lambda chosen: _transform.backward(chosen, by_energy, *tables, out), pieces))
         return out[:, : len(self.q)].T
 
+    @cached_property
+    def _by_channel(self) -> sparse.csr_array:
+        """From a profile to what each channel reads of it at each angle, as (angles × channels, q)."""
+        shares, rows = self._shares[np.dtype(np.float32)], np.arange(len(self._cells))
+        cells = self._cells + np.arange(len(shares))[:, None]
+        kept = (shares > 1e-5) & (cells < len(self.q))
+        by_energy = sparse.csr_array(
+            (shares[kept], (np.broadcast_to(rows, kept.shape)[kept], cells[kept])), (len(rows), len(self.q))
+        )
+        mixing = sparse.kron(sparse.eye_array(len(rows) // len(self._mixing)), sparse.csr_array(self._mixing.T), "csr")
+        return sparse.csr_array(mixing @ by_energy, dtype=np.float32)
+
+    def products(self, shares: Array, cells: int, weights: Array, curves: Array) -> tuple[Array, Array]:
+        """MᵀWM, and curvesᵀWM as (sources, channels, curves, cells), with a weight in W for each reading.
+
+        M takes the first `cells` of one profile, which fills each voxel by its share, to the readings.
+        """
+        table, size = self._by_channel[:, :cells], cells + -cells % len(_transform.LANES)
+        square = np.zeros((size, size), np.float32)
+        crossed = np.zeros((len(weights), weights.shape[2], curves.shape[1], size), np.float32)
+        chosen, parts = np.flatnonzero(shares), (table.indptr, table.indices, table.data)
+        own, weights, curves = (np.ascontiguousarray(each, np.float32) for each in (shares[chosen], weights, curves))
+        _transform.products(chosen, own, *self._tables(square.dtype)[:4], parts, weights, curves, square, crossed)
+        return (np.tril(square) + np.tril(square, -1).T)[:cells, :cells].astype(float), crossed[..., :cells]
+
     @property
     def entries_per_source(self) -> int:
         """About as many as `block` holds."""
