@@ -170,13 +170,21 @@ class _Outline:
             found, residual = better, following
         if found:
             found = self._fitted(found, [], self.usable, 25)
-        noise = 1.5 * np.median(np.abs(np.diff(residual := self._residual(found), axis=1)))
-        if (left := float(np.sqrt(np.mean(residual**2)))) > _POOR_FIT + noise:
-            warn(
-                f"{len(found)} ellipses and rectangles leave {left:.2g} of the transmission's optical depth "
-                "unexplained, so profiles and names may be wrong. Raise most_bodies, or compare with 2dbsr."
-            )
+        self._warn_of_misfit(found)
         return found
+
+    def _warn_of_misfit(self, found: list[Body]) -> None:
+        """Each shadow is judged by itself, since a small object's misfit would vanish in the mean over all rays."""
+        residual = self._residual(found)
+        noise = 1.5 * np.median(np.abs(np.diff(residual, axis=1)))
+        shadows = [body.chords(self.shadows.rays).any(axis=-1) & self.usable for body in found]
+        left = max(np.sqrt(np.mean(residual[rays] ** 2)) for rays in [self.usable, *shadows] if rays.any())
+        if left > _POOR_FIT + noise:
+            warn(
+                f"{len(found)} ellipses and rectangles leave {left:.2g} of the optical depth in a shadow unexplained. "
+                "One object may be listed as several, and profiles, packings and names may be wrong. "
+                "Compare the map 'attenuation' with what you expect, or raise most_bodies."
+            )
 
     def _guess(self, residual: Array) -> Body | None:
         """The heaviest patch whose shadow nearly every source sees."""

@@ -10,7 +10,8 @@ import phantoms
 import scanners
 import twin
 from scanners.bragg import FTV, AimedMonteCarlo, Segments, TwoDBSR, edge_f1, found_objects
-from scanners.bragg.poisson import taper
+from scanners.bragg.exchange import Exchange
+from scanners.bragg.poisson import Likelihood, taper
 from twin.models.single_scatter import SingleScatter
 
 
@@ -61,6 +62,20 @@ def test_the_transform_is_the_general_model_without_attenuation(line, kvp):
     assert np.linalg.norm(special - general) < 0.15 * np.linalg.norm(general)
 
 
+@pytest.mark.parametrize("kvp", [None, 30])
+def test_an_intervals_products_are_the_sparse_matrixs(kvp):
+    line, random = small(40, kvp=kvp, sources=2, columns=20).system_matrix().lines[0], np.random.default_rng(0)
+    shares = np.pad([0.5, 1, 0.25], (7, 10))
+    matrix = np.array([line.block(source).toarray().reshape(20, -1, 40, 20) @ shares for source in range(2)])[..., :35]
+    weights, curves = random.random(matrix.shape[:3]), random.random((20, 3))
+    expected = (
+        np.einsum("spci,spc,spcj->ij", matrix, weights, matrix),
+        np.einsum("pk,spc,spcj->sckj", curves, weights, matrix),
+    )
+    for found, true in zip(line.products(shares, 35, weights, curves), expected, strict=True):
+        np.testing.assert_allclose(found, true, atol=1e-4 * true.max())
+
+
 def test_aiming_keeps_the_mean():
     scanner, ball = small(sources=2, columns=12), phantoms.parcel(("graphite",), (20,), 8, clutter=0.02)
     scanner = scanner.with_changes({"detectors": scanner.detectors[:1]})
@@ -96,6 +111,34 @@ def test_every_method_finds_the_peak(bare_scan, method):
     top = image[image.argmax(...)]
     assert (float(top.q), float(top.x)) == (pytest.approx(0.2428, abs=0.007), pytest.approx(42.5, abs=10))
     assert twin.score(result)["nmse"] < (0.1 if isinstance(method, TwoDBSR) else 0.9)
+
+
+@pytest.mark.parametrize("floor", [0, 30])
+def test_an_exchange_leaves_a_narrow_interval_for_the_true_one(floor):
+    line = small(bare=True, columns=120, photons=1e10).system_matrix().lines[0]
+    library = TwoDBSR(half_width=60).library(line.x, line.width)
+    true, narrow = (
+        int(np.abs(library - np.clip((half - abs(line.x - 20)) / 5 + 0.5, 0, 1)).sum(axis=1).argmin())
+        for half in (15, 5)
+    )
+    peak = 0.5 * (np.arange(100) == 30)
+    mean = line.forward(np.outer(peak, library[true])) + floor * (1.5 + np.sin(line.x / 90))[:, None]
+    counts = np.random.default_rng(0).poisson(mean)
+    search = Exchange(Likelihood(line, counts, np.ones(mean.shape), 1.0 * floor), library, {narrow: peak}, floor > 0)
+    search.settle(10, sweeps=3)
+    search.exchange(10, 1)
+    search.settle(10, sweeps=3)
+    assert list(search.state.profiles) == [true]
+    assert search.state.profiles[true][29:32].sum() == pytest.approx(0.5, rel=0.05)
+
+
+def test_segments_warns_of_a_small_object_that_is_no_ellipse_or_rectangle():
+    across, along = np.meshgrid(*[np.arange(40)] * 2)
+    wedge = twin.Voxels(indices=(across > along)[None] * 1, materials=("vacuum", "diamond"), spacing=(20, 0.5, 0.5))
+    scanner = small(sources=7, columns=300)
+    scan = scanner.acquire(twin.Phantom([wedge]), twin.Analytic(scatter_points=50, doppler=False), seed=0)
+    with pytest.warns(twin.TwinWarning, match="in a shadow unexplained"):
+        Segments(most_bodies=1).problem(scan, scanner.default_grid)
 
 
 @pytest.fixture(scope="module")
