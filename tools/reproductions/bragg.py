@@ -1,16 +1,18 @@
 """Webber and Miller's tables 1 to 3, a volume, and the engines' agreement on coherent scatter.
 
-The defaults were chosen on other objects: bars of KCl and diamond at y = 100, and two parcels of salt and diamond, and
-of corundum and graphite, with other places and radii. Monte Carlo scans are kept beside the figures, and used again
-while scanner, phantom and engine are the same.
+The methods' settings were chosen on other objects: bars of KCl and diamond at y = 100 and of corundum and calcite at
+y = −120, and parcels of salt and diamond and of corundum and graphite, with other places and radii. Monte Carlo scans
+are kept beside the figures, and used again while scanner, phantom, engine and the simulation's code are the same.
 """
 
+import hashlib
 import time
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
-from runner import Report
+from runner import ROOT, Report
 
 import phantoms
 import scanners
@@ -51,36 +53,63 @@ def scored(report: Report, what: str, image, true, least: float | None = None) -
     return score
 
 
-def picture(report: Report, ending: str, images: dict) -> None:
-    figure = Figure((4 * len(images), 4), layout="constrained")
-    for panel, (title, image) in zip(figure.subplots(1, len(images)), images.items(), strict=True):
-        shown = np.sqrt(image.squeeze().sel(q=slice(0, 0.6), x=slice(-150, 150)).clip(0))
-        shown.plot.imshow(ax=panel, add_colorbar=False)
-        panel.set(title=f"{title} (square root)")
+def sheet(report: Report, ending: str, rows: Sequence[dict]) -> None:
+    """Square roots of the images, each on its own scale."""
+    figure = Figure((3.2 * len(rows[0]), 2.6 * len(rows)), layout="constrained")
+    for panels, images in zip(figure.subplots(len(rows), len(rows[0]), squeeze=False), rows, strict=True):
+        for panel, (title, image) in zip(panels, images.items(), strict=True):
+            shown = np.sqrt(image.squeeze().sel(q=slice(0, 0.6), x=slice(-150, 150)).clip(0))
+            shown.plot.imshow(ax=panel, add_colorbar=False, vmin=0)
+            panel.set(title=title)
     save_figure(figure, report.path(ending))
 
 
-def analytic_case(report: Report, number: int, mean: int, line: int, name: str) -> None:
+def analytic_case(report: Report, number: int, mean: int, line: int) -> dict:
     bars, bare = phantoms.bragg_analytic(number, line), scanners.bragg_scatter(line, bare=True)
     expected = float(bare.acquire(bars, twin.Analytic(noise=False)).counts["scatter"].mean())
     scanner = scanners.bragg_scatter(line, bare=True, photons=bare.sources[0].photons * mean / expected)
-    scan, ours = scanner.acquire(bars, seed=number), name == "2DBSR"
-    image = (TwoDBSR(second_pass=False) if ours else FTV()).reconstruct(scan).maps.scatter
-    what = f"table {number}, mean count {mean}, y = {line}, {name} (paper {ANALYTIC[number, mean][line][not ours]})"
-    scored(report, what, image, truth(scan), {1: 0.86, 2: 0.77}[number] if ours else None)
-    if (mean, line) == (1, 0):
-        picture(report, f"_phantom{number}_{name}.png", {"truth": truth(scan), name: image})
+    scan, what = scanner.acquire(bars, seed=number), f"table {number}, mean count {mean}, y = {line}"
+    images = {f"phantom {number}, mean {mean}, y = {line}": (true := truth(scan))}
+    methods = ("2DBSR", TwoDBSR(second_pass=False), {1: 0.86, 2: 0.77}[number]), ("FTV", FTV(), None)
+    for (name, method, least), paper in zip(methods, ANALYTIC[number, mean][line], strict=True):
+        images[name] = method.reconstruct(scan).maps.scatter
+        scored(report, f"{what}, {name} (paper {paper})", images[name], true, least)
+    return images
 
 
-def parcel_scan(report: Report, number: int) -> twin.Measurement:
-    scanner, parcel, engine = scanners.bragg_scatter(), phantoms.parcel(*PARCELS[number - 1][:3]), AimedMonteCarlo()
-    if (path := report.path(f"_parcel{number}.twin.h5")).exists():
+def lump(material: str, x: float, turn: float) -> twin.Voxels:
+    """A rod with three uneven lobes, 7 to 13 mm from its axis: no ellipse or rectangle, and not convex."""
+    across, along = np.meshgrid(*[(np.arange(112) - 55.5) / 4] * 2)
+    angle = np.arctan2(along, across) - turn
+    inside = np.hypot(across, along) < 10 + 2.2 * np.cos(3 * angle) + np.sin(5 * angle)
+    materials = phantoms.parcel().shapes[0].material, twin.Material(material)
+    return twin.Voxels(indices=inside[None] * 1, materials=materials, spacing=(20, 0.25, 0.25), center=(x, 0, 0))
+
+
+def lumpy_parcel(materials: tuple[str, str]) -> twin.Phantom:
+    lumps = (lump(*each) for each in zip(materials, (-75, 75), (0.3, 1.4), strict=True))
+    return twin.Phantom((phantoms.parcel().shapes[0], *lumps), name="lumps")
+
+
+def simulation_digest() -> str:
+    """Of the code that a Monte Carlo scan depends on."""
+    folders = [ROOT / "twin" / each for each in ("engines", "hardware", "physics", "scene")]
+    files = [path for folder in folders for path in sorted(folder.rglob("*.py"))]
+    files += [ROOT / "scanners" / "bragg" / each for each in ("aimed.py", "blind.py")]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:8]
+
+
+def monte_carlo_scan(report: Report, parcel: twin.Phantom, seed: int) -> twin.Measurement:
+    scanner, engine = scanners.bragg_scatter(), AimedMonteCarlo()
+    if (path := report.path(f"_scan{seed}_{simulation_digest()}.twin.h5")).exists():
         scan = twin.load(path)
         if (scan.scanner, scan.phantom, scan.engine) == (scanner, parcel, engine):
             return scan
+    start = time.process_time()
     with warnings.catch_warnings(record=True) as remarks:
-        scan = scanner.acquire(parcel, engine, seed=number)
+        scan = scanner.acquire(parcel, engine, seed=seed)
     print(*(f"  {each.message}" for each in remarks), sep="\n")
+    report.figure(f"scan {seed}: processor time of the Monte Carlo, s", time.process_time() - start)
     scan.save(path)
     return scan
 
@@ -102,46 +131,66 @@ def errors(image, sphere: twin.Sphere) -> tuple[float, float, float]:
     )
 
 
-def parcel_case(report: Report, number: int, name: str) -> dict[str, float]:
-    scan, paper, start = parcel_scan(report, number), PARCELS[number - 1][3], time.process_time()
-    images, what = {}, f"table 3, parcel {number}"
-    if name == "Segments":
+def segments(report: Report, what: str, scan: twin.Measurement, least_score: float | None = None):
+    """The image, after reporting what each object was taken for: the largest small one found at its place."""
+    start = time.process_time()
+    with warnings.catch_warnings(record=True) as remarks:
         result = Segments().reconstruct(scan)
-        images[name] = result.maps.scatter
-        report.figure(f"{what}, Segments: NMSE", twin.score(result)["nmse"])
-        for sphere in scan.phantom.shapes[1:]:
-            found = min(
-                found_objects(result), key=lambda each: abs(each.center[0] - sphere.center[0]) + each.size[0] / 9
-            )
-            named = f"{what}, {sphere.material.name} is named {found.material}"
-            report.figure(
-                f"{named}: score",
-                found.score * (found.material == sphere.material.name),
-                least=0.8 if number == 8 else None,
-            )
-            report.figure(f"{named}: packing (true 1)", found.packing)
-    elif name == "FTV":
-        images[f"FTV (paper {paper[2]})"] = FTV(**IN_CLUTTER).reconstruct(scan).maps.scatter
-    else:
+    report.figure(f"{what}, Segments: processor time, s", time.process_time() - start)
+    report.figure(f"{what}, Segments: NMSE", twin.score(result)["nmse"])
+    report.figure(f"{what}, Segments: objects (true {len(scan.phantom.shapes)})", len(objects := found_objects(result)))
+    report.figure(f"{what}, Segments: warns of a poor fit", any("unexplained" in str(each.message) for each in remarks))
+    for shape in scan.phantom.shapes[1:]:
+        true = (shape.materials[-1] if isinstance(shape, twin.Voxels) else shape.material).name
+        there = (each for each in objects if each.size[0] < 60 and abs(each.center[0] - shape.center[0]) < 15)
+        found = next(there, None)
+        name, score, packing = (found.material, found.score, found.packing) if found else ("nothing", 0, 0)
+        report.figure(f"{what}, {true} is named {name}: score", score * (name == true), least=least_score)
+        report.figure(f"{what}, {true} is named {name}: packing (true 1)", packing)
+    return result.maps.scatter
 
-        def keep(step) -> None:
-            index = int(step.values["pass"])
-            images[f"{name}, pass {index} (paper {paper[index - 1]})"] = step.maps.scatter
 
-        TwoDBSR(strength=1e-4, **IN_CLUTTER).reconstruct(scan, callback=keep)
-    report.figure(f"{what}, {name}: processor time, s", time.process_time() - start)
-    least = 0.7 if name == "Segments" else None
-    scores = {
-        key.partition(" (")[0]: scored(report, f"{what}, {key}", image, truth(scan), least)
-        for key, image in images.items()
-    }
-    for sphere in scan.phantom.shapes[1:]:
-        for kind, error in zip(
-            ("peak, 1/Å", "centre, mm", "width, mm"), errors([*images.values()][-1], sphere), strict=True
-        ):
-            report.figure(f"{what}, {name}, {sphere.material.name}: error of {kind}", error)
-    picture(report, f"_parcel{number}_{name}.png", {"truth": truth(scan), **images})
-    return scores
+def two_passes(scan: twin.Measurement) -> dict:
+    images = {}
+
+    def keep(step) -> None:
+        images[f"2DBSR, pass {step.values['pass']}"] = step.maps.scatter
+
+    TwoDBSR(strength=3e-4, **IN_CLUTTER).reconstruct(scan, callback=keep)
+    return images
+
+
+def parcel_case(report: Report, number: int) -> tuple[dict, dict[str, float]]:
+    *spheres, paper = PARCELS[number - 1]
+    scan, what = monte_carlo_scan(report, phantoms.parcel(*spheres), number), f"table 3, parcel {number}"
+    images = {"Segments": segments(report, what, scan, 0.8 if number == 8 else None), **two_passes(scan)}
+    images["FTV"] = FTV(**IN_CLUTTER).reconstruct(scan).maps.scatter
+    scores, true = {}, truth(scan)
+    for (name, image), theirs in zip(images.items(), (None, *paper), strict=True):
+        label = f"{what}, {name}" + (f" (paper {theirs})" if theirs else "")
+        scores[name] = scored(report, label, image, true, None if theirs else 0.7)
+        for sphere in scan.phantom.shapes[1:] if name != "2DBSR, pass 1" else ():
+            for kind, error in zip(("peak, 1/Å", "centre, mm", "width, mm"), errors(image, sphere), strict=True):
+                report.figure(f"{what}, {name}, {sphere.material.name}: error of {kind}", error)
+    return {f"parcel {number}": true, **images}, scores
+
+
+def salt_alone(report: Report, packing: float, seed: int) -> dict:
+    """Parcel 1 without its clutter, to tell what clutter costs 2DBSR from what the salt's own absorption does."""
+    salt = twin.Material("salt", packing * twin.Material("salt").density)
+    scan, what = (
+        monte_carlo_scan(report, phantoms.parcel((salt,), (0,), 10, 0), seed),
+        f"salt alone, packed to {packing}",
+    )
+    for name, image in (images := two_passes(scan)).items():
+        scored(report, f"{what}, {name}", image, truth(scan))
+    return {what: truth(scan), **images}
+
+
+def lumps_case(report: Report, materials: tuple[str, str], seed: int) -> dict:
+    scan, what = monte_carlo_scan(report, lumpy_parcel(materials), seed), f"lumps of {' and '.join(materials)}"
+    scored(report, f"{what}, Segments", image := segments(report, what, scan), true := truth(scan))
+    return {what: true, "Segments": image}
 
 
 def engines(report: Report) -> None:
@@ -176,13 +225,15 @@ def volume(report: Report) -> None:
 
 def run(report: Report) -> None:
     engines(report)
-    for name in "2DBSR", "FTV":
-        for (number, mean), lines in ANALYTIC.items():
-            for line in lines:
-                analytic_case(report, number, mean, line, name)
-    targets = {"Segments": 0.85, "2DBSR, pass 2": 0.66}
-    for name in "Segments", "2DBSR", "FTV":
-        scores = [parcel_case(report, number, name) for number in range(1, len(PARCELS) + 1)]
-        for key in scores[0]:
-            report.figure(f"table 3, {key}: mean F₁", np.mean([each[key] for each in scores]), least=targets.get(key))
+    for number in 1, 2:
+        rows = [analytic_case(report, number, mean, line) for mean in (1, 10) for line in ANALYTIC[number, mean]]
+        sheet(report, f"_table{number}.png", rows)
+    rows, scores = zip(*(parcel_case(report, number) for number in range(1, len(PARCELS) + 1)), strict=True)
+    sheet(report, "_table3.png", rows)
+    for name in scores[0]:
+        least = {"Segments": 0.85, "2DBSR, pass 2": 0.66}.get(name)
+        report.figure(f"table 3, {name}: mean F₁", np.mean([each[name] for each in scores]), least=least)
+    lumps = lumps_case(report, ("salt", "graphite"), 10), lumps_case(report, ("graphite", "diamond"), 11)
+    sheet(report, "_lumps.png", lumps)
+    sheet(report, "_salt.png", [salt_alone(report, 1, 12), salt_alone(report, 0.1, 13)])
     volume(report)
