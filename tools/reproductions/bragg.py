@@ -59,7 +59,7 @@ def sheet(report: Report, ending: str, rows: Sequence[dict]) -> None:
     for panels, images in zip(figure.subplots(len(rows), len(rows[0]), squeeze=False), rows, strict=True):
         for panel, (title, image) in zip(panels, images.items(), strict=True):
             shown = np.sqrt(image.squeeze().sel(q=slice(0, 0.6), x=slice(-150, 150)).clip(0))
-            shown.plot.imshow(ax=panel, add_colorbar=False, vmin=0)
+            shown.plot.imshow(ax=panel, add_colorbar=False, vmin=0, vmax=float(shown.max()) or 1)
             panel.set(title=title)
     save_figure(figure, report.path(ending))
 
