@@ -49,7 +49,7 @@ class _Quadratic:
     def pull(self, weighted_residuals: Array, intervals: Array) -> Array:
         """Minus the gradient by the image, within these intervals."""
         left = weighted_residuals - self.weights * self.smooth_part(weighted_residuals)
-        wanted = self.library[intervals].any(axis=0)
+        wanted = self.library[intervals].sum(axis=0) > 0
         return self.likelihood.transform.backward((self.likelihood.gains * left).astype(np.float32), wanted)
 
     def curvature(self, interval: int) -> Array:

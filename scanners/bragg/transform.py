@@ -112,7 +112,7 @@ class LineTransform:
         """From a profile to what each channel reads of it at each angle, as (angles × channels, q)."""
         shares, rows = self._shares[np.dtype(np.float32)], np.arange(len(self._cells))
         cells = self._cells + np.arange(len(shares))[:, None]
-        kept = (shares > 1e-5) & (cells < len(self.q))
+        kept = np.greater(shares, 1e-5) & (cells < len(self.q))
         by_energy = sparse.csr_array(
             (shares[kept], (np.broadcast_to(rows, kept.shape)[kept], cells[kept])), (len(rows), len(self.q))
         )
