@@ -77,6 +77,7 @@ def bragg_scatter(
             twin.Detector(name="transmission", layout=panel(0.0, 1), response=response),
         )[: 1 if bare else 2],
         motion=twin.Belt(steps=belt_steps, step=belt_step) if belt_steps > 1 else (),
+        exposure_time=photons / _PHOTONS / len(_ENERGIES),  # ours: the paper's exposure takes a second
         model=BraggModel(bare=bare),
         method="2dbsr" if bare else "segments",
     )

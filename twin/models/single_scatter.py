@@ -25,7 +25,7 @@ from twin.scene.phantom import Phantom
 
 _LINES_PER_POINT = 16
 _PAIRS = 3e7  # of a point and a pixel that sees it, in a whole scan, unless that leaves too few points
-_KEPT = 2**16  # rays of a beam, up to which they are kept for its next exposure
+_KEPT = 2**19  # rays of a beam, up to which they are kept for its next exposure
 _FEWEST_POINTS, _MOST_POINTS = 128, 2**16
 
 
