@@ -18,6 +18,8 @@ from twin.models._single_scatter import Points
 from twin.models.single_scatter import SingleScatter, past_bow_tie
 from twin.scene.phantom import Phantom
 
+_ALIKE = 0.05  # the share of mass in which two materials may differ, and still share their electrons
+
 
 class SharedScatter:
     """One detector. The points are dealt into `replicas` independent sets, whose spread shows the error."""
@@ -33,6 +35,8 @@ class SharedScatter:
     ) -> None:
         first = SingleScatter(rig, detector, phantoms[0], points, doppler=doppler)
         self._models = [first, *(SingleScatter(rig, detector, each, 1, doppler=doppler) for each in phantoms[1:])]
+        for model in self._models[1:]:
+            _share_electrons(first, model)
         self._count, self._replicas = max(first.points // (replicas * len(phantoms)), 8), replicas
 
     def tallies(self, exposure: int, random: np.random.Generator) -> Array:
@@ -63,3 +67,15 @@ class SharedScatter:
             chosen = (Points(*(part[each] for part in every)) for each in sets)
             tallies.append([model.gathered(exposure, view.solids, points).sum(axis=0) for points in chosen])
         return np.swapaxes(tallies, 0, 1)
+
+
+def _share_electrons(first: SingleScatter, other: SingleScatter) -> None:
+    """A material's electrons are a finite sample. For a near twin it is drawn anew, which would pass for a signal."""
+    electrons = other.tables.electrons.copy()
+    for index, material in enumerate(other.materials):
+        own, gaps = material.composition, []
+        for each in first.materials:
+            gaps.append(1 - sum(min(share, each.composition.get(element, 0)) for element, share in own.items()))
+        if min(gaps) < _ALIKE:
+            electrons[index] = first.tables.electrons[int(np.argmin(gaps))]
+    other.tables = other.tables._replace(electrons=electrons)

@@ -58,8 +58,8 @@ class SingleScatter:
     ) -> None:
         self.rig, self.detector, self.phantom, self.doppler = rig, detector, phantom, doppler
         highest = max(float(source.spectrum.energies[-1]) for source in rig.sources)
-        self._materials = rig.medium, *phantom.materials
-        self._tables = interaction_tables(self._materials, highest)
+        self.materials = rig.medium, *phantom.materials
+        self.tables = interaction_tables(self.materials, highest)
         cells = energy_cells(rig.sources, [detector], steps=400)
         walls = detector.wall_attenuation(energy_nodes(highest))[None, :, None]
         self._seen = Seen(*detector.layout.pixels, *detector.acceptance_tables, np.ascontiguousarray(walls), cells)
@@ -84,7 +84,7 @@ class SingleScatter:
             _single_scatter.gather,
             pixels,
             solids,
-            self._tables,
+            self.tables,
             points,
             energies,
             self._seen,
@@ -117,7 +117,7 @@ class SingleScatter:
         source = self.rig.sources[index]
         if index not in self._attenuation:
             energies = source.spectrum.energies
-            self._attenuation[index] = np.array([material.attenuation(energies) for material in self._materials])
+            self._attenuation[index] = np.array([material.attenuation(energies) for material in self.materials])
         attenuation = self._attenuation[index]
         return View(
             source,

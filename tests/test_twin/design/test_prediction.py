@@ -175,3 +175,13 @@ def test_refusals():
     ):
         with pytest.raises(twin.SettingError, match=message):
             call()
+
+
+def test_a_bound_in_compton_scatter_is_no_better_than_the_counts_allow():
+    """A sharp line in fine bins shows every jump of the Doppler sampling."""
+    scanner = scanners.translational_compton(physical=True, pixels=16, step=40, travel=40)
+    rod = disc(10, twin.Material("salt", 1.2)).with_changes({"shapes.label": "rod"})
+    prediction = twin.Prediction(scanner, rod, twin.Analytic(scatter_points=2048))
+    for name in "salt", "calcite":
+        bound = prediction.cramer_rao("rod", [name]).value.item()
+        assert 0.9 < bound / (1.2 / prediction.counts().value.item() ** 0.5) < 2

@@ -19,6 +19,7 @@ from twin.scene.phantom import Phantom
 from twin.scene.shapes import Voxels
 
 _DEPTH_STEP = 2e-3  # optical depth that a finite difference adds across the region
+_RESOLVED = 1e-6  # the least eigenvalue of a correlation matrix that finite differences give
 _THINNEST = 0.01  # 1/mm at 1 g/cm³, roughly; it bounds the step where little attenuates
 
 
@@ -101,6 +102,6 @@ def lowest_deviations(fisher: Array) -> Array:
     """√diag(F⁻¹). It is infinite for an amount that the readings cannot tell from the others."""
     sizes = np.sqrt(np.maximum(np.diag(fisher), 1e-300))
     values, vectors = np.linalg.eigh(fisher / np.outer(sizes, sizes))
-    blind = values < 1e-6  # about what finite differences can resolve
-    deviations = np.sqrt((vectors[:, ~blind] ** 2 / values[~blind]).sum(axis=1)) / sizes
-    return np.where((vectors[:, blind] ** 2).sum(axis=1) > 1e-4, np.inf, deviations)
+    shares, blind = vectors**2 / np.maximum(values, _RESOLVED), values < _RESOLVED
+    seen, unseen = shares[:, ~blind].sum(axis=1), shares[:, blind].sum(axis=1)
+    return np.where(unseen > 0.1 * seen, np.inf, np.sqrt(seen) / sizes)
