@@ -64,7 +64,9 @@ def test_comparisons_are_fair(equal):
     assert (results.table.d_prime_error[0] > 0) == (equal == "dose")
 
 
-def test_only_what_is_missing_is_done_and_nothing_is_stale(tmp_path):
+def test_only_what_is_missing_is_done_and_nothing_is_stale(tmp_path, monkeypatch):
+    monkeypatch.setattr(twin.StudyResults, "_write_report", lambda *_: None)  # it is slow, and tested below
+
     def computed(**settings):
         return pencil(**{"vary": {ENERGY: [40, 60]}} | settings).run(tmp_path)._about["computed"]
 

@@ -236,7 +236,7 @@ def test_ctrl_c_stops_a_long_run():
     scanner = bench()
     scanner.acquire(CUBE, plain(10), seed=0)
     threading.Timer(1.0, os.kill, (os.getpid(), signal.SIGINT)).start()
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.raises(KeyboardInterrupt), twin.cluster(workers=0):
         scanner.acquire(CUBE, plain(10**10), seed=0)
     assert scanner.acquire(CUBE, plain(10), seed=0).transport.histories == 10
 
