@@ -5,7 +5,7 @@ from typing import Any
 
 from twin.base.errors import SettingError, TooLargeError
 
-DEEPEST = 64  # tables and lists inside each other; the presets have 8
+DEEPEST = 64  # tables and lists inside each other
 
 
 def memory_limit() -> float:

@@ -204,12 +204,7 @@ def _target(out: Path | None, stem: str) -> Path:
 
 
 def _set_up(scanner_word: str, phantom_word: str, engine: str, words: list[str]) -> tuple[Any, Any, Any]:
-    changes = recipes.sorted_changes(recipes.assignments(words), "phantom", "engine")
-    return (
-        recipes.described("scanner", scanner_word, changes["scanner"]),
-        recipes.described("phantom", phantom_word, changes["phantom"]),
-        recipes.engine(engine, changes["engine"]),
-    )
+    return recipes.set_up(scanner_word, phantom_word, engine, recipes.assignments(words))
 
 
 def _scan(scanner: Any, phantom: Any, engine: Any, seed: int) -> "twin.Measurement":

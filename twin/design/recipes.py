@@ -20,6 +20,7 @@ from twin.scanner import Scanner
 from twin.scene.phantom import Phantom
 
 Kind = Literal["scanner", "phantom"]
+ENGINES: dict[str, type[Engine]] = {"analytic": Analytic, "mc": MonteCarlo}
 
 
 def assignments(words: list[str]) -> dict[str, Any]:
@@ -117,12 +118,23 @@ def name_of(recipe: Any) -> str:
 
 
 def engine(recipe: Engine | str, settings: Mapping[str, Any]) -> Engine:
-    engines: dict[str, type[Engine]] = {"analytic": Analytic, "mc": MonteCarlo}
     if not isinstance(recipe, str):
         return convert(recipe, Engine).with_changes(settings)
-    if recipe.casefold() not in engines:
-        raise unknown("engine", recipe, engines)
-    return engines[recipe.casefold()]().with_changes(settings)
+    if recipe.casefold() not in ENGINES:
+        raise unknown("engine", recipe, ENGINES)
+    return ENGINES[recipe.casefold()]().with_changes(settings)
+
+
+def set_up(
+    scanner: Any, phantom: Any, chosen_engine: Engine | str, changes: Mapping[str, Any]
+) -> tuple[Scanner, Phantom, Engine]:
+    """What an acquisition needs, each with its own share of the changes."""
+    own = sorted_changes(changes, "phantom", "engine")
+    return (
+        described("scanner", scanner, own["scanner"]),
+        described("phantom", phantom, own["phantom"]),
+        engine(chosen_engine, own["engine"]),
+    )
 
 
 def method(scanner: Scanner, recipe: Reconstructor | str | None, options: Mapping[str, Any]) -> Reconstructor:

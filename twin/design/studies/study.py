@@ -207,15 +207,16 @@ class Study(Component):
             yield from ((design, values) for values in drawn)
 
     def _point(self, design: str, values: Mapping[str, Any], budget: float | None = None) -> Point:
-        changes = self._own(design, convert(self.set or {}, Mapping[str, Any])) | self._own(design, values)
+        varied = self._own(design, values)
+        changes = self._own(design, convert(self.set or {}, Mapping[str, Any])) | varied
         recipe, engine, method = changes.pop("phantom", None), changes.pop("engine", None), changes.pop("method", None)
         imaging = any("method" in about.needs for each in self._figures if (about := figures.FIGURES.get(each)))  # type: ignore[arg-type]
         owners = "phantom", "engine", *["alternative"] * (self.alternative is not None)
         if not imaging:  # settings of a method that does not run are harmless, but varying them is a slip
-            recipes.sorted_changes(self._own(design, values), *owners)
+            recipes.sorted_changes(varied, *owners)
         own = recipes.sorted_changes(changes, *owners, "method")
         scanner = recipes.described("scanner", self._designs[design], own["scanner"])
-        self._warn_of_idle_changes(scanner, self._own(design, values))
+        self._warn_of_idle_changes(scanner, varied)
         phantoms = self._phantoms if recipe is None else [recipe]
         quiet = {"progress": False}
         return Point(

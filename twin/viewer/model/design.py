@@ -16,7 +16,6 @@ from twin.design import recipes
 from twin.design.exhibits import Exhibit
 from twin.engines.analytic import Analytic
 from twin.engines.base import Engine
-from twin.engines.monte_carlo.engine import MonteCarlo
 from twin.measurement import Measurement
 from twin.reconstruct.base import Iteration, Reconstructor
 from twin.scanner import Scanner
@@ -24,7 +23,6 @@ from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
 from twin.viewer.model.settings import Setting, as_text, fields_of
 
-ENGINES = {"analytic": Analytic, "mc": MonteCarlo}
 _PARTS = ("scanner", "phantom", "engine", "reconstructor")
 _CHOSEN_ELSEWHERE = ("scanner.method", "scanner.options")
 _TRACKS = 300
@@ -95,7 +93,7 @@ class Design:
 
     @property
     def engine_name(self) -> str | None:
-        return next((name for name, kind in ENGINES.items() if type(self.engine) is kind), None)
+        return next((name for name, kind in recipes.ENGINES.items() if type(self.engine) is kind), None)
 
     @property
     def method_name(self) -> str | None:

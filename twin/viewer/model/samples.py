@@ -45,10 +45,7 @@ SAMPLES: dict[str, tuple[str, dict[str, Any]]] = {
 
 def set_up(name: str) -> tuple[Scanner, Phantom, Engine]:
     phantom_name, words = SAMPLES[name]
-    changes = recipes.sorted_changes(words, "phantom", "engine")
-    scanner = recipes.described("scanner", name, changes["scanner"])
-    phantom = recipes.described("phantom", phantom_name, changes["phantom"])
-    return scanner, phantom, recipes.engine("analytic", changes["engine"])
+    return recipes.set_up(name, phantom_name, "analytic", words)
 
 
 def sample(name: str) -> Exhibit:
