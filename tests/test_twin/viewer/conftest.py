@@ -199,6 +199,7 @@ class User:
 
         tree = self.bench.what_if.tree
         self.bench.tabs.setCurrentWidget(self.bench.what_if)
+        self.wait()  # a new window must be shown before a cell can be edited
         tree.setCurrentItem(tree.rows[path], 0)
         tree.setCurrentItem(tree.rows[path], 1)
         editor = tree.indexWidget(tree.currentIndex())
