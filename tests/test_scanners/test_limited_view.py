@@ -37,7 +37,7 @@ def test_it_is_the_papers_testbed():
 
 @pytest.fixture(scope="module")
 def joint(scan):
-    return twin.Joint(iterations=2, steps=30).reconstruct(scan)
+    return twin.Joint(iterations=2).reconstruct(scan)
 
 
 @pytest.mark.xfail(strict=True, reason="On this coarse scanner the ratio is 0.8; it is met at full size only.")

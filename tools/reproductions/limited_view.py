@@ -1,7 +1,7 @@
 """Tables 1 and 2 and figures 7 to 11 of Desmal et al., on Monte Carlo data with all orders of scatter.
 
 The channels are merged to 32, which saves the simulation time and loses nothing that the methods use. The defaults of
-`Joint` were chosen on other objects: rods of water, PMMA and glass.
+`Joint` were chosen on other objects: rods of water, PMMA and glass, a PMMA tube, and a crate of foam.
 """
 
 import attrs

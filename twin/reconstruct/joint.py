@@ -1,16 +1,13 @@
 """Statistical reconstruction from transmission and Compton scatter together."""
 
-from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
 from scipy import ndimage
-from scipy.optimize import Bounds, minimize
-from threadpoolctl import threadpool_limits
 
 from twin.base.arrays import Array
 from twin.base.component import setting
-from twin.base.errors import SettingError
+from twin.base.errors import SettingError, warn
 from twin.measurement import Measurement
 from twin.models.compton import TYPICAL
 from twin.physics import basis
@@ -18,10 +15,13 @@ from twin.reconstruct.base import Iterates, Reconstructor
 from twin.reconstruct.compton import NonlinearProblem, ScatterData, nonlinear_problem
 from twin.reconstruct.differences import Differences
 from twin.reconstruct.problem import Problem
+from twin.reconstruct.quasi_newton import Surrogate, Term, minimised
 from twin.scene.grid import Grid
 
-_Term = Callable[[Array], tuple[float, Array]]
 _WATER = basis.coefficients(TYPICAL)[1]
+_UNIT = 0.1 * _WATER  # of the unknowns
+_CHEAP_STEPS = 400  # of L-BFGS-B on transmission alone
+_UNSETTLED = 0.03
 _SHARING = 100  # readings that err together when the model errs, so that each must count for less
 _GAIN_ERROR = 0.2  # of a whole beam's scatter: a beam that grazes an object is ill drawn on a grid
 _OUTLIER = 2.0  # deviations, past which a misfit counts linearly
@@ -31,15 +31,12 @@ class Joint(Reconstructor):
     """Photoelectric, Compton and density maps from the nonlinear scatter model and any transmission data.
 
     It minimises robust, variance-weighted misfits plus a total variation that both images share, over non-negative
-    images, by L-BFGS-B. Between rounds it estimates coherent and multiple scatter by Monte Carlo on its own image.
+    images. Each round first estimates coherent and multiple scatter by Monte Carlo on the images so far.
     """
 
     iterations: int = setting(default=3, doc="Rounds.", least=1)
-    steps: int = setting(
-        default=50,
-        doc="Quasi-Newton steps in a round; transmission alone, being cheap, gets six times as many.",
-        least=1,
-    )
+    steps: int = setting(default=25, doc="The most quasi-Newton steps in a round.", least=1)
+    tolerance: float = setting(default=0.005, doc="A round ends once steps change the images by less.", least=0)
     data: Literal["both", "transmission", "scatter"] = setting(default="both", doc="Which readings to use.")
     strength: float = setting(default=1.0, doc="The penalty's weight, in units of the noise.", least=0)
     model_error: float = setting(
@@ -54,37 +51,46 @@ class Joint(Reconstructor):
         has_direct = len(problem.data) > 0 and self.data != "scatter"
         if self.data == "transmission" and not has_direct:
             raise SettingError("The beam reaches no detector of this scanner, so it has no transmission data.")
-        differences, images = Differences(problem), problem.zeros()
-        terms: list[_Term] = []
-        support, curvature = np.ones(len(images), bool), np.zeros(len(images))
+        images, support, cheap = problem.zeros(), np.ones(problem.grid.size, bool), []
         if has_direct:
-            terms.append(_transmission_term(problem))
             curvature = problem.operator.power(2).T @ problem.weights[:, 1]
-            noise = _typical(curvature, curvature > 0)
-            prior = _total_variation(differences, self.strength * noise)
-            images, cost = _minimised([*terms, prior], images, support, 8 * self.steps)
-            filled = ndimage.uniform_filter(images[:, 1].reshape(problem.shape), 3) > 0.03 * _WATER
-            support = ndimage.binary_dilation(filled, iterations=3).ravel() if filled.any() else support
-        scatter = None
+            cheap = [_transmission_term(problem), self._prior(problem, curvature)]
+            images, cost = minimised(cheap, images, _UNIT * support, _CHEAP_STEPS)
+            support = _support(images[:, 1].reshape(problem.shape))
         if self.data != "transmission":
-            scatter = problem.model.scatter_data(problem.scan, problem.grid, support=support)
-        factor = np.ones(1, np.float32)
+            yield from self._with_scatter(problem, cheap, images, support)
+            return
+        for _ in range(self.iterations):
+            images, cost = minimised(cheap, images, _UNIT * support, _CHEAP_STEPS)
+            yield images.astype(np.float32), {"cost": cost}
+
+    def _prior(self, problem: Problem, curvature: Array) -> Term:
+        return _total_variation(Differences(problem), self.strength * np.sqrt(_typical(curvature)))
+
+    def _with_scatter(self, problem: NonlinearProblem, direct: list[Term], images: Array, support: Array) -> Iterates:
+        scatter = problem.model.scatter_data(problem.scan, problem.grid, support=support)
+        # Without a support and gains, a beam that just misses the object would be trusted without limit.
+        size = scatter.variance if direct else np.hypot(scatter.variance, scatter.variance.mean())
+        weights = scatter.mask / np.sqrt(scatter.variance + _SHARING * (self.model_error * size) ** 2)
         for turn in range(self.iterations):
-            own, steps = list(terms), 6 * self.steps
-            if scatter is not None:
-                if turn < 2 or not has_direct:
-                    factor = problem.model.missing_scatter(problem.scan, scatter.model, images)
-                # Without a support and gains, a beam that just misses the object would be trusted without limit.
-                size = scatter.variance if has_direct else np.hypot(scatter.variance, scatter.variance.mean())
-                weights = scatter.mask / np.sqrt(scatter.variance + _SHARING * (self.model_error * size) ** 2)
-                own.append(_scatter_term(scatter, factor, weights, _GAIN_ERROR * has_direct))
-                steps = self.steps
-                if turn == 0 and not has_direct:
-                    curvature = _curvature(scatter, images, factor * weights)
-                    noise = _typical(curvature, support)
-            prior = _total_variation(differences, self.strength * noise)
-            images, cost = _minimised([*own, prior], images, support, steps, None if has_direct else curvature)
-            yield images, {"cost": cost}
+            factor = problem.model.missing_scatter(problem.scan, scatter.model, images.astype(np.float32))
+            if turn == 0:
+                curvature = _curvature(scatter, images, factor * weights) * support
+                diagonal = curvature + 0.3 * _typical(curvature)
+                # Scatter alone sees near voxels far better than distant ones.
+                scales = _UNIT * support * (1 if direct else np.sqrt(_typical(curvature) / diagonal))
+                descent = Surrogate(direct or [self._prior(problem, curvature)], diagonal, scales)
+            misfit = _scatter_term(scatter, factor, weights, _GAIN_ERROR * bool(direct))
+            images, cost, change = descent.run(misfit, images, self.steps, self.tolerance)
+            yield images.astype(np.float32), {"cost": cost, "last_step": change}
+        if change > _UNSETTLED:
+            warn(f"Joint's last step still changed the images by {change:.1%}. Raise iterations or steps.")
+
+
+def _support(compton: Array) -> Array:
+    """The voxels in or near matter."""
+    filled = ndimage.uniform_filter(compton, 3) > 0.03 * _WATER
+    return (ndimage.binary_dilation(filled, iterations=3) if filled.any() else ~filled).ravel()
 
 
 def _robust(deviations: Array) -> tuple[float, Array]:
@@ -93,7 +99,7 @@ def _robust(deviations: Array) -> tuple[float, Array]:
     return float((slope * (deviations - slope / 2)).sum(dtype=float)), slope
 
 
-def _transmission_term(problem: Problem) -> _Term:
+def _transmission_term(problem: Problem) -> Term:
     weights, matrix, transposed = (
         np.sqrt(problem.weights),
         problem.operator.astype(float),
@@ -107,7 +113,7 @@ def _transmission_term(problem: Problem) -> _Term:
     return term
 
 
-def _scatter_term(scatter: ScatterData, factor: Array, weights: Array, gain_error: float) -> _Term:
+def _scatter_term(scatter: ScatterData, factor: Array, weights: Array, gain_error: float) -> Term:
     """Each exposure gets the gain that fits it best, so that its pattern over the pixels is what counts."""
     model, target = scatter.model, scatter.counts * weights
 
@@ -140,11 +146,11 @@ def _curvature(scatter: ScatterData, images: Array, weights: Array) -> Array:
     return ndimage.uniform_filter(np.mean(probes, axis=0, dtype=float).reshape(scatter.model.grid.shape), 3).ravel()
 
 
-def _typical(curvature: Array, where: Array) -> float:
-    return float(np.sqrt(np.median(curvature[where & (curvature > 0)])))
+def _typical(curvature: Array) -> float:
+    return float(np.median(curvature[curvature > 0]))
 
 
-def _total_variation(differences: Differences, weight: float) -> _Term:
+def _total_variation(differences: Differences, weight: float) -> Term:
     softness = 0.02 * _WATER  # rounds off the corner at zero
 
     def term(images: Array) -> tuple[float, Array]:
@@ -153,26 +159,3 @@ def _total_variation(differences: Differences, weight: float) -> _Term:
         return weight * float((sizes - softness).sum()), differences.adjoint(slopes * (weight / sizes))
 
     return term
-
-
-def _minimised(
-    terms: list[_Term], start: Array, support: Array, steps: int, curvature: Array | None = None
-) -> tuple[Array, float]:
-    """With `curvature`, unknowns are scaled by it: scatter alone sees near voxels far better than distant ones."""
-    scales = np.full((support.sum(), 1), 0.1 * _WATER)
-    if curvature is not None:
-        scales /= np.sqrt(curvature[support, None] / np.median(curvature[support]) + 0.3)
-    images = np.zeros(start.shape)
-
-    def cost(unknowns: Array) -> tuple[float, Array]:
-        images[support] = unknowns.reshape(-1, 2) * scales
-        values, slopes = zip(*(term(images) for term in terms), strict=True)
-        return sum(values), (np.sum(slopes, axis=0)[support] * scales).ravel()
-
-    options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-9, "maxcor": 6}
-    with threadpool_limits(1, "blas"):  # its idle threads would spin on the cores that the kernels need
-        found = minimize(
-            cost, (start[support] / scales).ravel(), jac=True, method="L-BFGS-B", bounds=Bounds(0), options=options
-        )
-    images[support] = found.x.reshape(-1, 2) * scales
-    return images.astype(np.float32), float(found.fun)
