@@ -162,16 +162,25 @@ class Exchange:
             here = [each for each in waiting if abs(self._centers[each] - self._centers[waiting[0]]) <= reach]
             others = {each: profiles[each] for each in profiles if each not in here}
             rest = self.state.signal - self._signal({each: profiles[each] for each in here})
-            winner, profile = self._best_interval(waiting[0], list(others), rest, sparsity)
+            # The quadratic model misjudges a Poisson likelihood's tails, so the objective itself chooses the width.
+            contenders = {
+                each: self._settled(
+                    self._state(others | {each: start}, rest + self._signal({each: start})), [each] * 2, sparsity
+                )
+                for each, start in self._best_of_each_width(waiting[0], list(others), rest, sparsity).items()
+            }
+            winner = min(contenders, key=lambda each: contenders[each].objective(sparsity))
             # Those that the winner leaves room for start empty, and stay only if they still lower the objective.
-            new = {winner: profile} | {each: 0 * profile for each in here if not self._overlaps[winner, each]}
-            tried = self._settled(self._state(others | new, rest + self._signal(new)), list(new), sparsity)
+            spare = {each: 0 * profiles[each] for each in here if not self._overlaps[winner, each]}
+            tried = self._settled(
+                contenders[winner]._replace(profiles=contenders[winner].profiles | spare), list(spare), sparsity
+            )
             self.state = min(
                 tried, self._settled(self.state, here, sparsity), key=lambda each: each.objective(sparsity)
             )
             visited |= {*here, winner}
 
-    def _best_interval(self, start: int, others: list[int], rest: Array, sparsity: float) -> tuple[int, Array]:
+    def _best_of_each_width(self, start: int, others: list[int], rest: Array, sparsity: float) -> Profiles:
         """Climb from centre to centre, with every width at each: a wrong width can fit worse than a very wrong one."""
         likelihood, free = self.likelihood, ~self._overlaps[others].any(axis=0)
         residuals = likelihood.counts - rest - (0 if self.free_floor else likelihood.background)
@@ -183,6 +192,8 @@ class Exchange:
             step = distances[distances > 0].min(initial=np.inf)
             new = [int(each) for each in np.flatnonzero(free & (distances <= 1.5 * step)) if each not in fits]
             if not new:
-                return best, fits[best][1]
+                ranked = sorted(fits, key=lambda each: -fits[each][0])
+                by_width = {round(float(self.library[each].sum()), 3): each for each in ranked}
+                return {each: fits[each][1] for each in by_width.values()}
             fits |= {each: fit(each) for each in new}
             best = min(fits, key=lambda each: fits[each][0])

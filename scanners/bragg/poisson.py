@@ -13,6 +13,7 @@ from scanners.bragg.model import BraggModel
 from scanners.bragg.transform import BraggTransform, LineTransform
 from twin.base.arrays import Array
 from twin.base.component import setting
+from twin.base.errors import warn
 from twin.reconstruct.base import GENERAL_METHODS, Iterates
 
 LineIterates = Iterator[tuple[Array, Mapping[str, float]]]
@@ -115,7 +116,11 @@ class LineByLine(twin.Reconstructor):
         """Images (q, x), each with values for the history."""
 
     def problem(self, scan: twin.Measurement, grid: twin.Grid) -> twin.Problem:
-        require_bragg(self, scan)
+        if not require_bragg(self, scan).bare:
+            warn(
+                f"{type(self).__name__} knows no attenuation. On physical data it dims the profiles, loses absorbing "
+                "objects, and may split a peak in two. Read numbers from segments."
+            )
         return super().problem(scan, grid)
 
     def solve(self, problem: twin.Problem) -> Iterates:
@@ -140,10 +145,13 @@ class LineByLine(twin.Reconstructor):
             for image, values in self._solve_line(Likelihood(operator.lines[line], counts * psi, gains, floor * psi)):
                 images[:, step, line] = image
                 yield images, values
+        if not images.any():
+            warn(f"{type(self).__name__} kept nothing, and its map is empty. Lower strength, or use segments.")
 
 
-def require_bragg(method: twin.Reconstructor, scan: twin.Measurement) -> None:
-    if not isinstance(scan.scanner.model, BraggModel):
+def require_bragg(method: twin.Reconstructor, scan: twin.Measurement) -> BraggModel:
+    if not isinstance(model := scan.scanner.model, BraggModel):
         raise twin.SettingError(
             f"{type(method).__name__} needs a scanner with a BraggModel, such as bragg_scatter. {GENERAL_METHODS}"
         )
+    return model

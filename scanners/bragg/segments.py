@@ -173,12 +173,12 @@ def _joined(slices: list[list[Body]]) -> list[list[Piece]]:
 
 
 def _continues(one: Body, other: Body) -> bool:
-    first, second = (body.attenuation(np.array([30.0]))[0] for body in (one, other))
-    return bool(
-        one.holds(*other.numbers[:2])
-        and other.holds(*one.numbers[:2])
-        and abs(first - second) < 0.2 * abs(first + second)
-    )
+    small, large = sorted((one, other), key=lambda body: body.area)
+    first, second = (body.attenuation(np.array([30.0]))[0] for body in (small, large))
+    # A fan that grazes an object's end is only partly in it, and so shows a small, faint body.
+    cap = small.area < large.area / 4 and 0 < first / second < 1
+    alike = abs(first - second) < 0.2 * abs(first + second)
+    return bool(one.holds(*other.numbers[:2]) and other.holds(*one.numbers[:2]) and (alike or cap))
 
 
 def _closeness(portal: Portal, body: Body, line: int) -> float:

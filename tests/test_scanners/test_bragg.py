@@ -163,6 +163,21 @@ def test_segments_places_names_and_weighs_objects_in_a_volume(volume, tmp_path):
         np.testing.assert_allclose(found.center, shape.center, atol=0.5)
 
 
+def test_a_slice_that_grazes_a_ball_adds_no_object():
+    scanner = small(belt_steps=2, belt_step=8.9, sources=7, columns=300)
+    ball = twin.Phantom([twin.Sphere(material="diamond", radius=9, center=(30, 0, -4.45))])
+    scan = scanner.acquire(ball, twin.Analytic(scatter_points=50, doppler=False), seed=0)
+    contents = Segments().problem(scan, scanner.default_grid).contents
+    assert ([len(each) for each in contents.slices], len(contents.objects)) == ([1, 1], 1)
+
+
+def test_the_papers_methods_warn_of_physical_data_and_of_an_empty_map(volume, bare_scan):
+    with pytest.warns(twin.TwinWarning, match="knows no attenuation"):
+        FTV().problem(volume, volume.scanner.default_grid)
+    with pytest.warns(twin.TwinWarning, match="map is empty"):
+        TwoDBSR(strength=1e6, half_width=60, rounds=2, steps=1).reconstruct(bare_scan)
+
+
 def test_what_the_library_lacks_is_unknown(volume):
     result = Segments(points=100, iterations=1, library=("salt", "diamond", "quartz")).reconstruct(volume)
     assert [each.material for each in found_objects(result)] == ["unknown", "diamond"]

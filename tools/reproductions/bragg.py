@@ -18,6 +18,7 @@ import phantoms
 import scanners
 import twin
 from scanners.bragg import FTV, AimedMonteCarlo, Segments, TwoDBSR, edge_f1, found_objects
+from scanners.bragg.exchange import Exchange
 from twin.design.pictures import save_figure
 from twin.models.single_scatter import SingleScatter
 
@@ -74,7 +75,33 @@ def analytic_case(report: Report, number: int, mean: int, line: int) -> dict:
     for (name, method, least), paper in zip(methods, ANALYTIC[number, mean][line], strict=True):
         images[name] = method.reconstruct(scan).maps.scatter
         scored(report, f"{what}, {name} (paper {paper})", images[name], true, least)
+    if number == 2:
+        nearest = [[(x - 75, width), (x + 75, width)] for x in (0, 5) for width in (10, 15, 20)]
+        report.figure(f"{what}, 2DBSR told the intervals and λ: F₁", ceiling(scan, nearest))
+    if (number, line) == (2, 0):
+        finer = TwoDBSR(second_pass=False, spacing=2.5, widths=tuple(np.arange(10, 31, 2.5)))
+        scored(report, f"{what}, 2DBSR with a library twice as fine", finer.reconstruct(scan).maps.scatter, true)
     return images
+
+
+def ceiling(scan: twin.Measurement, choices: Sequence[Sequence[tuple[float, float]]], **options) -> float:
+    """The best F₁ that 2DBSR's objective allows, were its intervals (centre, width) and its λ picked with the truth."""
+    true, scores = truth(scan), []
+
+    class Told(TwoDBSR):
+        def _solve_line(self, likelihood):
+            x = likelihood.transform.x
+            unit = (likelihood.sensitivity @ self.library(x, 1.0).T).max()
+            for places in choices:
+                library = np.array([np.clip(width / 2 - np.abs(x - center) + 0.5, 0, 1) for center, width in places])
+                start = likelihood.first_guess(library.any(axis=0), 3) @ library.T / library.sum(axis=1)
+                search = Exchange(likelihood, library, dict(enumerate(start.T)), self.background)
+                for strength in 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 1e-1:
+                    search.settle(strength * unit, sweeps=3)
+                    yield search.image(search.state.profiles), {}
+
+    Told(**options).reconstruct(scan, callback=lambda step: scores.append(edge_f1(step.maps.scatter, true)))
+    return max(scores)
 
 
 def lump(material: str, x: float, turn: float) -> twin.Voxels:
@@ -172,6 +199,9 @@ def parcel_case(report: Report, number: int) -> tuple[dict, dict[str, float]]:
         for sphere in scan.phantom.shapes[1:] if name != "2DBSR, pass 1" else ():
             for kind, error in zip(("peak, 1/Å", "centre, mm", "width, mm"), errors(image, sphere), strict=True):
                 report.figure(f"{what}, {name}, {sphere.material.name}: error of {kind}", error)
+    nearest = [(5 * round(x / 5), 5 * round(2 * spheres[2] / 5)) for x in spheres[1]]
+    scores[told := "2DBSR told the intervals and λ"] = ceiling(scan, [nearest], **IN_CLUTTER)
+    report.figure(f"{what}, {told}: F₁", scores[told])
     return {f"parcel {number}": true, **images}, scores
 
 
@@ -207,6 +237,18 @@ def engines(report: Report) -> None:
         report.figure(f"{name}: coherent counts, Monte Carlo against analytic, %", difference, least=-5, most=5)
 
 
+def salt_against_graphite(report: Report) -> None:
+    """What each sphere of parcel 8 scatters into the detector. The paper counts 7.1 × 10⁵ and 1.7 × 10⁶."""
+    scanner = scanners.bragg_scatter()
+    for name, x in ("salt", -75), ("graphite", 75):
+        parcel, lit = (
+            phantoms.parcel((name,), (x,), 10, clutter=0),
+            scanner.with_changes({"detectors": scanner.detectors[:1]}),
+        )
+        counts = lit.acquire(parcel, twin.Analytic(noise=False, scatter_points=4000, doppler=False)).counts["scatter"]
+        report.figure(f"{name} of parcel 8, without clutter: scatter counts", float(counts.sum()))
+
+
 def volume(report: Report) -> None:
     """Two spheres at different y and z, in 28 rows and 5 positions of the belt. Fewer sources and columns save time."""
     scanner = scanners.bragg_scatter(rows=28, belt_steps=5, belt_step=8, sources=11, columns=300)
@@ -224,7 +266,9 @@ def volume(report: Report) -> None:
 
 
 def run(report: Report) -> None:
+    warnings.filterwarnings("ignore", ".*(knows no attenuation|its map is empty)")
     engines(report)
+    salt_against_graphite(report)
     for number in 1, 2:
         rows = [analytic_case(report, number, mean, line) for mean in (1, 10) for line in ANALYTIC[number, mean]]
         sheet(report, f"_table{number}.png", rows)
