@@ -10,19 +10,45 @@ import re
 from functools import cached_property
 from pathlib import Path
 
+import attrs
 import h5py
 import numpy as np
 import pytest
 import typer
+from scipy.sparse.linalg import LinearOperator
 
 import twin
 from twin import loading
 from twin.base import plugins
+from twin.base.component import Component
 from twin.cli import app
 from twin.design.studies.figures import FIGURES
 
 SURFACE, STORED = Path(__file__).with_name("public_surface.txt"), Path(__file__).with_name("format1")
 PACKAGES = "twin", "scanners", "phantoms", "scanners.bragg", "scanners.limited_view", "scanners.translational"
+# Types that users get back, and never build.
+RETURNED = {
+    "twin.transport": "Transport",
+    "twin.design.calibration": "Calibration",
+    "twin.design.naming": "Match",
+    "twin.models.compton": "ComptonMap Linearised",
+    "twin.models.operator": "Operator",
+    "twin.reconstruct.base": "Iteration",
+    "twin.reconstruct.identification": "Identity",
+    "scanners.bragg.objects": "Found",
+}
+# Internal members that share a name with something in the manual.
+NAMESAKES = re.compile(
+    r"\w+\.(axes|openings|parallel|size|draw|library|order|distance|unit|acquire|q|profile)|Detector\.read"
+    r"|ComptonScatter\.transmission|CoherentScatter\.spectra|Transport\.(read|rig|write|estimates|runs)"
+)
+# Public all the same.
+MEANT = """
+Collimator.openings Collimator.size Grid.size Found.size Study.size Scanner.acquire Calibration.draw
+Reconstruction.profile Model.problem Model.default_grid Reconstructor.problem Response.channels Problem.backward
+Problem.weights Problem.zeros Problem.shape Scanner.default_grid Spectrum.energies Spectrum.weights
+StudyResults.arrays StudyResults.figures
+"""
 
 
 def arguments(name, function):
@@ -43,20 +69,46 @@ def documented():
     )
 
 
+def members_of(kind, path, members):
+    settings = attrs.fields_dict(kind) if issubclass(kind, Component) else {}  # they stand as arguments already
+    fields = set(inspect.get_annotations(kind)) if not issubclass(kind, Component) else set()
+    for member in sorted({*dir(kind), *fields} - set(settings)):
+        found, short = getattr(kind, member, None), f"{kind.__name__}.{member}"
+        borrowed = any(hasattr(base, member) for base in (tuple, LinearOperator) if issubclass(kind, base))
+        named = (member in members or member in fields) and not borrowed and not NAMESAKES.fullmatch(short)
+        if member.startswith("_") or not (named or short in MEANT.split()):
+            continue
+        if inspect.isroutine(found) and not isinstance(found, cached_property):
+            yield from arguments(f"{path}.{member}", found)
+        else:
+            yield f"{path}.{member}"
+
+
+def stored_types(base=Component):
+    """Files name components by their type and settings, whether or not those are in `__all__`."""
+    for kind in base.__subclasses__():
+        own = kind.__module__.partition(".")[0] in PACKAGES and not kind.__name__.startswith("_")
+        if own and not inspect.isabstract(kind):
+            yield f"stored {kind.__name__}"
+            yield from (f"stored {line}" for line in arguments(kind.__name__, kind) if " at " not in line)
+        yield from stored_types(kind)
+
+
 def surface(members):
     """Of a class's methods and properties, those in `members` are public."""
     for package in map(importlib.import_module, PACKAGES):
         for name in package.__all__:
             item, path = getattr(package, name), f"{package.__name__}.{name}"
-            if inspect.isclass(item) and issubclass(item, Exception):
+            if name == "StudyResults" or (inspect.isclass(item) and issubclass(item, Exception)):
                 yield path
-                continue
-            yield from arguments(path, item)
-            for member in sorted(members & set(dir(item))) if inspect.isclass(item) else ():
-                if inspect.isroutine(found := getattr(item, member)) and not isinstance(found, cached_property):
-                    yield from arguments(f"{path}.{member}", found) if hasattr(found, "__code__") else ()
-                elif not member.startswith("_"):
-                    yield f"{path}.{member}"
+            else:
+                yield from arguments(path, item)
+            if inspect.isclass(item) and not issubclass(item, Exception):
+                yield from members_of(item, path, members)
+    for module, names in RETURNED.items():
+        for name in names.split():
+            yield from members_of(getattr(importlib.import_module(module), name), f"returned {name}", members)
+    yield from stored_types()
     for module in loading.scans, loading.phantoms:
         for name, reader in vars(module).items():
             if name.startswith("from_"):
@@ -76,7 +128,7 @@ def test_the_public_surface_keeps_all_that_it_had():
     assert sorted(recorded - now - relaxed) == []
     added = now - recorded
     assert [line for line in added if re.search(r"\(\w+\)$", line) and line.partition("(")[0] in recorded] == []
-    assert sorted(line for line in added if line.count(".") == 1 and "(" not in line) == [], "record the new names"
+    assert sorted(line for line in added if re.fullmatch(r"\w+\.\w+|stored \w+", line)) == [], "record the new names"
 
 
 def stored_items():
@@ -103,6 +155,8 @@ def stored_items():
         "phantom.h5": phantom,
         "measurement.h5": scan,
         "monte_carlo.h5": scanner.acquire(phantom, engine, seed=0),
+        "measured.h5": (measured := twin.Measurement.from_line_integrals(scanner, scan.line_integrals())),
+        "from_measured.h5": twin.CGLS(iterations=2).reconstruct(measured),
         "reconstruction.h5": twin.CGLS(iterations=2).reconstruct(scan),
         "factored.h5": twin.MBIR(bases=2, iterations=2).reconstruct(scattered),
         "list_mode.h5": twin.ListMode.of(scattered),
@@ -137,13 +191,24 @@ def test_scans_of_format_1():
     np.testing.assert_allclose(scan.transport.parts["panel"].sum("kind"), scan.counts["panel"])
     assert (scan.engine.histories, scan.transport.dose.dose.shape) == (400, (2, 2))
     assert set(scan.transport.tracks.history.values) == set(range(8))
+    photons = twin.ListMode.read(STORED / "list_mode.h5")
+    for name in "center", "energy", "angle_deg":
+        np.testing.assert_array_equal(getattr(photons, name), raw("list_mode.h5", f"photons/{name}"))
     assert twin.load(STORED / "list_mode.h5").counts["scatter"].sum() == len(raw("list_mode.h5", "photons/energy")) > 0
+
+
+def test_measured_scans_of_format_1_and_their_results():
+    scan, result = (twin.load(STORED / name) for name in ("measured.h5", "from_measured.h5"))
+    assert (scan.absolute, scan.phantom, scan.engine, result.phantom, result.engine) == (False, None, None, None, None)
+    np.testing.assert_allclose(scan.line_integrals(), twin.load(STORED / "measurement.h5").line_integrals(), atol=1e-12)
+    np.testing.assert_array_equal(result.maps.compton, raw("from_measured.h5", "maps/compton"))
 
 
 def test_results_of_format_1():
     result = twin.load(STORED / "reconstruction.h5")
     np.testing.assert_array_equal(result.maps.compton, raw("reconstruction.h5", "maps/compton"))
     assert (result.method["type"], result.main, len(result.history.residual)) == ("CGLS", "compton", 2)
+    assert isinstance(result.engine, twin.Analytic)
     product = np.tensordot(raw("factored.h5", "maps/bases"), raw("factored.h5", "maps/coefficients"), (0, 0))
     np.testing.assert_allclose(twin.load(STORED / "factored.h5").maps.scatter, product, rtol=1e-5)
     study = twin.StudyResults.read(STORED / "study.h5")

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from twin.design.studies.results import StudyResults
     from twin.design.studies.study import Study
     from twin.engines.analytic import Analytic
-    from twin.engines.monte_carlo.engine import MonteCarlo, merge
+    from twin.engines.monte_carlo.engine import MonteCarlo
     from twin.hardware.collimators import Collimator, ConeBeam, FanBeam, ParallelBeam, PencilBeam, RectangularBeam
     from twin.hardware.counters import BinnedCounter, MeasuredResponse
     from twin.hardware.detector_collimators import AntiScatterGrid, Slit
@@ -69,7 +69,7 @@ _PUBLIC = {
     "design.studies.results": "StudyResults",
     "design.studies.study": "Study",
     "engines.analytic": "Analytic",
-    "engines.monte_carlo.engine": "MonteCarlo merge",
+    "engines.monte_carlo.engine": "MonteCarlo",
     "hardware.collimators": "Collimator ConeBeam FanBeam ParallelBeam PencilBeam RectangularBeam",
     "hardware.counters": "BinnedCounter MeasuredResponse",
     "hardware.detector_collimators": "AntiScatterGrid Slit",

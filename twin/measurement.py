@@ -115,10 +115,8 @@ class Measurement:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the native format, with the whole scanner and phantom."""
-        with native.writing(path, "Measurement") as file:
-            about = {name: getattr(self, name) for name in ("noisy", "absolute", "engine", "seed")}
-            for name, value in ("scanner", self.scanner), ("phantom", self.phantom), ("acquisition", about):
-                native.write_description(file, name, value)
+        about = {name: getattr(self, name) for name in ("noisy", "absolute", "engine", "seed")}
+        with native.writing(path, "Measurement", scanner=self.scanner, phantom=self.phantom, acquisition=about) as file:
             detectors = file.create_group("detectors")
             for name in self.counts:
                 native.write_arrays(detectors, name, {"counts": self.counts[name], "air": self.air[name]})

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 import xarray as xr
 
-from twin.base.arrays import Array
+from twin.base.arrays import Array, ratio
 from twin.base.component import convert
 from twin.base.errors import DataError, warn
 from twin.hardware.rig import Rig
@@ -134,7 +134,7 @@ class Transport:
             if signal is not None:
                 # Pile-up fills bins that no photon reached; those are shared out like the pixel's whole reading.
                 shares = np.where(means.any(axis=1, keepdims=True), means, means.sum(axis=3, keepdims=True))
-                means = shares * _ratio(signal, shares.sum(axis=1))[:, None]
+                means = shares * ratio(signal, shares.sum(axis=1))[:, None]
             parts[detector.name] = self._by_kind(detector.name, means, KINDS)
         return ByDetector(parts)
 
@@ -145,7 +145,7 @@ class Transport:
         for detector in self.rig.detectors:
             (means, errors, _), signal = self.estimates.of(self.rig, detector.name), self._signal(detector.name)
             if signal is not None:
-                errors = errors * _ratio(signal, means.sum(axis=1))[:, None]
+                errors = errors * ratio(signal, means.sum(axis=1))[:, None]
             found[detector.name] = self._by_kind(detector.name, errors, (*KINDS, "total"))
         return ByDetector(found)
 
@@ -190,7 +190,7 @@ class Transport:
         solid = Grid(shape=tuple(grid.counts_xyz[::-1]), spacing=tuple(grid.spacing_xyz[::-1]), center=grid.center)
         mass = self.phantom.average(solid, lambda material: material.density)[..., 0] * grid.spacing_xyz.prod()
         energy = self.estimates.energy_map
-        return xr.Dataset({"energy": grid.label(energy, "keV"), "dose": grid.label(_ratio(energy, mass) * GRAY, "Gy")})
+        return xr.Dataset({"energy": grid.label(energy, "keV"), "dose": grid.label(ratio(energy, mass) * GRAY, "Gy")})
 
     def _warn_if_cut_off(self) -> None:
         ledger = self.estimates.ledger.sum(axis=0)
@@ -261,7 +261,3 @@ _DIMS = {
     "ledger_errors": ("exposure", "entry"),
     "energy_map": ("z", "y", "x"),
 }
-
-
-def _ratio(above: Array, below: Array) -> Array:
-    return np.divide(above, below, out=np.zeros(below.shape, below.dtype), where=below > 0)

@@ -12,7 +12,7 @@ small = "--small" in sys.argv
 def q_resolution(prediction):
     """The full width of a peak at q = 0.15 /Å, as a Gaussian's of the same height and area, over q."""
     scanner, widths = prediction.scanner, []
-    sights = len(scanner.model.centres(scanner).sights)
+    sights = len(scanner.model.centers(scanner).sights)
     for sight in range(0, sights, sights // (2 if small else 7)):
         line = scanner.model.response_matrix(scanner, sight).sel(q=0.15, method="nearest")
         widths.append(float(0.94 * line.sum() / line.max() * np.diff(line.detected_q)[0] / line.q))

@@ -1,6 +1,5 @@
 """The general Monte Carlo engine, with its histories spent where a thin fan meets small objects."""
 
-import warnings
 from itertools import pairwise
 from typing import Any
 
@@ -10,7 +9,7 @@ import twin
 from twin.base import frames
 from twin.base.arrays import Array
 from twin.base.component import setting
-from twin.base.errors import warn
+from twin.base.errors import collected_warnings, warn
 from twin.engines.base import Engine
 from twin.hardware.collimators import Collimator
 from twin.models._single_scatter import ray_depths
@@ -74,6 +73,8 @@ class AimedMonteCarlo(Engine):
                 means[name] += scan.counts[name].values
                 variances[name] += scan.transport.errors[name].sel(kind="total").values ** 2
         counts |= means
+        for name in (name for name, each in counts.items() if not each.any()):
+            warn(f"No photon was counted by detector {name!r}. Check its place, collimator and energy bins.")
         for index, detector in enumerate(scanner.detectors if self.noise else ()):
             name, random = detector.name, self._random(seed, index)
             if name not in means:
@@ -107,8 +108,7 @@ class AimedMonteCarlo(Engine):
             noise=False,
             progress=self.progress,
         )
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "No photon was counted")  # one stratum may well give none
+        with collected_warnings():  # the whole scene has been checked, and one stratum may well count no photon
             return scanner.acquire(phantom, engine, seed=seed)
 
     def _strata(self, scanner: twin.Scanner, phantom: twin.Phantom) -> list[tuple[int, Array]]:

@@ -4,13 +4,9 @@ import json
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-import xarray as xr
-from scipy.ndimage import gaussian_filter1d
-
 import twin
 from twin.base.arrays import Array
-from twin.design.naming import Match
+from twin.design.naming import Match, PeakView
 from twin.physics.structure import cell_edges
 
 _BLUR = 1.5  # cells of q: enough that a peak which falls in the next cell still matches
@@ -55,18 +51,12 @@ def match(
     q: Array, profile: Array, precision: Array, library: Sequence[twin.Material], least_score: float, cells: int
 ) -> Match:
     """Name a profile that is resolved to about so many `cells` of q. `precision` is 0 where it was not measured."""
-
-    def blur(values: Array) -> Array:
-        return gaussian_filter1d(values * (precision > 0), max(_BLUR, cells / 2))
-
-    # Every material scatters some smooth amount, so only what stands out from that can tell them apart.
-    smooth = [blur(np.exp(-((q / reach) ** 2))) for reach in (0.3, 0.6, 2.0)]
-    blurred = xr.DataArray(blur(profile), {"q": q})
-    best = twin.name_material(blurred, library, blur=blur, background=smooth, least_score=least_score)
+    view = PeakView(q, precision > 0, max(_BLUR, cells / 2))
+    best = view.named(profile, library, least_score)
     if best.name == "unknown":
         return best
     # One shared line can carry the score, as graphite's and quartz's strongest do. A plainly missing one overrules it.
     material = next(each for each in library if each.name == best.name)
     expected = best.scale * material.mean_coherent_profile(cell_edges(q))
     due = (expected * precision > _PLAIN) & (expected > 0.1 * (expected * (precision > 0)).max())
-    return best._replace(name="unknown") if (blurred.values < blur(expected) / 4)[due].any() else best
+    return best._replace(name="unknown") if (view.blurred(profile) < view.blurred(expected) / 4)[due].any() else best

@@ -11,11 +11,10 @@ from scanners.bragg.bodies import Body, rays_between
 from scanners.bragg.portal import Portal
 from twin.base.arrays import Array
 from twin.base.kernels import map_threads
+from twin.base.sequences import GOLDEN, PLANE_STEPS
 from twin.physics.constants import HC
 
 _CANDIDATES = 60_000
-_PLANE_STEPS = 0.7548776662466927, 0.5698402909980532  # a Kronecker sequence, even over the unit square
-_GOLDEN = 0.6180339887498949
 
 
 class Scatterer(NamedTuple):
@@ -55,7 +54,7 @@ class LineResponse:
         portal, body, reach = self.portal, self.bodies[scatterer.body], self.portal.line_reach(self.line)
         low, high = body.numbers[:2] - body.reach, body.numbers[:2] + body.reach
         low[1], high[1] = max(low[1], self.line - reach), min(high[1], self.line + reach)
-        x, y = (low + (np.arange(_CANDIDATES)[:, None] * _PLANE_STEPS + 0.5) % 1 * (high - low)).T
+        x, y = (low + (np.arange(_CANDIDATES)[:, None] * PLANE_STEPS + 0.5) % 1 * (high - low)).T
         areas = body.holds(x, y) * portal.acceptance(self.line, y) * max(np.prod(high - low), 0) / _CANDIDATES
         for later in self.bodies[scatterer.body + 1 :]:
             areas *= ~later.holds(x, y)
@@ -75,7 +74,7 @@ class LineResponse:
     def blocks(self, scatterer: Scatterer) -> Iterator[sparse.csr_array]:
         """For each source, the counts (channels × columns, cells) that a unit of each cell gives."""
         portal, (x, y, areas) = self.portal, self._points(scatterer)
-        offsets = ((np.arange(len(x)) * _GOLDEN) % 1 - 0.5) * portal.pixel_width
+        offsets = ((np.arange(len(x)) * GOLDEN) % 1 - 0.5) * portal.pixel_width
         incoming, outgoing = portal.incoming(x, y), portal.outgoing(x, y, offsets).transpose(2, 1, 0)
         leaving = self._passing(
             rays_between(x, y, portal.pixel_x[:, None] + offsets, portal.pixel_y), np.hypot(1, portal.blind.slope)

@@ -80,13 +80,13 @@ def _sources(count: int, targets: np.ndarray, mas: float) -> tuple[twin.Source, 
             focal_spot=(1.0, 0.2),
             mas=mas,
         )
-        for x in _centres(count, _ARRAY)
+        for x in _centers(count, _ARRAY)
     )
 
 
 def _scatter_detector(depths: int, targets: np.ndarray, slope: float, aperture: float) -> twin.Detector:
     """Beside each target, a strip for each depth. Each looks at its depth on the beam from the array's middle."""
-    middle, y = np.array([0, _SOURCE_Y, 0]), _centres(depths, _HEIGHT)
+    middle, y = np.array([0, _SOURCE_Y, 0]), _centers(depths, _HEIGHT)
     ends = np.insert(targets, 1, _DETECTOR_Y, axis=1)[:, None]
     focus = middle + (ends - middle) * ((y - _SOURCE_Y) / (_DETECTOR_Y - _SOURCE_Y))[:, None]
     centers = ends + np.outer((_DETECTOR_Y - y) * slope, (0, 0, 1))
@@ -102,18 +102,13 @@ def _scatter_detector(depths: int, targets: np.ndarray, slope: float, aperture: 
 
 
 def _transmission_detector(targets: np.ndarray) -> twin.Detector:
-    def sensor(material: str, thickness: float) -> twin.Sensor:
-        return twin.Sensor(material=twin.Material(material), thickness=thickness)
-
     centers = np.insert(targets, 1, _DETECTOR_Y, axis=1)
     return twin.Detector(
         name="transmission",
         layout=twin.FreePixels(centers=centers, size=(2.0, 12.0), normals=np.array([0, -1, 0])),
-        response=twin.Sandwich(
-            front=sensor("ZnSe", 0.6), back=sensor("CdWO4", 2.0), filters={"Cu": 0.4}, electronic_noise=100.0
-        ),
+        response=twin.response("sandwich"),
     )
 
 
-def _centres(count: int, span: float) -> np.ndarray:
+def _centers(count: int, span: float) -> np.ndarray:
     return ((np.arange(count) + 0.5) / count - 0.5) * span

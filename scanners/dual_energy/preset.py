@@ -87,13 +87,7 @@ def _beam_and_pixels(geometry: Geometry, rows: int, columns: int) -> tuple[Any, 
 
 
 def _response(detector: Detection) -> Any:
-    def sensor(material: str, thickness: float) -> twin.Sensor:
-        return twin.Sensor(material=twin.Material(material), thickness=thickness)
-
-    if detector == "integrating":
-        return twin.EnergyIntegrating(sensor=sensor("CdWO4", 2.0), electronic_noise=100.0)
-    if detector == "sandwich":
-        return twin.Sandwich(
-            front=sensor("ZnSe", 0.6), back=sensor("CdWO4", 2.0), filters={"Cu": 0.4}, electronic_noise=100.0
-        )
-    return twin.BinnedCounter(edges=(20, 45, 60, 75, 95, 140), sensor=sensor("CdTe", 3.0), resolution=6.0)
+    if detector != "counting":
+        return twin.response("sandwich" if detector == "sandwich" else "cdwo4")
+    sensor = twin.Sensor(material=twin.Material("CdTe"), thickness=3.0)
+    return twin.BinnedCounter(edges=(20, 45, 60, 75, 95, 140), sensor=sensor, resolution=6.0)

@@ -50,11 +50,7 @@ class ArcTransform(Operator):
 def aligned(arcs: Arcs, frame: Array, grid: twin.Grid) -> tuple[Array, Array, float]:
     """The x and the depths of square pixels that cover the grid in a pass's frame, and their size."""
     pixel = float(grid.spacing_xyz[:2].min())
-    corners = (
-        grid.center_xyz
-        + np.array([(-1, -1, 0), (-1, 1, 0), (1, -1, 0), (1, 1, 0)]) * grid.counts_xyz * grid.spacing_xyz / 2
-    )
-    inside = in_pass(frame, corners)[:, :2]
+    inside = in_pass(frame, grid.corners)[:, :2]
     if inside[:, 1].min() < arcs.half_spacing - 1e-9:
         raise twin.SettingError("The grid crosses the detector's line. It must lie wholly beyond it: widen the gap.")
     xs, depths = (

@@ -12,6 +12,7 @@ import twin
 from scanners.bragg import FTV, AimedMonteCarlo, Segments, TwoDBSR, edge_f1, found_objects
 from scanners.bragg.exchange import Exchange
 from scanners.bragg.poisson import Likelihood, taper
+from twin.design import recipes
 from twin.models.single_scatter import SingleScatter
 
 
@@ -85,6 +86,12 @@ def test_aiming_keeps_the_mean():
         for engine in (aimed, twin.Analytic(noise=False, scatter_points=60_000))
     )
     assert counted == pytest.approx(expected, rel=0.05)
+
+
+def test_the_command_line_takes_an_engine_by_its_type():
+    assert recipes.engine("AimedMonteCarlo", {"histories": 99}) == AimedMonteCarlo(histories=99)
+    with pytest.raises(twin.SettingError, match="Unknown engine"):
+        recipes.engine("aimed", {})
 
 
 def test_the_edge_score():

@@ -11,7 +11,7 @@ import twin
 from twin.physics.liquids import synthetic
 from twin.reconstruct.attenuation_correction import WEDGES, calibrate
 from twin.reconstruct.bases import usual_library
-from twin.reconstruct.list_mode import ListMode, centre_table
+from twin.reconstruct.list_mode import ListMode, center_table
 
 EXACT = twin.Analytic(noise=False, scatter_points=6000)
 SPIRIT = synthetic("synthetic spirit")
@@ -52,31 +52,31 @@ def profile_of(material, scanner):
 
 def test_the_preset_covers_a_cabin_bag_at_about_40_mrad():
     scanner = scanners.diffraction_imaging().with_changes({"model.samples": 128})
-    centres = scanner.model.centres(scanner)
+    centers = scanner.model.centers(scanner)
     assert (scanner.grid.counts_xyz * scanner.grid.spacing_xyz).tolist() == pytest.approx([400, 240, 560])
-    assert (centres.spread.sum(axis=0) > 0).mean() > 0.99
-    assert len(centres.reading) == centres.reading_count == 16 * 48 * 108  # no pixel sees a neighbour's beam
-    angles = 2e3 * np.array([sight.half_sine for sight in centres.sights])
+    assert (centers.spread.sum(axis=0) > 0).mean() > 0.99
+    assert len(centers.reading) == centers.reading_count == 16 * 48 * 108  # no pixel sees a neighbour's beam
+    angles = 2e3 * np.array([sight.half_sine for sight in centers.sights])
     assert 38 < angles.min() < angles.max() - 1 < 42
 
 
 def test_beta_matches_a_hand_calculation_and_rows_of_h_sum_to_one():
     scanner = small()
-    table, centres = centre_table(scanner), scanner.model.centres(scanner)
-    middle = table.isel(centre=((table.pixel == 24) & (table.exposure == 4)).values).squeeze()
+    table, centers = center_table(scanner), scanner.model.centers(scanner)
+    middle = table.isel(center=((table.pixel == 24) & (table.exposure == 4)).values).squeeze()
     distance = 600 - float(middle.y)
     length = 0.2 / 200 * distance / np.radians(2.3)  # of the triangle that the septa leave open
     assert float(middle.y) == pytest.approx(7.5, abs=1)
     assert float(middle.beta) == pytest.approx(length * 20 * 15 * np.radians(2.3) / distance**2 / 3, rel=0.03)
     deep = (np.abs(table.y) < 80) & (np.abs(table.x) < 180)
-    np.testing.assert_allclose(centres.spread.sum(axis=1)[deep], 1, rtol=1e-5)
+    np.testing.assert_allclose(centers.spread.sum(axis=1)[deep], 1, rtol=1e-5)
 
 
-def test_a_wider_aperture_gives_more_counts_a_longer_centre_and_broader_peaks():
+def test_a_wider_aperture_gives_more_counts_a_longer_center_and_broader_peaks():
     found = []
     for aperture in 0.2, 0.8:
         scanner = small(aperture=aperture)
-        sight, response = scanner.model.centres(scanner).sights[24], scanner.model.response_matrix(scanner, 24)
+        sight, response = scanner.model.centers(scanner).sights[24], scanner.model.response_matrix(scanner, 24)
         peak = response.values[:, 44]
         found.append((sight.betas.sum(), np.concatenate(sight.points)[:, 1].std(), peak.sum() / peak.max()))
     assert (np.divide(found[1], found[0]) > (3.5, 2, 1.2)).all()
@@ -177,9 +177,13 @@ def test_lists_round_trip_through_files_and_bin_like_the_scan(tmp_path, scan):
     photons = ListMode.of(scan)
     assert (photons.binned() != scan.scanner.model.spectra(scan).counts).nnz == 0
     photons.save(tmp_path / "list.h5")
-    rows = np.column_stack([photons.centre, photons.angle_deg, photons.energy + 0.3])
+    rows = np.column_stack([photons.center, photons.angle_deg, photons.energy + 0.3])
     np.savetxt(tmp_path / "list.csv", rows, "%.7g", ",", header="centre,angle_deg,energy", comments="")
     own = ListMode.read_csv(tmp_path / "list.csv", scan.scanner, transmission=photons.transmission)
+    shifted = attrs.evolve(own, angle_deg=1.01 * own.angle_deg)
+    shifted.save(tmp_path / "own.h5")
+    for name in "center", "energy", "angle_deg":
+        np.testing.assert_array_equal(getattr(ListMode.read(tmp_path / "own.h5"), name), getattr(shifted, name))
     for again in twin.load(tmp_path / "list.h5"), own.measurement():
         for name in scan.counts:
             np.testing.assert_array_equal(again.counts[name], scan.counts[name])
@@ -188,7 +192,7 @@ def test_lists_round_trip_through_files_and_bin_like_the_scan(tmp_path, scan):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"centre": [10**7]}, "no scatter centre"),
+        ({"center": [10**7]}, "no scatter centre"),
         ({"energy": [-1]}, "in keV"),
         ({"energy": [50, 60]}, "one value for each photon"),
         ({"angle_deg": [0.04]}, "in degrees"),
@@ -196,7 +200,7 @@ def test_lists_round_trip_through_files_and_bin_like_the_scan(tmp_path, scan):
     ],
 )
 def test_bad_lists_are_refused(scan, change, message):
-    good = {"centre": [3], "energy": [60], "transmission": {"transmission": scan.counts["transmission"]}}
+    good = {"center": [3], "energy": [60], "transmission": {"transmission": scan.counts["transmission"]}}
     with pytest.raises(twin.DataError, match=message):
         ListMode(scanner=scan.scanner, **good | change)
 
@@ -247,7 +251,7 @@ def test_another_layout_with_open_pixels_a_slice_and_a_turning_object():
     )
     scan = scanner.acquire(phantom, EXACT)
     operator, counts, q = scanner.model.spectra(scan)
-    assert len(operator.centres.reading) > 5 * operator.centres.reading_count
+    assert len(operator.centers.reading) > 5 * operator.centers.reading_count
     predicted = (operator @ phantom.scatter(scanner.grid, q).values.ravel()).reshape(counts.shape)
     np.testing.assert_allclose(predicted.sum(axis=1), counts.sum(axis=1), rtol=0.05)
     result = twin.MBIR().reconstruct(scan)

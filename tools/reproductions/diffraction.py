@@ -16,7 +16,7 @@ from twin.design.regions import signal_to_noise
 from twin.models.coherent_operator import CoherentOperator
 from twin.models.single_scatter import SingleScatter
 from twin.reconstruct.bases import usual_library
-from twin.reconstruct.list_mode import centre_table
+from twin.reconstruct.list_mode import center_table
 
 HISTORIES = 4_000_000
 DRAWS = 100
@@ -60,7 +60,7 @@ def counts(report: Report, mean: twin.Measurement, scan: twin.Measurement) -> No
     report.figure("scatter centres", len(photons))
     report.figure("photons per scatter centre, mean", photons.mean())
     for label in LIQUIDS:
-        within = operator.centres.spread @ BAG.mask(FINE, label).values.ravel() > 0.8
+        within = operator.centers.spread @ BAG.mask(FINE, label).values.ravel() > 0.8
         report.figure(f"photons per scatter centre in {label}", photons[within].mean())
     report.figure("empty bins, %", 100 - 100 * binned.nnz / np.prod(binned.shape), least=50)
     report.figure("simulation's variance over the photon noise's", mean.transport.variance_over_noise("scatter"))
@@ -105,15 +105,15 @@ def pixels(report: Report) -> None:
 
 def attenuation(report: Report, measured: CoherentOperator) -> None:
     """Expected photons of a level profile, with each estimate of the attenuation over the true broken ray's."""
-    centres, level = measured.centres, np.ones((1, measured.bins))
+    centers, level = measured.centers, np.ones((1, measured.bins))
     direct, broken = (
-        CoherentOperator(centres, measured.responses, centres.layers(BAG, direct=flag), level) for flag in (True, False)
+        CoherentOperator(centers, measured.responses, centers.layers(BAG, direct=flag), level) for flag in (True, False)
     )
     low_angle, estimated, true = (
-        each.on(level).from_centres(np.ones((len(centres.reading), 1))).sum(axis=1)
+        each.on(level).from_centers(np.ones((len(centers.reading), 1))).sum(axis=1)
         for each in (direct, measured, broken)
     )
-    table = centre_table(SCANNER)
+    table = center_table(SCANNER)
     shapes = BAG.locate(np.column_stack([table.x, table.y, table.z]))[0]
     in_bag = (shapes >= 0) & measured.known
     in_liquid = in_bag & np.isin([shape.label for shape in BAG.shapes], list(LIQUIDS))[shapes]

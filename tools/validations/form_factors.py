@@ -29,8 +29,8 @@ def fitted_terms(name: str, tolerance: float = 0.025) -> np.ndarray:
     weights = np.where((q >= 0.045) & (q <= 0.51), 1, 0.4)
 
     def misfit(flat: np.ndarray) -> np.ndarray:
-        size, centre, width = flat.reshape(-1, 3).T
-        shapes = np.exp(-0.5 * ((q[:, None] - centre) / width) ** 2)
+        size, center, width = flat.reshape(-1, 3).T
+        shapes = np.exp(-0.5 * ((q[:, None] - center) / width) ** 2)
         return np.concatenate(
             [weights * (shapes @ size - target), 0.003 * size]
         )  # the ridge keeps terms from cancelling

@@ -32,3 +32,16 @@ def unit(vectors: Any) -> Array:
 def ragged_range(first: Array, count: Array) -> Array:
     """The ranges first[i] … first[i] + count[i], end to end."""
     return np.arange(count.sum()) + np.repeat(first - (np.cumsum(count) - count), count)
+
+
+def ratio(above: Any, below: Array) -> Array:
+    """above/below, and zero where `below` is not positive."""
+    out = np.zeros(np.broadcast_shapes(np.shape(above), below.shape), below.dtype)
+    return np.divide(above, below, out=out, where=below > np.finfo(below.dtype).tiny * 1e6)
+
+
+def edges_round(middles: Array) -> Array:
+    """The edges of the cells round two or more rising values. The outer cells reach as far out as in."""
+    values = np.asarray(middles, float)
+    reaching = np.concatenate([[2 * values[0] - values[1]], values, [2 * values[-1] - values[-2]]])
+    return (reaching[1:] + reaching[:-1]) / 2

@@ -31,8 +31,8 @@ def require_memory(size: float, what: str, remedy: str, *, limit: float | None =
 
 
 def require_shallow(value: Any, what: str) -> None:
-    level = [value]
-    for _ in range(DEEPEST):
+    level: list[Any] = [[value]]
+    for _ in range(DEEPEST + 1):
         inner = (item for each in level for item in (each.values() if isinstance(each, dict) else each))
         if not (level := [item for item in inner if isinstance(item, dict | list)]):
             return

@@ -23,7 +23,7 @@ app = typer.Typer(
 
 ScannerArgument = Annotated[str, typer.Argument(metavar="SCANNER", help="A name from `twin list`, or a file.")]
 PhantomArgument = Annotated[str, typer.Argument(metavar="PHANTOM", help="A name from `twin list`, or a file.")]
-Engine = Annotated[str, typer.Option(help="analytic, or mc for Monte Carlo.")]
+Engine = Annotated[str, typer.Option(help="analytic, mc for Monte Carlo, or the type of another engine.")]
 Method = Annotated[str | None, typer.Option(help="A reconstructor; by default the scanner's own.")]
 Changes = Annotated[
     list[str] | None,

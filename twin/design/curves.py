@@ -6,11 +6,10 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy.ndimage import gaussian_filter1d
 
 from twin.base.arrays import Array
 from twin.base.component import convert
-from twin.design.naming import name_material
+from twin.design.naming import PeakView, name_material
 from twin.design.volumes import BY_ENERGY, ENERGIES, Truth, map_names, volume
 from twin.physics.crystals.built_in import NAMES as CRYSTALS
 from twin.physics.liquids import SYNTHETIC_NAMES, synthetic
@@ -152,19 +151,10 @@ def _profile_matches(result: Reconstruction, found: Curve, library: Library) -> 
     if library is None:
         own = result.method.get("library")
         library = convert(own, tuple[Material, ...]) if own else usual_library() if broad else _crystals()
-    options: dict[str, Any] = {}
-    profile = xr.DataArray(found.y, {"q": q})
-    if not broad:
-        # A sharp peak that falls in the next cell must still match, and a smooth background must not count.
-        # Past the last value that is not zero, the scanner measured nothing.
-        def blur(values: Array) -> Array:
-            return gaussian_filter1d(values * (q <= q[measured[-1]]), 1.5)
-
-        options = {"blur": blur, "background": [blur(np.exp(-((q / reach) ** 2))) for reach in (0.3, 0.6, 2.0)]}
-        profile = profile.copy(data=blur(found.y))
-    fits = sorted(
-        ((name_material(profile, [each], **options), each) for each in library), key=lambda fit: -fit[0].score
-    )
+    # Past the last value that is not zero, the scanner measured nothing.
+    profile, peaks = xr.DataArray(found.y, {"q": q}), PeakView(q, q <= q[measured[-1]])
+    fits = [(name_material(profile, [each]) if broad else peaks.named(found.y, [each]), each) for each in library]
+    fits.sort(key=lambda fit: -fit[0].score)
     matches = [
         Curve(
             f"{material.name} × {fit.scale:.2g}, fit {fit.score:.1%}",

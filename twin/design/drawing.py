@@ -51,7 +51,7 @@ def draw_view(panel: Axes, axes: list[int], rig: Rig, grid: Grid | None, phantom
         pixels.set(label=label, zorder=3)
         panel.add_collection(pixels)
     if grid is not None:
-        box = _outline((grid.center_xyz + _CORNERS * grid.counts_xyz * grid.spacing_xyz / 2)[:, axes])
+        box = _outline(grid.corners[:, axes])
         panel.add_collection(PolyCollection([box], facecolor="none", edgecolor="0.3", linestyle="--", label="grid"))
     if phantom is not None:
         outlines = [_outline(surface_points(shape)[:, axes]) for shape in phantom.shapes]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
+from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import nnls
 
 from twin.base.arrays import Array
@@ -62,3 +63,22 @@ def name_material(
     return Match(
         best if score >= least_score else "unknown", score, scale, {name: each[0] for name, each in ranked.items()}
     )
+
+
+class PeakView:
+    """Profiles as they are compared when their peaks are sharp, and were measured only at some q.
+
+    A peak that falls in the next cell must still match. And every material scatters some smooth amount, so only what
+    stands out from that can tell them apart.
+    """
+
+    def __init__(self, q: Array, measured: Array, cells: float = 1.5) -> None:
+        self._q, self._measured, self._cells = q, measured, cells
+
+    def blurred(self, values: Array) -> Array:
+        return gaussian_filter1d(values * self._measured, self._cells)
+
+    def named(self, profile: Array, library: Sequence[Material], least_score: float = 0.8) -> Match:
+        smooth = [self.blurred(np.exp(-((self._q / reach) ** 2))) for reach in (0.3, 0.6, 2.0)]
+        seen = xr.DataArray(self.blurred(profile), {"q": self._q})
+        return name_material(seen, library, blur=self.blurred, background=smooth, least_score=least_score)

@@ -120,9 +120,13 @@ def name_of(recipe: Any) -> str:
 def engine(recipe: Engine | str, settings: Mapping[str, Any]) -> Engine:
     if not isinstance(recipe, str):
         return convert(recipe, Engine).with_changes(settings)
-    if recipe.casefold() not in ENGINES:
-        raise unknown("engine", recipe, ENGINES)
-    return ENGINES[recipe.casefold()]().with_changes(settings)
+    if recipe.casefold() in ENGINES:
+        return ENGINES[recipe.casefold()]().with_changes(settings)
+    try:
+        other = convert({"type": recipe}, Engine)
+    except SettingError:
+        raise unknown("engine", recipe, ENGINES, hint="Any other goes by its type, as AimedMonteCarlo does.") from None
+    return other.with_changes(settings)
 
 
 def set_up(

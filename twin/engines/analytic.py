@@ -51,9 +51,13 @@ class Analytic(Engine):
             scanner=scanner, counts=counts, air=air, noisy=self.noise, phantom=phantom, engine=self, seed=seed
         )
 
-    def declares_scatter(self, scanner: "Scanner", detector: Detector) -> bool:
+    def _declares_scatter(self, scanner: "Scanner", detector: Detector) -> bool:
         """Whether this engine or the scanner's model asks for scatter in a detector."""
         return self.scatter or bool(self.scatter is None and scanner.model and scanner.model.reads_scatter(detector))
+
+    def adds_scatter(self, scanner: "Scanner", detector: Detector) -> bool:
+        """If it is asked for, or else if the detector would read nothing."""
+        return self._declares_scatter(scanner, detector) or (self.scatter is None and not reaches(scanner, detector))
 
     def _ideal(
         self, scanner: "Scanner", means: Mapping[str, Array], seed: int
@@ -69,10 +73,10 @@ class Analytic(Engine):
         exposures = len(scanner.exposures.beam)
         with progress_bar("Acquiring", exposures * len(scanner.detectors), self.progress) as report:
             for index, detector in enumerate(scanner.detectors):
-                declared = self.declares_scatter(scanner, detector)
+                declared = self._declares_scatter(scanner, detector)
                 lit = reaches(scanner, detector)
                 scatter = None
-                if declared or (self.scatter is None and not lit):
+                if self.adds_scatter(scanner, detector):
                     scatter = SingleScatter(scanner, detector, phantom, self.scatter_points, doppler=self.doppler)
                 readings, empty, signal = self._read(
                     scanner,

@@ -11,7 +11,6 @@ from twin.engines.analytic import Analytic
 from twin.engines.base import check_scene, exposures_by_beam
 from twin.hardware.detectors import Detector
 from twin.models.primary import PrimaryModel
-from twin.models.rays import reaches
 from twin.models.shared_scatter import SharedScatter
 from twin.scene.phantom import Phantom
 from twin.transport import KINDS, Transport
@@ -54,7 +53,7 @@ def moments(
     for index, detector in enumerate(scanner.detectors):
         direct = [PrimaryModel(scanner, detector, phantom, engine.samples) for phantom in phantoms]
         scatter = None
-        if engine.declares_scatter(scanner, detector) or (engine.scatter is None and not reaches(scanner, detector)):
+        if engine.adds_scatter(scanner, detector):
             scatter = SharedScatter(scanner, detector, phantoms, engine.scatter_points, engine.doppler, REPLICAS)
         size = detector.layout.count * detector.response.channel_count * len(phantoms) * (REPLICAS if scatter else 1)
         for beam, blocks in exposures_by_beam(scanner, detector, max(_BLOCK // size, 1)):

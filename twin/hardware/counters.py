@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 from scipy.special import ndtr
 
-from twin.base.arrays import Array
+from twin.base.arrays import Array, edges_round
 from twin.base.component import convert, setting
 from twin.base.memo import by_energies
 from twin.hardware.responses import Response, poisson
@@ -194,7 +194,7 @@ class MeasuredResponse(_Counter):
         given = {"incident": incident, "detected": detected}
         incident, detected, counts = responses.read(path, given, convert(rows, responses.Rows | None), decimal)
         if "edges" not in settings:
-            edges = _edges_round(detected).clip(0)
+            edges = edges_round(detected).clip(0)
             settings["edges"] = edges if settings.get("bins") is None else edges[[0, -1]]
         return cls(incident=incident, detected=detected, counts=counts, **settings)
 
@@ -203,7 +203,7 @@ class MeasuredResponse(_Counter):
         return float(1.5 * self.incident[-1] - 0.5 * self.incident[-2])
 
     def _pulses_below(self, energies: Array, heights: Array) -> Array:
-        edges = _edges_round(self.detected)
+        edges = edges_round(self.detected)
         cumulative = np.column_stack([np.zeros(len(self.counts)), self.counts.cumsum(axis=1)])
         place = np.interp(energies, self.incident, np.arange(len(self.incident)))
         below = np.zeros((len(energies), len(heights)))
@@ -213,12 +213,6 @@ class MeasuredResponse(_Counter):
             for row, weight in (lower, lower + 1 - place[index]), (lower + 1, place[index] - lower):
                 below[index] += weight * np.interp(heights * self.incident[row] / energy, edges, cumulative[row])
         return below
-
-
-def _edges_round(centers: Array) -> Array:
-    edges = np.interp(np.arange(len(centers) + 1) - 0.5, np.arange(len(centers)), centers)
-    edges[[0, -1]] = 2 * edges[[0, -1]] - edges[[1, -2]]
-    return edges
 
 
 def _blurred_box_below(low: Array, high: Array, sigma: Array, heights: Array) -> Array:

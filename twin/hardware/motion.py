@@ -69,7 +69,7 @@ class Belt(Motion):
     dim: str = setting(default="belt", doc="The name of its axis in the data.")
 
     def sequence(self, sources: list[str]) -> Steps:
-        places = self.center + _centred(self.steps) * self.step
+        places = self.center + _centered(self.steps) * self.step
         shifts = np.outer(places, frames.direction(self.direction, "Belt.direction"))
         return Steps(places, "mm", poses=frames.poses(shifts=shifts))
 
@@ -84,7 +84,7 @@ class Sweep(Motion):
     dim: str = setting(default="beam", doc="The name of its axis in the data.")
 
     def sequence(self, sources: list[str]) -> Steps:
-        angles = self.center_deg + _centred(self.steps) * self.step_deg
+        angles = self.center_deg + _centered(self.steps) * self.step_deg
         return Steps(angles, "deg", aims=frames.about(frames.direction(self.axis, "Sweep.axis"), angles))
 
 
@@ -150,5 +150,5 @@ def joined(like: Steps, parts: list[tuple[Steps, Array]]) -> Steps:
     return Steps(like.coordinates, like.unit, poses, aims, sources)
 
 
-def _centred(count: int) -> Array:
+def _centered(count: int) -> Array:
     return np.arange(count) - (count - 1) / 2

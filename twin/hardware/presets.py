@@ -4,7 +4,7 @@ from typing import Any
 
 from twin.base.errors import unknown
 from twin.hardware.counters import BinnedCounter
-from twin.hardware.responses import EnergyIntegrating, Response
+from twin.hardware.responses import EnergyIntegrating, Response, Sandwich
 from twin.hardware.sensors import Sensor
 from twin.physics.materials import Material
 
@@ -28,11 +28,14 @@ def _presets() -> dict[str, Response]:
         "csi": EnergyIntegrating(sensor=_sensor("CsI", 0.6), electronic_noise=100),
         "gos": EnergyIntegrating(sensor=_sensor("GOS", 1.4), electronic_noise=100),
         "cdwo4": EnergyIntegrating(sensor=_sensor("CdWO4", 2.0), electronic_noise=100),
+        "sandwich": Sandwich(
+            front=_sensor("ZnSe", 0.6), back=_sensor("CdWO4", 2.0), filters={"Cu": 0.4}, electronic_noise=100
+        ),
     }
 
 
 def response(name: str, **settings: Any) -> Response:
-    """A ready response: "me100", "czt", "germanium", "csi", "gos" or "cdwo4". Keywords replace its settings."""
+    """A ready response: me100, czt, germanium, csi, gos, cdwo4 or sandwich. Keywords replace its settings."""
     presets = _presets()
     if str(name).casefold() not in presets:
         raise unknown("response", name, presets)

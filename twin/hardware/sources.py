@@ -106,8 +106,3 @@ class Source(Component):
     def emitted_photons(self) -> float:
         """Photons that leave the source in one exposure."""
         return float(self.photons_before_bow_tie @ self.past_bow_tie)
-
-    @property
-    def emitted_energy(self) -> float:
-        """Their energy, in keV."""
-        return float((self.photons_before_bow_tie * self.spectrum.energies) @ self.past_bow_tie)

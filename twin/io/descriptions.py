@@ -42,11 +42,7 @@ def read_toml(path: str | PathLike[str]) -> dict[str, Any]:
         ) from None
     require_shallow(table, repr(str(path)))
     found = table.pop(next((key for key in table if key.casefold() == "format_version"), ""), native.VERSION)
-    if not isinstance(found, int) or found > native.VERSION:
-        raise FileError(
-            f"{str(path)!r} has format version {found}, and this release reads up to {native.VERSION}. "
-            "Upgrade scanner-twin."
-        )
+    native.require_known_version(found, path)
     return table
 
 

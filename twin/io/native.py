@@ -24,11 +24,14 @@ LAZY_BYTES = 2**25  # a smaller array is always read at once
 
 
 @contextmanager
-def writing(path: str | PathLike[str], kind: str) -> Iterator[h5py.File]:
+def writing(path: str | PathLike[str], kind: str, **descriptions: Any) -> Iterator[h5py.File]:
+    """A new file that holds these descriptions, each in a group of its name."""
     if (ending := Path(path).suffix.casefold()) in (".toml", ".tif", ".tiff", ".npy", ".csv", ".mat", ".png"):
         raise FileError(f"A {kind} cannot be written as {ending}. Name the file .twin.h5.")
     with replacing(path) as scratch, PatientFile(scratch, "w+") as raw, h5py.File(raw, "w", track_order=True) as file:
         file.attrs.update(format=FORMAT, format_version=VERSION, kind=kind, written_by=version("scanner-twin"))
+        for name, value in descriptions.items():
+            write_description(file, name, value)
         yield file
 
 
@@ -37,16 +40,20 @@ def reading(path: str | PathLike[str]) -> Iterator[h5py.File]:
     """Any HDF5 file, with whatever goes wrong inside it reported as a FileError."""
     try:
         with h5py.File(path, "r") as file:
-            if is_native(file) and (found := int(file.attrs["format_version"])) > VERSION:
-                raise FileError(
-                    f"{str(path)!r} has format version {found}, and this release reads up to {VERSION}. "
-                    "Upgrade scanner-twin."
-                )
+            if is_native(file):
+                require_known_version(int(file.attrs["format_version"]), path)
             yield file
     except TwinError:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
         raise FileError(f"{str(path)!r} is damaged or incomplete: {error}. Copy or write it again.") from error
+
+
+def require_known_version(found: Any, path: str | PathLike[str]) -> None:
+    if not isinstance(found, int) or found > VERSION:
+        raise FileError(
+            f"{str(path)!r} has format version {found}, and this release reads up to {VERSION}. Upgrade scanner-twin."
+        )
 
 
 def is_native(file: h5py.File) -> bool:

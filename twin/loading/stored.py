@@ -52,7 +52,7 @@ def _from_native(file: h5py.File, lazy: bool) -> Any:
         return described("scanner", Scanner)
     common = {"scanner": described("scanner", Scanner), "phantom": described("phantom", Phantom | None)}
     if kind == "ListMode":
-        return ListMode.read(file, **common).measurement()
+        return ListMode.read(file.filename).measurement()
     if kind == "Measurement":
         about = native.read_description(file["acquisition"])
         if "transport" in file:
@@ -64,5 +64,5 @@ def _from_native(file: h5py.File, lazy: bool) -> Any:
         )
     about = native.read_description(file["reconstruction"])
     maps, history = (xr.Dataset(native.read_arrays(file[name], lazy=lazy)) for name in ("maps", "history"))
-    about["grid"] = convert(about["grid"], Grid)
+    about |= {"grid": convert(about["grid"], Grid), "engine": convert(about["engine"], Engine | None)}
     return Reconstruction(**common, **about, maps=with_product(maps), history=history)

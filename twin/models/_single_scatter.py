@@ -8,6 +8,7 @@ import numpy as np
 from twin.base import simd
 from twin.base.arrays import Array
 from twin.base.kernels import index, inline, kernel
+from twin.base.sequences import FOUR_STEPS, GOLDEN
 from twin.hardware._acceptance import accepted
 from twin.hardware._response_table import EnergyCells, cell_of
 from twin.physics._lookup import (
@@ -22,10 +23,6 @@ from twin.physics._lookup import (
 )
 from twin.physics.constants import LOWEST_ENERGY
 from twin.scene._solids import Solids, path_lengths, paths_to_depth, workspace
-
-# Steps of Kronecker sequences, which spread evenly in several dimensions at once (after Roberts).
-_STEPS = 0.8566748838545029, 0.7338918566271260, 0.6287067210378087, 0.5385972572236101
-GOLDEN = 0.6180339887498949
 
 
 class Points(NamedTuple):
@@ -136,9 +133,9 @@ def gather(
     places, headings, materials, photons = points
     for pixel in range(start, stop):
         face = np.cross(seen.across[pixel], seen.upward[pixel])
-        hardest, drawn, count = at_energy(seen.walls, 0, energies[-1], 0), pixel * _STEPS[3], 0
+        hardest, drawn, count = at_energy(seen.walls, 0, energies[-1], 0), pixel * FOUR_STEPS[3], 0
         for point in range(len(materials)):
-            a, b = (point * _STEPS[0]) % 1.0 - 0.5, (point * _STEPS[1]) % 1.0 - 0.5
+            a, b = (point * FOUR_STEPS[0]) % 1.0 - 0.5, (point * FOUR_STEPS[1]) % 1.0 - 0.5
             x = seen.centers[pixel, 0] + a * seen.across[pixel, 0] + b * seen.upward[pixel, 0] - places[point, 0]
             y = seen.centers[pixel, 1] + a * seen.across[pixel, 1] + b * seen.upward[pixel, 1] - places[point, 1]
             z = seen.centers[pixel, 2] + a * seen.across[pixel, 2] + b * seen.upward[pixel, 2] - places[point, 2]
@@ -156,7 +153,7 @@ def gather(
             )
             # The cap keeps a point that lies almost on the pixel from standing for more than a hemisphere.
             solid_angle, count = min(facing / distance**3, 2 * math.pi), count + 1
-            for line in range(int((count * _STEPS[2]) % 1.0 * stride), len(energies), stride):
+            for line in range(int((count * FOUR_STEPS[2]) % 1.0 * stride), len(energies), stride):
                 energy, arriving = energies[line], photons[point, line] * solid_angle * stride
                 coherent = arriving * per_steradian(tables, COHERENT, material, energy, cosine)
                 _add(tables, seen, paths, pixel, x, y, z, energy, coherent, out[1, pixel])

@@ -17,7 +17,7 @@ from twin.base.arrays import Array
 from twin.base.kernels import map_threads
 from twin.base.limits import require_memory
 from twin.models.operator import Operator
-from twin.models.scatter_centres import Layers, ScatterCentres, Sight
+from twin.models.scatter_centers import Layers, ScatterCenters, Sight
 from twin.physics.constants import HC
 
 _ANGLES = 32  # quantiles that stand for a centre's angles
@@ -39,17 +39,17 @@ def bin_of(energies: Array, half_sine: Array | float, edges: Array) -> Array:
 
 
 @lru_cache(maxsize=2)
-def sight_responses(centres: ScatterCentres, low: float, high: float, bins: int) -> list[SightResponse]:
-    rig, edges = centres.rig, np.linspace(low, high, bins + 1)
+def sight_responses(centers: ScatterCenters, low: float, high: float, bins: int) -> list[SightResponse]:
+    rig, edges = centers.rig, np.linspace(low, high, bins + 1)
     lines = max(len(source.spectrum.energies) for source in rig.sources)
     require_memory(
-        4.0 * lines * (bins * sum(len(sight.betas) + 1 for sight in centres.sights) + len(centres.reading)),
+        4.0 * lines * (bins * sum(len(sight.betas) + 1 for sight in centers.sights) + len(centers.reading)),
         "The scatter centres' spectra",
         "Use fewer pixels, exposures or bins of q, or a spectrum with wider bins.",
     )
     matrices = {
         (detector, spectrum): rig.detector(detector).response.matrix(spectrum.energies)
-        for detector in {sight.detector for sight in centres.sights}
+        for detector in {sight.detector for sight in centers.sights}
         for spectrum in {source.spectrum for source in rig.sources}
     }
 
@@ -73,70 +73,70 @@ def sight_responses(centres: ScatterCentres, low: float, high: float, bins: int)
         detected[detected < 1e-12] = 0  # denormal numbers would slow every product
         return SightResponse(source, sorting, scattered, detected.astype(np.float32))
 
-    return [response(sight) for sight in centres.sights]
+    return [response(sight) for sight in centers.sights]
 
 
 class CoherentOperator(Operator):
     """Takes coefficients (profiles, voxels) to counts (readings, bins). `profiles` is (profiles, q)."""
 
     def __init__(
-        self, centres: ScatterCentres, responses: list[SightResponse], layers: Layers, profiles: Array
+        self, centers: ScatterCenters, responses: list[SightResponse], layers: Layers, profiles: Array
     ) -> None:
-        self.centres, self.responses, self.profiles = centres, responses, profiles
+        self.centers, self.responses, self.profiles = centers, responses, profiles
         self.bins = profiles.shape[1]
         attenuation = {
             source: np.reshape(
                 [each.attenuation(energies) for each in layers.materials], (len(layers.materials), len(energies))
             ).astype(np.float32)
             for source in {response.source for response in responses}
-            for energies in [centres.rig.sources[source].spectrum.energies]
+            for energies in [centers.rig.sources[source].spectrum.energies]
         }
         # A reading is dropped whole if the attenuation of any of its centres is unknown.
-        self.known = np.bincount(centres.reading, np.isnan(layers.thickness).any(axis=1)) == 0
+        self.known = np.bincount(centers.reading, np.isnan(layers.thickness).any(axis=1)) == 0
         thickness = np.nan_to_num(layers.thickness).astype(np.float32)
         self._transmitted = []  # for each sight, (centres, exposures, energies)
         for index, response in enumerate(responses):
-            own = centres.centres_of(index)
+            own = centers.centers_of(index)
             depth = np.maximum(thickness[own] @ attenuation[response.source], 0)
-            passing = np.exp(-np.minimum(depth, 25)) * ((depth < 25) & self.known[centres.reading[own], None])
-            self._transmitted.append(_by_centre(passing, len(response.scattered)))
-        super().__init__((centres.reading_count * self.bins, len(profiles) * centres.grid.size))
+            passing = np.exp(-np.minimum(depth, 25)) * ((depth < 25) & self.known[centers.reading[own], None])
+            self._transmitted.append(_by_center(passing, len(response.scattered)))
+        super().__init__((centers.reading_count * self.bins, len(profiles) * centers.grid.size))
 
     def on(self, profiles: Array) -> "CoherentOperator":
         """The same scan, with other profiles as the unknowns' meaning."""
         other = copy.copy(self)
-        other.profiles, other.shape = profiles, (self.shape[0], len(profiles) * self.centres.grid.size)
+        other.profiles, other.shape = profiles, (self.shape[0], len(profiles) * self.centers.grid.size)
         return other
 
     def _sights(self, kind: type | np.dtype) -> Iterator[tuple[slice, slice, Array, Array, Array]]:
         """Each sight's readings, centres, transmission, photons for each profile, and P."""
         profiles = self.profiles.astype(kind)
         for index, (response, transmitted) in enumerate(zip(self.responses, self._transmitted, strict=True)):
-            readings, centres = self.centres.readings_of(index), self.centres.centres_of(index)
-            yield readings, centres, transmitted, profiles @ response.scattered, response.detected
+            readings, centers = self.centers.readings_of(index), self.centers.centers_of(index)
+            yield readings, centers, transmitted, profiles @ response.scattered, response.detected
 
-    def from_centres(self, coefficients: Array) -> Array:
+    def from_centers(self, coefficients: Array) -> Array:
         """Counts (readings, bins) from each centre's mean coefficients (centres, profiles)."""
-        out = np.empty((self.centres.reading_count, self.bins), coefficients.dtype)
-        for readings, centres, transmitted, scattered, detected in self._sights(out.dtype):
-            arriving = _by_centre(coefficients[centres], len(scattered)) @ scattered * transmitted
+        out = np.empty((self.centers.reading_count, self.bins), coefficients.dtype)
+        for readings, centers, transmitted, scattered, detected in self._sights(out.dtype):
+            arriving = _by_center(coefficients[centers], len(scattered)) @ scattered * transmitted
             out[readings] = arriving.sum(axis=0) @ detected
         return out
 
-    def to_centres(self, counts: Array) -> Array:
-        """The adjoint of `from_centres`."""
-        out = np.empty((len(self.centres.reading), len(self.profiles)), counts.dtype)
-        for readings, centres, transmitted, scattered, detected in self._sights(out.dtype):
+    def to_centers(self, counts: Array) -> Array:
+        """The adjoint of `from_centers`."""
+        out = np.empty((len(self.centers.reading), len(self.profiles)), counts.dtype)
+        for readings, centers, transmitted, scattered, detected in self._sights(out.dtype):
             found = (counts[readings] @ detected.T * transmitted) @ scattered.transpose(0, 2, 1)
-            out[centres] = found.transpose(1, 0, 2).reshape(-1, out.shape[1])
+            out[centers] = found.transpose(1, 0, 2).reshape(-1, out.shape[1])
         return out
 
     def _forward(self, columns: Array) -> Array:
         images = (np.ascontiguousarray(column.reshape(len(self.profiles), -1).T) for column in columns.T)
-        return np.column_stack([self.from_centres(self.centres.spread @ image).ravel() for image in images])
+        return np.column_stack([self.from_centers(self.centers.spread @ image).ravel() for image in images])
 
     def _backward(self, rows: Array) -> Array:
-        found = (self.centres.spread.T @ self.to_centres(row.reshape(-1, self.bins)) for row in rows.T)
+        found = (self.centers.spread.T @ self.to_centers(row.reshape(-1, self.bins)) for row in rows.T)
         return np.column_stack([image.T.ravel() for image in found])
 
     def gains(self, first: Array, bins: Array) -> tuple[Array, Array]:
@@ -145,18 +145,18 @@ class CoherentOperator(Operator):
         Reading r has its counted bins at bins[first[r] : first[r + 1]].
         """
         sizes = np.diff(first)
-        start = np.concatenate([[0], sizes[self.centres.reading].cumsum()])
+        start = np.concatenate([[0], sizes[self.centers.reading].cumsum()])
         require_memory(4.0 * start[-1] * len(self.profiles), "The gains of the counted bins", "Use fewer bases.")
         gains = np.empty((start[-1], len(self.profiles)), np.float32)
         totals = np.empty((len(start) - 1, len(self.profiles)))
 
         def fill(sight: tuple[slice, slice, Array, Array, Array]) -> None:
-            readings, centres, transmitted, scattered, detected = sight
+            readings, centers, transmitted, scattered, detected = sight
             counted = np.arange(first[readings.start], first[readings.stop])
             exposure = np.repeat(np.arange(transmitted.shape[1]), sizes[readings])
             within, into_bins = counted - first[readings][exposure], detected.T[bins[counted]]
             for part, (passing, photons) in enumerate(zip(transmitted, scattered, strict=True)):
-                own = slice(centres.start + part, centres.stop, len(scattered))
+                own = slice(centers.start + part, centers.stop, len(scattered))
                 gains[start[own][exposure] + within] = (into_bins * passing[exposure]) @ photons.T
                 totals[own] = (passing * detected.sum(axis=1)) @ photons.T
 
@@ -168,15 +168,15 @@ class CoherentOperator(Operator):
         """Counts (bins, q) summed over all readings, for a profile that fills the given share of each centre."""
         out = np.zeros((self.bins, self.bins))
         for index, (response, transmitted) in enumerate(zip(self.responses, self._transmitted, strict=True)):
-            if (own := weights[self.centres.centres_of(index), None]).any():
-                passing = (_by_centre(own, len(transmitted)) * transmitted).sum(axis=1, keepdims=True)
+            if (own := weights[self.centers.centers_of(index), None]).any():
+                passing = (_by_center(own, len(transmitted)) * transmitted).sum(axis=1, keepdims=True)
                 out += ((response.scattered * passing).sum(axis=0) @ response.detected).T
         return out
 
     def _entry_count(self) -> int:
-        return self.centres.spread.nnz * self.bins * len(self.profiles)
+        return self.centers.spread.nnz * self.bins * len(self.profiles)
 
 
-def _by_centre(rows: Array, parts: int) -> Array:
+def _by_center(rows: Array, parts: int) -> Array:
     """A sight's rows as (centres, exposures, columns)."""
     return rows.reshape(-1, parts, rows.shape[1]).transpose(1, 0, 2)

@@ -13,9 +13,9 @@ from twin.base.arrays import Array
 from twin.base.kernels import in_parallel
 from twin.hardware.detectors import Detector
 from twin.hardware.rig import Rig
-from twin.models import _shared_scatter
 from twin.models._single_scatter import Points
 from twin.models.single_scatter import SingleScatter, past_bow_tie
+from twin.scene._solids import paths_between
 from twin.scene.phantom import Phantom
 
 _ALIKE = 0.05  # the share of mass in which two materials may differ, and still share their electrons
@@ -52,7 +52,7 @@ class SharedScatter:
         in_phantom, density, crossed = frames.moved(models[0].rig.exposures.poses[exposure], places), 0.0, []
         for (model, view), probe in zip(pairs, probes, strict=True):
             paths = np.empty((len(places), len(view.guide)))
-            in_parallel(_shared_scatter.paths_between, len(places), view.solids, starts, places, paths, grain=1024)
+            in_parallel(paths_between, len(places), view.solids, starts, places, paths, grain=1024)
             _, material, relative = model.phantom.locate(in_phantom)
             crossed.append((material, relative, paths))
             if (chance := probe.chances[-1]) > 0:

@@ -13,12 +13,13 @@ import numpy as np
 from twin.base import frames
 from twin.base.arrays import Array, unit
 from twin.base.kernels import in_parallel
+from twin.base.sequences import GOLDEN, PLANE_STEPS
 from twin.hardware._response_table import energy_cells, tally_rows
 from twin.hardware.detectors import Detector
 from twin.hardware.rig import Rig
 from twin.hardware.sources import Source
 from twin.models import _single_scatter
-from twin.models._single_scatter import GOLDEN, Points, Seen
+from twin.models._single_scatter import Points, Seen
 from twin.physics.tables import energy_nodes, interaction_tables
 from twin.scene._solids import Solids
 from twin.scene.phantom import Phantom
@@ -180,9 +181,7 @@ def beam_rays(source: Source, frame: Array, count: int) -> tuple[Array, Array, A
 def _rays(source: Source, packed_frame: bytes, count: int) -> tuple[Array, Array, Array, Array]:
     frame, (corners, shares) = np.frombuffer(packed_frame).reshape(3, 3), source.collimator.spread(count)
     steps = np.arange(count)[:, None]
-    spots = np.column_stack(
-        [((steps * (0.7548776662466927, 0.5698402909980532) + 0.5) % 1 - 0.5) * source.spot, np.zeros(count)]
-    )
+    spots = np.column_stack([((steps * PLANE_STEPS + 0.5) % 1 - 0.5) * source.spot, np.zeros(count)])
     if source.collimator.parallel:
         offsets, headings = corners + spots, (0, 0, 1) - spots / (source.distance or 1)
     else:

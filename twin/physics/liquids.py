@@ -40,7 +40,7 @@ class Interference(_Amorphous):
             self._refuse("needs one or more terms (amplitude, centre, width), each with a width above zero.")
 
     def profile(self, material: "Material", q: Array) -> Array:
-        exponent = sum(size * np.exp(-0.5 * ((q - centre) / width) ** 2) for size, centre, width in self.terms)
+        exponent = sum(size * np.exp(-0.5 * ((q - center) / width) ** 2) for size, center, width in self.terms)
         return material.independent_profile(q) * np.exp(exponent)
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from twin.base.arrays import Array
+from twin.base.arrays import Array, edges_round
 from twin.base.component import Component
 from twin.base.errors import SettingError
 
@@ -48,5 +48,4 @@ def cell_edges(q: ArrayLike) -> Array:
     middles = np.atleast_1d(np.asarray(q, float))
     if middles.ndim != 1 or len(middles) < 2 or (np.diff(middles) <= 0).any():
         raise SettingError("q must be two or more rising values, in 1/Å.")
-    reaching = np.concatenate([[2 * middles[0] - middles[1]], middles, [2 * middles[-1] - middles[-2]]])
-    return np.maximum((reaching[1:] + reaching[:-1]) / 2, 0)
+    return np.maximum(edges_round(middles), 0)

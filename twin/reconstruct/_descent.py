@@ -18,7 +18,7 @@ class Columns(NamedTuple):
     """H by voxel, with each voxel's centres in rising order."""
 
     first: Array
-    centres: Array
+    centers: Array
     shares: Array
     linear: Array  # (voxels, components): the part of the data term that is linear in the image
 
@@ -124,23 +124,23 @@ def prior_terms(start: int, stop: int, field: Field, image: Array, gradient: Arr
 
 
 @kernel
-def add_means(events: Events, at_centres: Array, means: Array) -> None:
-    for centre in range(len(at_centres)):
-        for row in range(events.first_gain[centre], events.first_gain[centre + 1]):
+def add_means(events: Events, at_centers: Array, means: Array) -> None:
+    for center in range(len(at_centers)):
+        for row in range(events.first_gain[center], events.first_gain[center + 1]):
             mean = 0.0
-            for part in range(at_centres.shape[1]):
-                mean += events.gains[part, index(row)] * at_centres[centre, part]
-            means[index(events.first[centre] + row - events.first_gain[centre])] += mean
+            for part in range(at_centers.shape[1]):
+                mean += events.gains[part, index(row)] * at_centers[center, part]
+            means[index(events.first[center] + row - events.first_gain[center])] += mean
 
 
 @kernel
-def to_centres(events: Events, slopes: Array, out: Array) -> None:
+def to_centers(events: Events, slopes: Array, out: Array) -> None:
     """The adjoint of `add_means`."""
-    for centre in range(len(out)):
-        for row in range(events.first_gain[centre], events.first_gain[centre + 1]):
-            slope = slopes[index(events.first[centre] + row - events.first_gain[centre])]
+    for center in range(len(out)):
+        for row in range(events.first_gain[center], events.first_gain[center + 1]):
+            slope = slopes[index(events.first[center] + row - events.first_gain[center])]
             for part in range(out.shape[1]):
-                out[centre, part] += events.gains[part, index(row)] * slope
+                out[center, part] += events.gains[part, index(row)] * slope
 
 
 @inline
@@ -152,9 +152,9 @@ def _gather(columns: Columns, events: Events, every_gain: Array, voxel: int, whi
     (parts, stride), room = events.gains.shape, len(which)
     count, base, last = 0, 0, -1
     for entry in range(columns.first[voxel], columns.first[voxel + 1]):
-        centre, share = index(columns.centres[index(entry)]), columns.shares[index(entry)]
-        row, first = index(events.first_gain[centre]), events.first[centre]
-        size = events.first_gain[centre + 1] - row
+        center, share = index(columns.centers[index(entry)]), columns.shares[index(entry)]
+        row, first = index(events.first_gain[center]), events.first[center]
+        size = events.first_gain[center + 1] - row
         if size == 0:
             continue
         if first != last:

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from twin.base.arrays import ratio
 from twin.base.component import setting
+from twin.base.sequences import GOLDEN
 from twin.reconstruct.base import Iterates, Reconstructor
-from twin.reconstruct.problem import Problem, column_dots, ratio
+from twin.reconstruct.problem import Problem, column_dots
 
 
 class CGLS(Reconstructor):
@@ -71,7 +73,7 @@ class MLEM(Reconstructor):
         lifted, total = np.maximum(problem.data + lift, 0) * mask, np.sum(sensitivities, axis=0)
         images = ((total > 0) * lifted.sum(axis=0, dtype=float) / total.sum(dtype=float)).astype(mask.dtype)
         # Strides near the golden section make each subset unlike the last.
-        order = np.argsort(np.arange(len(parts)) * 0.6180339887 % 1)
+        order = np.argsort(np.arange(len(parts)) * GOLDEN % 1)
         residual = np.zeros_like(lifted)
         for _ in range(self.iterations):
             for index in order:

@@ -14,7 +14,7 @@ from twin.base.errors import warn
 from twin.hardware.rig import Rig
 from twin.measurement import Measurement
 from twin.models.lighting import arriving_spectra, light
-from twin.models.scatter_centres import Layers, ScatterCentres
+from twin.models.scatter_centers import Layers, ScatterCenters
 from twin.physics.materials import Material
 
 WEDGES = ("polyethylene", "aluminium")
@@ -93,16 +93,16 @@ def _paths(rig: Rig) -> list[list[_Path]]:
     return found
 
 
-def measured_layers(scan: Measurement, centres: ScatterCentres) -> Layers:
+def measured_layers(scan: Measurement, centers: ScatterCenters) -> Layers:
     """Each centre gets the thicknesses of the measured ray that passes nearest to it."""
-    paths, thickness = _paths(centres.rig), np.zeros((len(centres.reading), 2))
+    paths, thickness = _paths(centers.rig), np.zeros((len(centers.reading), 2))
     readings = {
         name: (scan.flat(name, scan.counts[name]), scan.flat(name, scan.air[name]))
         for name in {path.detector for some in paths for path in some}
     }
     solved: dict[tuple[int, int], Array] = {}
     blind = 0
-    for index, sight in enumerate(centres.sights):
+    for index, sight in enumerate(centers.sights):
         if not (own := paths[sight.beam]):
             blind += 1
             continue
@@ -117,13 +117,13 @@ def measured_layers(scan: Measurement, centres: ScatterCentres) -> Layers:
                 depths = np.log(np.divide(air, counts, out=np.full(counts.shape, np.nan), where=usable))
                 solved[sight.beam, nearest] = calibration.thickness(depths)
             columns.append(solved[sight.beam, nearest])
-        thickness[centres.centres_of(index)] = np.stack(columns, axis=1).reshape(-1, 2)
+        thickness[centers.centers_of(index)] = np.stack(columns, axis=1).reshape(-1, 2)
     remedy = "Give the model the object's attenuation, as CoherentScatter(attenuator=phantom)"
     if blind:
         warn(
-            f"For {blind / len(centres.sights):.0%} of the pixels no detector measures the direct beam, so their "
+            f"For {blind / len(centers.sights):.0%} of the pixels no detector measures the direct beam, so their "
             f"attenuation is not corrected. {remedy}, or add a transmission detector."
         )
-    elif (angle := 2 * np.degrees(np.arcsin(np.median([s.half_sine for s in centres.sights])))) > _LOW_ANGLE_DEG:
+    elif (angle := 2 * np.degrees(np.arcsin(np.median([s.half_sine for s in centers.sights])))) > _LOW_ANGLE_DEG:
         warn(f"At {angle:.0f}° scattered photons do not follow the direct beam, whose attenuation is used. {remedy}.")
     return Layers(tuple(map(Material, WEDGES)), thickness)

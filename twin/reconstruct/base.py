@@ -90,6 +90,7 @@ class Reconstructor(Component):
             method=to_plain(self),
             history=xr.Dataset(columns, steps if columns else None),
             phantom=scan.phantom,
+            engine=scan.engine,
             seed=scan.seed,
         )
 

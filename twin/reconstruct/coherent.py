@@ -7,20 +7,20 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from twin.base.arrays import Array
+from twin.base.arrays import Array, ratio
 from twin.base.component import setting
 from twin.base.errors import DataError, SettingError, warn
 from twin.hardware.detectors import Detector
 from twin.measurement import Measurement
 from twin.models.coherent_operator import CoherentOperator, SightResponse, sight_responses
-from twin.models.scatter_centres import Layers, ScatterCentres, resolves_energy, scatter_centres
+from twin.models.scatter_centers import Layers, ScatterCenters, resolves_energy, scatter_centers
 from twin.physics.constants import HC
 from twin.physics.materials import Material
 from twin.reconstruct import bases
 from twin.reconstruct.attenuation_correction import measured_layers
 from twin.reconstruct.factored import UNITS
 from twin.reconstruct.model import Model
-from twin.reconstruct.problem import Problem, ratio
+from twin.reconstruct.problem import Problem
 from twin.scene import maps
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
@@ -74,14 +74,14 @@ class CoherentScatter(Model):
                 "peaks. Give each a structure=twin.FormFactor(...), or accept this with twin.IndependentAtoms()."
             )
 
-    def centres(self, scanner: "Scanner", grid: Grid | None = None) -> ScatterCentres:
+    def centers(self, scanner: "Scanner", grid: Grid | None = None) -> ScatterCenters:
         """The ray-traced scatter centres, with H as their `spread` and β in their `sights`."""
-        return scatter_centres(scanner, grid or scanner.default_grid, self.samples)
+        return scatter_centers(scanner, grid or scanner.default_grid, self.samples)
 
     def q_edges(self, scanner: "Scanner", grid: Grid | None = None) -> Array:
         if self.q_range is not None:
             return np.linspace(*self.q_range, self.q_bins + 1)
-        sights, reach = self.centres(scanner, grid).sights, []
+        sights, reach = self.centers(scanner, grid).sights, []
         for name in {sight.detector for sight in sights}:
             sines, counted = [sight.half_sine for sight in sights if sight.detector == name], []
             for spectrum in {source.spectrum for source in scanner.sources}:
@@ -97,10 +97,10 @@ class CoherentScatter(Model):
 
     def _responses(self, scanner: "Scanner", grid: Grid | None) -> list[SightResponse]:
         edges = self.q_edges(scanner, grid)
-        return sight_responses(self.centres(scanner, grid), edges[0], edges[-1], self.q_bins)
+        return sight_responses(self.centers(scanner, grid), edges[0], edges[-1], self.q_bins)
 
     def response_matrix(self, scanner: "Scanner", sight: int = 0) -> xr.DataArray:
-        """For one of `centres(scanner).sights`: counts in each bin, per photon of a true q that reaches the pixel.
+        """For one of `centers(scanner).sights`: counts in each bin, per photon of a true q that reaches the pixel.
 
         It holds the detector's response and the spread of angles.
         """
@@ -117,34 +117,34 @@ class CoherentScatter(Model):
 
     def system_matrix(self, scanner: "Scanner", grid: Grid, at: Any) -> CoherentOperator:
         """Takes `scatter` (q, voxels) to counts (readings, bins), with the attenuation of a Phantom or Measurement."""
-        centres = self.centres(scanner, grid)
+        centers = self.centers(scanner, grid)
         if self.attenuator is not None and not isinstance(at, Phantom):
             at = self.attenuator
         if isinstance(at, Measurement):
-            layers = measured_layers(at, centres)
+            layers = measured_layers(at, centers)
         elif isinstance(at, Phantom):
-            layers = centres.layers(at)
+            layers = centers.layers(at)
         elif at is None:
-            layers = Layers((), np.zeros((len(centres.reading), 0)))
+            layers = Layers((), np.zeros((len(centers.reading), 0)))
         else:
             raise SettingError(f"at= gives the attenuation, so it must be a Phantom or a Measurement, not {at!r}.")
         every_q = bases.spectral_bases(bases.usual_library(), tuple(self.q(scanner, grid)), None)
-        return CoherentOperator(centres, self._responses(scanner, grid), layers, self.seen_profiles(every_q))
+        return CoherentOperator(centers, self._responses(scanner, grid), layers, self.seen_profiles(every_q))
 
     def spectra(self, scan: Measurement, grid: Grid | None = None) -> Spectra:
         """The counts of every reading in bins of q, and the operator with this scan's attenuation."""
         scanner, grid = scan.scanner, grid or scan.scanner.default_grid
         operator = self.system_matrix(scanner, grid, scan)
-        centres, binned = operator.centres, np.zeros((operator.centres.reading_count, self.q_bins), np.float32)
-        flat = {name: scan.flat(name, scan.counts[name]) for name in {sight.detector for sight in centres.sights}}
-        for index, (sight, response) in enumerate(zip(centres.sights, operator.responses, strict=True)):
+        centers, binned = operator.centers, np.zeros((operator.centers.reading_count, self.q_bins), np.float32)
+        flat = {name: scan.flat(name, scan.counts[name]) for name in {sight.detector for sight in centers.sights}}
+        for index, (sight, response) in enumerate(zip(centers.sights, operator.responses, strict=True)):
             counts = flat[sight.detector][sight.exposures, sight.pixel]
             if not (np.isfinite(counts) & (counts >= 0)).all():
                 raise DataError(
                     f"Pixel {sight.pixel} of detector {sight.detector!r} has counts that are negative or not finite. "
                     "Give photons as they were counted, and list a bad pixel in the detector's faults=."
                 )
-            binned[centres.readings_of(index)] = counts @ (response.bin_of_channel[:, None] == np.arange(self.q_bins))
+            binned[centers.readings_of(index)] = counts @ (response.bin_of_channel[:, None] == np.arange(self.q_bins))
         if (lost := 1 - operator.known.mean()) > 0.2:
             warn(f"For {lost:.0%} of the scatter centres the direct beam is starved, and they are left out.")
         binned[~operator.known] = 0
@@ -158,7 +158,7 @@ class CoherentScatter(Model):
         operator, counts, q = self.spectra(scan, grid)
         data = counts.toarray()
         # Most bins are empty, so the variance is each reading's total, shared out as a level profile would be.
-        level = operator.on(np.ones((1, len(q)))).from_centres(operator.centres.spread.sum(axis=1)[:, None])
+        level = operator.on(np.ones((1, len(q)))).from_centers(operator.centers.spread.sum(axis=1)[:, None])
         mask = level > 1e-5 * level.max(axis=1, keepdims=True)
         variance = ratio(level, level.sum(axis=1, keepdims=True)) * (data.sum(axis=1, keepdims=True) + 1)
         return ScatterProblem(

@@ -66,9 +66,9 @@ class DataTerm:
 
     def cost_and_gradient(self, image: Array) -> tuple[float, Array]:
         means, values, weights = self.means(image), self.events.values, self.events.weights
-        at_centres = np.zeros((self.spread.shape[0], image.shape[1]))
-        _descent.to_centres(self.events, weights * (means - values) if len(weights) else -values / means, at_centres)
-        return self.cost(image, means), self.linear + self.spread.T @ at_centres
+        at_centers = np.zeros((self.spread.shape[0], image.shape[1]))
+        _descent.to_centers(self.events, weights * (means - values) if len(weights) else -values / means, at_centers)
+        return self.cost(image, means), self.linear + self.spread.T @ at_centers
 
     def level_image(self) -> Array:
         """The uniform image that explains the data's total, and zero where nothing is measured."""
@@ -131,8 +131,8 @@ def _slabs(data: DataTerm, prior: QGGMRF) -> list[tuple[int, int]]:
     lowest, highest = np.full(first.max() + 1, slices), np.zeros(first.max() + 1, int)
     counted = np.diff(data.events.first_gain) > 0
     for z in range(slices):
-        centres = spread.indices[spread.indptr[z * area] : spread.indptr[(z + 1) * area]]
-        touched = first[centres[counted[centres]]]
+        centers = spread.indices[spread.indptr[z * area] : spread.indptr[(z + 1) * area]]
+        touched = first[centers[counted[centers]]]
         lowest[touched], highest[touched] = np.minimum(lowest[touched], z), z
     thickness = max(int((highest - lowest).max()), 4)
     return [(z * prior.shape[1], min(z + thickness, slices) * prior.shape[1]) for z in range(0, slices, thickness)]

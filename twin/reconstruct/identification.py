@@ -52,9 +52,9 @@ def identify(
         library = result.method.get("library") or usual_library()
     materials = convert(list(library), tuple[Material, ...])
     operator, counts, q = model.spectra(scan, result.grid)
-    centres, inside = operator.centres, region.ravel().astype(np.float32)
-    shares = centres.spread @ inside
-    chosen = np.bincount(centres.reading, shares * centres.shares) >= _INSIDE
+    centers, inside = operator.centers, region.ravel().astype(np.float32)
+    shares = centers.spread @ inside
+    chosen = np.bincount(centers.reading, shares * centers.shares) >= _INSIDE
     observed = np.asarray(counts[chosen].sum(axis=0, dtype=float))
     if observed.sum() < 10 * _FEWEST:
         raise DataError(
@@ -62,14 +62,14 @@ def identify(
             "it. Take a larger region, or raise the exposure."
         )
     # The ends of those centres reach out of the region, and there the reconstruction is taken at its word.
-    touching = centres.spread[chosen[centres.reading]]
+    touching = centers.spread[chosen[centers.reading]]
     voxels = np.unique(touching.indices[inside[touching.indices] == 0])
-    beyond = np.zeros((len(centres.reading), len(q)), np.float32)
-    beyond[chosen[centres.reading]] = touching[:, voxels] @ result.profiles(voxels).astype(np.float32)
-    others = np.maximum(operator.from_centres(beyond)[chosen].sum(axis=0, dtype=float), 0)
+    beyond = np.zeros((len(centers.reading), len(q)), np.float32)
+    beyond[chosen[centers.reading]] = touching[:, voxels] @ result.profiles(voxels).astype(np.float32)
+    others = np.maximum(operator.from_centers(beyond)[chosen].sum(axis=0, dtype=float), 0)
 
     coherent, incoherent = library_profiles(materials, q)
-    spectra = (coherent + model.compton * incoherent) @ operator.pooled(shares * chosen[centres.reading]).T
+    spectra = (coherent + model.compton * incoherent) @ operator.pooled(shares * chosen[centers.reading]).T
     groups = np.unique((observed.cumsum() - observed / 2) // _FEWEST, return_inverse=True)[1]
     seen, freedom, fits = np.bincount(groups, observed), groups.max(), []
     for material, spectrum in zip(materials, spectra, strict=True):

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from twin.base.arrays import Array
+from twin.base.arrays import Array, ratio
 from twin.base.component import setting
 from twin.base.limits import require_memory
 from twin.measurement import Measurement
@@ -19,7 +19,7 @@ from twin.reconstruct.coherent import CoherentScatter, ScatterProblem
 from twin.reconstruct.descent import DataTerm, coordinate_descent
 from twin.reconstruct.factored import UNITS, factored_maps
 from twin.reconstruct.prior import QGGMRF
-from twin.reconstruct.problem import Problem, ratio
+from twin.reconstruct.problem import Problem
 from twin.scene import maps
 from twin.scene.grid import Grid
 
@@ -74,10 +74,10 @@ class MBIR(Reconstructor):
         )
         if isinstance(problem, ScatterProblem):
             assert problem.q is not None
-            operator, counts, centres = problem.operator, problem.counts, problem.operator.centres
+            operator, counts, centers = problem.operator, problem.counts, problem.operator.centers
             gains, totals = operator.gains(counts.indptr, counts.indices)
             stray = _STRAY * float(counts.data.sum(dtype=float)) / operator.shape[0]
-            data = DataTerm.poisson(centres.spread, counts, centres.reading, gains, totals, stray)
+            data = DataTerm.poisson(centers.spread, counts, centers.reading, gains, totals, stray)
             water = library_profiles((Material("water"),), problem.q)[0]
             if self.bases:
                 return [(data, attrs.evolve(prior, unit=_UNIT * water.sum()))]
@@ -138,13 +138,13 @@ class BackProjection(Reconstructor):
     @staticmethod
     def _laid_back(problem: Problem, readings: Array) -> Array:
         """Hᵀ of (readings, bins). A reading with several centres is shared among them by β."""
-        centres = problem.operator.centres
-        return centres.spread.T @ (readings[centres.reading] * centres.shares[:, None])
+        centers = problem.operator.centers
+        return centers.spread.T @ (readings[centers.reading] * centers.shares[:, None])
 
     def _sensitivity(self, problem: Problem) -> Array:
         """The back-projection (voxels, bins) of a level profile of one."""
         operator = problem.operator
-        level = operator.on(np.ones((1, operator.bins))).from_centres(operator.centres.spread.sum(axis=1)[:, None])
+        level = operator.on(np.ones((1, operator.bins))).from_centers(operator.centers.spread.sum(axis=1)[:, None])
         return self._laid_back(problem, level)
 
     def _labelled(self, problem: Problem, images: Array) -> xr.Dataset:

@@ -75,9 +75,3 @@ class Problem:
 def column_dots(one: Array, other: Array) -> Array:
     """Dot products of matching columns, in double precision: squares of counts overflow single."""
     return np.array([np.einsum("i,i", a, b, dtype=float) for a, b in zip(one.T, other.T, strict=True)])
-
-
-def ratio(above: Any, below: Array) -> Array:
-    """above/below, and zero where `below` is not positive."""
-    out = np.zeros(np.broadcast_shapes(np.shape(above), below.shape), below.dtype)
-    return np.divide(above, below, out=out, where=below > np.finfo(below.dtype).tiny * 1e6)

@@ -35,7 +35,7 @@ class Reconstruction:
     maps: the images, with coordinates and units. `main` names the one that scores go by.
     method: the reconstructor's type and settings, as a plain table.
     history: a value for each iteration, such as the relative `residual`.
-    phantom, seed: those of the scan, if it was simulated.
+    phantom, engine, seed: those of the scan, if it was simulated.
     """
 
     maps: xr.Dataset
@@ -45,6 +45,7 @@ class Reconstruction:
     method: Mapping[str, Any]
     history: xr.Dataset
     phantom: Phantom | None = None
+    engine: Any = None
     seed: int | None = None
 
     def attenuation(self, energy: float) -> xr.DataArray:
@@ -111,10 +112,9 @@ class Reconstruction:
             whole = {name: each for name, each in images.items() if set(each.dims) - {"q"} == set(self.grid.dims)}
             ome.write(path, whole, self.grid.spacing_xyz.tolist())
             return
-        with native.writing(path, "Reconstruction") as file:
-            about = {"main": self.main, "grid": self.grid, "method": self.method, "seed": self.seed}
-            for name, value in ("scanner", self.scanner), ("phantom", self.phantom), ("reconstruction", about):
-                native.write_description(file, name, value)
+        about = {name: getattr(self, name) for name in ("main", "grid", "method", "engine", "seed")}
+        described = {"scanner": self.scanner, "phantom": self.phantom, "reconstruction": about}
+        with native.writing(path, "Reconstruction", **described) as file:
             stored = self.maps.drop_vars("scatter") if is_factored(self.maps) else self.maps
             native.write_arrays(file, "maps", stored.data_vars)
             native.write_arrays(file, "history", self.history.data_vars)

@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 from scipy import fft, ndimage
 
-from twin.base.arrays import Array
+from twin.base.arrays import Array, ratio
 from twin.base.component import setting
 from twin.base.errors import warn
 from twin.reconstruct.base import Iterates, Reconstructor
 from twin.reconstruct.differences import Differences
 from twin.reconstruct.fbp import first_guess
-from twin.reconstruct.problem import Problem, column_dots, ratio
+from twin.reconstruct.problem import Problem, column_dots
 
 _Map = Callable[[Array], Array]
 

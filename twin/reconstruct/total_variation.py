@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from twin.base.arrays import Array
+from twin.base.arrays import Array, ratio
 from twin.base.component import setting
 from twin.reconstruct.base import Iterates, Reconstructor
 from twin.reconstruct.differences import Differences
 from twin.reconstruct.fbp import first_guess
-from twin.reconstruct.problem import Problem, column_dots, ratio
+from twin.reconstruct.problem import Problem, column_dots
 
 
 class TV(Reconstructor):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twin.base.arrays import Array
+from twin.base.arrays import Array, ratio
 from twin.base.errors import DataError, warn
 from twin.hardware.rig import Rig
 from twin.measurement import Measurement
@@ -12,7 +12,7 @@ from twin.models.lighting import arriving_spectra
 from twin.models.ray_transform import ray_transform
 from twin.models.rays import Station, direct_rays
 from twin.reconstruct import decomposition
-from twin.reconstruct.problem import Problem, ratio
+from twin.reconstruct.problem import Problem
 from twin.scene.grid import Grid
 
 # Channels whose mean energies differ by less than this share cannot tell the two effects apart.

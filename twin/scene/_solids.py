@@ -273,3 +273,14 @@ def average(
                         for quantity in range(values.shape[1]):
                             out[row, column, quantity] += values[material, quantity] * density / len(offsets)
                         break
+
+
+@kernel
+def paths_between(start: int, stop: int, solids: Solids, starts: Array, ends: Array, out: Array) -> None:
+    """Set out[ray, material] to the length of each ray in each material."""
+    pieces, owner = workspace(solids)
+    for ray in range(start, stop):
+        x, y, z = ends[ray, 0] - starts[ray, 0], ends[ray, 1] - starts[ray, 1], ends[ray, 2] - starts[ray, 2]
+        length = max(math.sqrt(x * x + y * y + z * z), 1e-12)
+        origin, heading = (starts[ray, 0], starts[ray, 1], starts[ray, 2]), (x / length, y / length, z / length)
+        path_lengths(solids, origin, heading, length, pieces, owner, out[ray])

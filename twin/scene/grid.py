@@ -1,10 +1,12 @@
 """The regular grid on which images live."""
 
 import math
+from itertools import product
 
 import numpy as np
 import xarray as xr
 
+from twin.base import frames
 from twin.base.arrays import Array
 from twin.base.component import Component, setting
 from twin.base.limits import require_memory
@@ -53,6 +55,16 @@ class Grid(Component):
     def first_xyz(self) -> Array:
         """The centre of the first voxel."""
         return self.center_xyz - (self.counts_xyz - 1) / 2 * self.spacing_xyz
+
+    @property
+    def corners(self) -> Array:
+        """The eight corners of its box, with z changing fastest."""
+        return self.center_xyz + np.array(list(product((-0.5, 0.5), repeat=3))) * self.counts_xyz * self.spacing_xyz
+
+    @property
+    def to_voxels(self) -> Array:
+        """The affine map (3, 4) from a point to its place in voxels, whose whole part is the index."""
+        return frames.poses(np.diag(1 / self.spacing_xyz), 0.5 - self.first_xyz / self.spacing_xyz)
 
     def axis(self, dim: str) -> Array:
         """Voxel centres along "x", "y" or "z"."""

@@ -29,7 +29,6 @@ from twin.viewer.settings_tree import SettingsTree
 from twin.viewer.widgets import Choice, JobWatch, Message
 
 _SCORES = ("nmse", "ssim", "mse")
-_UNKNOWN_ENGINE = "A result does not record its engine. For a fair comparison, set the one that made it."
 _HELP = "Click a value to change it. Values are typed as for --set."
 
 
@@ -111,7 +110,7 @@ class WhatIf(QWidget):
             self.design = self._last = Design.of(fallback)
             self.message.say(str(error), "warning")
         else:
-            self.message.say(_UNKNOWN_ENGINE if exhibit.result and exhibit.phantom and not exhibit.scan else "")
+            self.message.say("")
         self.origin, self._refused = exhibit, {}
         self._unscored = exhibit if exhibit.result is not None and not self._is_listed(exhibit.name) else None
         self.about.say(_HELP)

@@ -1,7 +1,6 @@
 """The dock widget: what is open, which page is on show, and the panels."""
 
 import html
-import warnings
 import weakref
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +10,7 @@ import napari
 from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QFormLayout, QHBoxLayout, QLabel, QPushButton, QTabWidget, QVBoxLayout, QWidget
 
-from twin.base.errors import TwinError, TwinWarning
+from twin.base.errors import TwinError, collected_warnings
 from twin.design.exhibits import Exhibit, exhibit, paired, unused
 from twin.io import native
 from twin.reconstruct.result import Reconstruction
@@ -144,11 +143,10 @@ class Workbench(QWidget):
         self.variant.offer(view.variants, variant)
         self._form.setRowVisible(self.variant, any(view.variants))
         try:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", TwinWarning)
+            with collected_warnings() as doubts:
                 page = self._pages.get((title, variant)) or view.page(variant)
-            if doubts := {str(each.message) for each in caught if issubclass(each.category, TwinWarning)}:
-                page.hint = " ".join([*doubts, page.hint])
+            if doubts:
+                page.hint = " ".join([*dict.fromkeys(doubts), page.hint])
             self._pages[title, variant] = page
             self.stage.show(page, made)
             self.hint.say(page.hint)

@@ -59,7 +59,9 @@ def test_random_layouts(seed):
     ledger = scan.transport.energy.energy
     assert float(ledger[1:].sum()) == pytest.approx(float(ledger[0]), 1e-10)
     assert float(scan.transport.absorbed.energy.sum()) == pytest.approx(float(ledger.sel(place="phantom")), 1e-10)
-    assert float(ledger[0]) == pytest.approx(scanner.sources[0].emitted_energy * len(scanner.exposures.beam), 0.005)
+    source = scanner.sources[0]
+    emitted = (source.photons_before_bow_tie * source.spectrum.energies) @ source.past_bow_tie
+    assert float(ledger[0]) == pytest.approx(emitted * len(scanner.exposures.beam), 0.005)
 
     other = scanner.acquire(phantom, reduced(30_000), seed=seed).transport
     over = parts.dims[1:]
@@ -98,12 +100,12 @@ def test_doppler_broadening_has_the_width_of_the_compton_profile():
         for each in (False, True)
     )
     cosine = np.cos(np.radians(150))
-    centre = 300 / (1 + 300 / 511 * (1 - cosine))
-    assert float(sharp.sel(energy=slice(centre - 0.4, centre + 0.4)).sum()) == pytest.approx(float(broad.sum()), 0.01)
-    per_kev = 137.036 * 300 / (centre * np.sqrt(300**2 + centre**2 - 600 * centre * cosine))  # dp/dE in atomic units
+    center = 300 / (1 + 300 / 511 * (1 - cosine))
+    assert float(sharp.sel(energy=slice(center - 0.4, center + 0.4)).sum()) == pytest.approx(float(broad.sum()), 0.01)
+    per_kev = 137.036 * 300 / (center * np.sqrt(300**2 + center**2 - 600 * center * cosine))  # dp/dE in atomic units
     momenta = np.linspace(0, 1.9 * per_kev, 50)
     inside = 2 * np.trapezoid([xraylib.ComptonProfile(4, float(each)) for each in momenta], momenta) / 4
-    assert float(broad.sel(energy=slice(centre - 1.9, centre + 1.9)).sum() / broad.sum()) == pytest.approx(inside, 0.04)
+    assert float(broad.sel(energy=slice(center - 1.9, center + 1.9)).sum() / broad.sum()) == pytest.approx(inside, 0.04)
 
 
 @pytest.mark.parametrize("engine", [plain(4 * 10**6), reduced(20_000)], ids=["plain", "reduced"])
@@ -167,15 +169,15 @@ def test_threads_and_splits_change_nothing(make):
     assert whole.counts["panel"].equals(single.counts["panel"])
     assert whole.transport.dose.equals(single.transport.dose)
     pieces = [scanner.acquire(disc(), part, seed=3) for part in engine.split(3)]
-    merged = twin.merge(pieces)
+    merged = twin.MonteCarlo.merge(pieces)
     assert merged.transport.histories == 200_003
     xr.testing.assert_allclose(merged.counts["panel"], whole.counts["panel"], rtol=1e-9)
     xr.testing.assert_allclose(merged.transport.errors["panel"], whole.transport.errors["panel"], rtol=1e-6, atol=1e-4)
     xr.testing.assert_allclose(merged.transport.dose, whole.transport.dose, rtol=1e-3)
     with pytest.raises(twin.DataError, match="same histories"):
-        twin.merge([whole, pieces[1]])
+        twin.MonteCarlo.merge([whole, pieces[1]])
     with pytest.raises(twin.DataError, match="differ in their phantom"):
-        twin.merge([whole, scanner.acquire(disc(5), engine.split(100)[0], seed=4)])
+        twin.MonteCarlo.merge([whole, scanner.acquire(disc(5), engine.split(100)[0], seed=4)])
 
 
 def test_a_cap_on_scatters():

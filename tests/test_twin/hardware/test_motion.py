@@ -7,7 +7,7 @@ import twin
 WIDE = twin.ParallelBeam(width=600, height=60)
 
 
-def shadow_centre(scan, dim):
+def shadow_center(scan, dim):
     depth = scan.line_integrals().fillna(0)
     return ((depth * depth[dim]).sum(["row", "column"]) / depth.sum(["row", "column"])).values
 
@@ -19,7 +19,7 @@ def ball(center):
 def test_rotation_is_anticlockwise():
     scan = bench(WIDE, scanner={"motion": twin.Rotation(views=4)}).acquire(ball((40, 10, 0)), EXACT)
     assert scan.counts["panel"].view.values.tolist() == [0, 90, 180, 270]
-    np.testing.assert_allclose(shadow_centre(scan, "column"), [40, 10, -40, -10], atol=0.05)
+    np.testing.assert_allclose(shadow_center(scan, "column"), [40, 10, -40, -10], atol=0.05)
 
 
 def test_the_belt_coordinate_is_the_z_that_is_imaged():

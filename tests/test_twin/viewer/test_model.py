@@ -164,8 +164,8 @@ def test_the_hardware_stands_where_the_scanner_says(modality):
     turn, shift, data = scanner.exposures.poses[last, :, :3], scanner.exposures.poses[last, :, 3], page.moving(last)
     source = turn @ scanner.sources[scanner.exposures.source[last]].position + shift
     assert named(page)["firing source"].data[last] == pytest.approx([last, *source[::-1]])
-    centres = np.concatenate([each.layout.pixels.centers for each in scanner.detectors]) @ turn.T + shift
-    assert data["detector pixels"][0].reshape(-1, 4, 3).mean(axis=1)[:, ::-1] == pytest.approx(centres)
+    centers = np.concatenate([each.layout.pixels.centers for each in scanner.detectors]) @ turn.T + shift
+    assert data["detector pixels"][0].reshape(-1, 4, 3).mean(axis=1)[:, ::-1] == pytest.approx(centers)
     starts, spans = data["rays"][..., ::-1].transpose(1, 0, 2)
     forward = turn @ scanner.exposures.beam_frame[scanner.exposures.beam[last], 2]
     assert (starts - source) @ forward == pytest.approx(0, abs=1e-6) and (spans @ forward > 0).all()

@@ -132,6 +132,8 @@ class Prediction:
 
     def _moments(self, phantoms: list[Phantom]) -> Iterator[Moments]:
         background: Transport | None = self._simulated and self._simulated.transport  # type: ignore[assignment]
+        if not isinstance(self.engine, Analytic | MonteCarlo):
+            warn(f"Predicted figures take no background from {type(self.engine).__name__}. For one, use MonteCarlo.")
         engine = self.engine if isinstance(self.engine, Analytic) else Analytic()
         return moments(self.scanner, phantoms, engine, background, self.seed)
 

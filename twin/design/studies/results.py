@@ -114,8 +114,7 @@ class StudyResults:
             self.table.map(inert).rename(columns=inert).to_csv(scratch, encoding="utf-8-sig")
 
     def _write_native(self, path: str | PathLike[str]) -> None:
-        with native.writing(path, KIND) as file:
-            native.write_description(file, "study", self._about)
+        with native.writing(path, KIND, study=self._about) as file:
             columns = {}
             for index, (name, column) in enumerate(self.table.items()):
                 usable = "/" not in str(name) and name not in (".", "axes")

@@ -58,7 +58,7 @@ class MonteCarlo(Engine):
     first_history: int = setting(default=0, doc="The number of the first history; `split` sets it.", least=0)
 
     def split(self, parts: int) -> list["MonteCarlo"]:
-        """Engines that share this one's histories. Run each with one seed, anywhere, and `twin.merge` the scans."""
+        """Engines that share this one's histories. Run each with one seed, anywhere, and `merge` the scans."""
         histories = self.histories or _USUAL_HISTORIES
         if self.precision is not None or not 1 <= parts <= histories // 2:
             raise SettingError(f"To split into {parts} parts, give histories= (two or more for each) and no precision.")
@@ -68,6 +68,35 @@ class MonteCarlo(Engine):
             self.with_changes({"first_history": start, "histories": stop - start, "listed_histories": listed[part]})
             for part, (start, stop) in enumerate(pairwise(edges))
         ]
+
+    @staticmethod
+    def merge(scans: Sequence[Measurement]) -> Measurement:
+        """Pool scans of one scanner and phantom. Photon noise is drawn anew, from the first one's seed."""
+        pooled = [scan.transport for scan in scans if isinstance(scan, Measurement) and scan.transport is not None]
+        if not pooled or len(pooled) < len(scans):
+            raise DataError("merge needs a list of one or more scans made by twin.MonteCarlo.")
+        free = {"histories": None, "precision": None, "first_history": 0, "listed_histories": 0, "progress": None}
+        first = scans[0]
+        for scan in scans:
+            for part, one, other in (
+                ("scanner", scan.scanner, first.scanner),
+                ("phantom", scan.phantom, first.phantom),
+                ("engine settings", scan.engine.with_changes(free), first.engine.with_changes(free)),
+            ):
+                if one != other:
+                    raise DataError(f"These scans differ in their {part}, so they cannot be merged.")
+        runs = np.concatenate([each.runs for each in pooled])
+        for (seed, start, count), (next_seed, next_start, _) in pairwise(sorted(runs.tolist())):
+            if seed == next_seed and next_start < start + count:
+                raise DataError(
+                    "Two of these scans followed the same histories. Use MonteCarlo.split, or different seeds."
+                )
+        estimates = pooled[0].estimates
+        for each in pooled[1:]:
+            estimates = estimates.merged(each.estimates)
+        transport = attrs.evolve(pooled[0], estimates=estimates, runs=runs)
+        engine = first.engine.with_changes({"histories": min(transport.histories, _MOST_HISTORIES), "precision": None})
+        return engine._measurement(first.scanner, transport, dict(first.air), first.seed)
 
     def _acquire(self, scanner: "Scanner", phantom: Phantom, seed: int) -> Measurement:
         exposures = len(scanner.exposures.beam)
@@ -143,33 +172,6 @@ class MonteCarlo(Engine):
             seed=seed,
             transport=transport,
         )
-
-
-def merge(scans: Sequence[Measurement]) -> Measurement:
-    """Pool Monte Carlo scans of one scanner and phantom. Photon noise is drawn anew, from the first one's seed."""
-    pooled = [scan.transport for scan in scans if isinstance(scan, Measurement) and scan.transport is not None]
-    if not pooled or len(pooled) < len(scans):
-        raise DataError("merge needs a list of one or more scans made by twin.MonteCarlo.")
-    free = {"histories": None, "precision": None, "first_history": 0, "listed_histories": 0, "progress": None}
-    first = scans[0]
-    for scan in scans:
-        for part, one, other in (
-            ("scanner", scan.scanner, first.scanner),
-            ("phantom", scan.phantom, first.phantom),
-            ("engine settings", scan.engine.with_changes(free), first.engine.with_changes(free)),
-        ):
-            if one != other:
-                raise DataError(f"These scans differ in their {part}, so they cannot be merged.")
-    runs = np.concatenate([each.runs for each in pooled])
-    for (seed, start, count), (next_seed, next_start, _) in pairwise(sorted(runs.tolist())):
-        if seed == next_seed and next_start < start + count:
-            raise DataError("Two of these scans followed the same histories. Use MonteCarlo.split, or different seeds.")
-    estimates = pooled[0].estimates
-    for each in pooled[1:]:
-        estimates = estimates.merged(each.estimates)
-    transport = attrs.evolve(pooled[0], estimates=estimates, runs=runs)
-    engine = first.engine.with_changes({"histories": min(transport.histories, _MOST_HISTORIES), "precision": None})
-    return engine._measurement(first.scanner, transport, dict(first.air), first.seed)
 
 
 def _add_direct_photons(scanner: "Scanner", phantom: Phantom, estimates: Estimates | None) -> dict[str, xr.DataArray]:

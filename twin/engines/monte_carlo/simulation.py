@@ -247,8 +247,7 @@ class Simulation:
         bank, scores, scratch = workplace
         pose, solids, to_dose = self.rig.exposures.poses[exposure], self.phantom.solids, np.zeros((1, 3, 4))
         if (grid := self.dose_grid) is not None:
-            to_voxels = frames.poses(np.diag(1 / grid.spacing_xyz), 0.5 - grid.first_xyz / grid.spacing_xyz)
-            to_dose[0] = frames.chained(to_voxels, pose)
+            to_dose[0] = frames.chained(grid.to_voxels, pose)
         result = _Sums(
             np.zeros((len(KINDS), self._readings)),
             np.zeros((len(KINDS) + 1, self._readings)),

@@ -50,7 +50,7 @@ class Design:
             if result.grid != _own_grid(scanner):
                 scanner = scanner.with_changes({"grid": result.grid})
         seed = next((each.seed for each in (scan, result) if each is not None and each.seed is not None), 0)
-        engine = scan.engine if scan is not None and scan.engine is not None else Analytic()
+        engine = next((each.engine for each in (scan, result) if each is not None and each.engine), Analytic())
         return cls(scanner, exhibit.phantom, engine, reconstructor or scanner.reconstructor(), seed, scan)
 
     def settings(self) -> tuple[Setting, ...]:
@@ -159,12 +159,9 @@ class Design:
             files.append(f"{path.stem}-phantom.toml")
             self.phantom.save(path.with_name(files[-1]))
         words = ["twin", "run", *files, *["PHANTOM"] * (self.phantom is None), "--seed", str(self.seed)]
-        if self.engine_name is None:
-            notes.append(f"The command line has no engine {type(self.engine).__name__}.")
-        else:
-            words += ["--engine", self.engine_name]
-            for name, value in _not_default(self.engine).items():
-                words += ["--set", f"engine.{name}={as_text(value)}"]
+        words += ["--engine", self.engine_name or type(self.engine).__name__]
+        for name, value in _not_default(self.engine).items():
+            words += ["--set", f"engine.{name}={as_text(value)}"]
         return " ".join([f"Saved {' and '.join(files)}.", *notes, f"In that folder, run:\n{shlex.join(words)}"])
 
 

@@ -47,9 +47,7 @@ def shape_mesh(shape: Shape) -> Mesh:
 
 def grid_edges(grid: Grid) -> Array:
     """Segments (12, 2, 3)."""
-    signs = np.array([(x, y, z) for x in (-1, 1) for y in (-1, 1) for z in (-1, 1)])
-    corners = grid.center_xyz + signs * grid.counts_xyz * grid.spacing_xyz / 2
-    return corners[[(one, one | bit) for one in range(8) for bit in (1, 2, 4) if not one & bit]]
+    return grid.corners[[(one, one | bit) for one in range(8) for bit in (1, 2, 4) if not one & bit]]
 
 
 class Hardware:
@@ -85,7 +83,7 @@ class Hardware:
         """The source that is on, for every exposure."""
         return frames.moved(self.rig.exposures.poses, self._sources[self.rig.exposures.source])
 
-    def pixel_centres(self, exposure: int) -> Array:
+    def pixel_centers(self, exposure: int) -> Array:
         return self._moved(exposure, self._pixels[0])
 
     def pixel_faces(self, exposure: int) -> Mesh:

@@ -2,12 +2,10 @@
 
 import threading
 import traceback
-import warnings
 from collections.abc import Callable
-from contextlib import ExitStack
 from typing import Any
 
-from twin.base.errors import TwinError, TwinWarning
+from twin.base.errors import TwinError, collected_warnings
 from twin.base.progress import watched_by
 
 
@@ -34,16 +32,18 @@ class Job:
         self._thread.start()
 
     def _run(self, work: Callable[["Job"], Any]) -> None:
-        try:
-            with _collected(self.warnings), watched_by(self.report):
-                self.result = work(self)
-        except _Cancelled:
-            pass
-        except TwinError as error:
-            self.error = str(error)
-        except Exception as error:  # a user's own component may fail in any way, and the window must live on
-            traceback.print_exc()
-            self.error = f"{type(error).__name__}: {error}"
+        with collected_warnings() as notes:
+            try:
+                with watched_by(self.report):
+                    self.result = work(self)
+            except _Cancelled:
+                pass
+            except TwinError as error:
+                self.error = str(error)
+            except Exception as error:  # a user's own component may fail in any way, and the window must live on
+                traceback.print_exc()
+                self.error = f"{type(error).__name__}: {error}"
+        self.warnings = list(dict.fromkeys(notes))
 
     def report(self, title: str, done: float = 0, total: float = 0) -> None:
         """Called by the work. It does not return once the job is cancelled."""
@@ -66,37 +66,3 @@ class Job:
     @property
     def running(self) -> bool:
         return self._thread.is_alive()
-
-
-_listeners: dict[int, list[str]] = {}
-_lock = threading.Lock()
-_installed = ExitStack()
-
-
-def _collected(messages: list[str]) -> ExitStack:
-    """Gather this thread's TwinWarnings. Python's handler is global, so all jobs share one, which the last removes."""
-
-    def leave() -> None:
-        with _lock:
-            del _listeners[threading.get_ident()]
-            if not _listeners:
-                _installed.close()
-
-    with _lock:
-        if not _listeners:
-            usual = warnings.showwarning
-
-            def show(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
-                own = _listeners.get(threading.get_ident())
-                if own is None or not issubclass(category, TwinWarning):
-                    usual(message, category, *place, **more)
-                elif str(message) not in own:
-                    own.append(str(message))
-
-            _installed.enter_context(warnings.catch_warnings())
-            warnings.simplefilter("always", TwinWarning)
-            warnings.showwarning = show
-        _listeners[threading.get_ident()] = messages
-    stack = ExitStack()
-    stack.callback(leave)
-    return stack

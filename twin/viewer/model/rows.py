@@ -65,7 +65,7 @@ def matrix_row(exhibit: Exhibit, reading: Reading) -> Row:
         )
     elif isinstance(model, CoherentScatter):
         operator = _operator(scanner, model, grid, exhibit.phantom or exhibit.scan)
-        index, meaning = _scatter_centre(operator, place), "Counts in this reading's bin of q, for each 1/(mm sr)."
+        index, meaning = _scatter_center(operator, place), "Counts in this reading's bin of q, for each 1/(mm sr)."
     else:
         operator = _operator(scanner, model, grid, exhibit.phantom)
         index, meaning = _in_reading_order(scanner, operator, place), "The weight of each voxel in this reading."
@@ -142,12 +142,12 @@ def _broken_ray(scanner: Scanner, model: ComptonScatter, place: _Place) -> tuple
     return row, int(groups[:, group].sum())
 
 
-def _scatter_centre(operator: Any, place: _Place) -> int:
-    for at, sight in enumerate(operator.centres.sights):
+def _scatter_center(operator: Any, place: _Place) -> int:
+    for at, sight in enumerate(operator.centers.sights):
         if (sight.detector, sight.pixel) == (place.detector.name, place.pixel) and place.exposure in sight.exposures:
             if (q_bin := operator.responses[at].bin_of_channel[place.channel]) < 0:
                 raise DataError("This energy falls outside the model's q_range, so it has no row. Choose another.")
-            reading = operator.centres.first_reading[at] + np.flatnonzero(sight.exposures == place.exposure)[0]
+            reading = operator.centers.first_reading[at] + np.flatnonzero(sight.exposures == place.exposure)[0]
             return int(reading * operator.bins + q_bin)
     raise DataError("This pixel sees no part of this beam, so the system matrix has no row for it. Choose another.")
 

@@ -160,7 +160,7 @@ def _moving(hardware: geometry.Hardware, exposure: int) -> dict[str, Any]:
         "rays": _vectors(hardware.rays(exposure)),
         "collimators": _vectors(hardware.collimators(exposure)),
         "detector pixels": _surface(hardware.pixel_faces(exposure)),
-        "pixel centres": hardware.pixel_centres(exposure)[:, ::-1],
+        "pixel centres": hardware.pixel_centers(exposure)[:, ::-1],
         "sources": hardware.sources(exposure)[:, ::-1],
     }
 

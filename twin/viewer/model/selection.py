@@ -68,16 +68,16 @@ def _inside(outline: Outline, axes: Mapping[str, Axis]) -> Array:
     plane = [at for at in range(3) if at != flat]
     if (depth := axes[SPACE[flat]].step_at(corners[0, flat])) is None:
         return np.zeros((0, 3), int)
-    centres = np.stack(np.meshgrid(*(axes[SPACE[at]].values for at in plane), indexing="ij"), axis=-1)
+    centers = np.stack(np.meshgrid(*(axes[SPACE[at]].values for at in plane), indexing="ij"), axis=-1)
     polygon = corners[:, plane]
     if "y" not in outline.dims:  # drawn against q, so only its reach along x counts
-        inside = (centres[..., 1] >= polygon[:, 1].min()) & (centres[..., 1] <= polygon[:, 1].max())
+        inside = (centers[..., 1] >= polygon[:, 1].min()) & (centers[..., 1] <= polygon[:, 1].max())
     elif outline.kind == "ellipse":  # given by the corners of its box
         half_edges = np.array([polygon[1] - polygon[0], polygon[3] - polygon[0]]) / 2
-        inside = np.linalg.norm((centres - polygon.mean(axis=0)) @ np.linalg.pinv(half_edges), axis=-1) <= 1
+        inside = np.linalg.norm((centers - polygon.mean(axis=0)) @ np.linalg.pinv(half_edges), axis=-1) <= 1
         inside &= abs(np.linalg.det(half_edges)) > 0
     else:
-        inside = Path(polygon).contains_points(centres.reshape(-1, 2)).reshape(centres.shape[:2])
+        inside = Path(polygon).contains_points(centers.reshape(-1, 2)).reshape(centers.shape[:2])
     if not inside.any():
         return _holding(corners.mean(axis=0, keepdims=True), axes)
     return np.insert(np.argwhere(inside), flat, depth, axis=1)

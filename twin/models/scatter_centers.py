@@ -17,13 +17,14 @@ from twin.base.arrays import Array, unit
 from twin.base.errors import SettingError
 from twin.base.kernels import in_parallel, map_threads
 from twin.base.limits import require_memory
+from twin.base.sequences import GOLDEN
 from twin.hardware.detectors import Detector
 from twin.hardware.rig import Rig
-from twin.models import _scatter_centres
-from twin.models._single_scatter import GOLDEN
+from twin.models import _scatter_centers
 from twin.models.lighting import light
 from twin.models.single_scatter import beam_rays
 from twin.physics.materials import Material
+from twin.scene._solids import paths_between
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
 
@@ -61,7 +62,7 @@ class Layers(NamedTuple):
     thickness: Array  # (centres, materials), in mm
 
 
-class ScatterCentres:
+class ScatterCenters:
     """All centres of a scan. Readings go by sight, then exposure; centres by reading, then angle."""
 
     def __init__(self, rig: Rig, grid: Grid, sights: list[Sight]) -> None:
@@ -70,7 +71,7 @@ class ScatterCentres:
         self.first_reading = np.cumsum([0, *exposures])
         parts = np.repeat([len(sight.betas) for sight in sights], exposures)
         self.reading = np.repeat(np.arange(len(parts)), parts)  # of each centre
-        self.first_centre = np.cumsum([0, *parts])[self.first_reading]
+        self.first_center = np.cumsum([0, *parts])[self.first_reading]
         self.shares = np.concatenate(  # of its reading's β
             [np.tile(sight.betas / sight.betas.sum(), len(sight.exposures)) for sight in sights], dtype=np.float32
         )
@@ -83,12 +84,12 @@ class ScatterCentres:
     def readings_of(self, sight: int) -> slice:
         return slice(*self.first_reading[sight : sight + 2])
 
-    def centres_of(self, sight: int) -> slice:
-        return slice(*self.first_centre[sight : sight + 2])
+    def centers_of(self, sight: int) -> slice:
+        return slice(*self.first_center[sight : sight + 2])
 
     def _spread(self) -> sparse.csr_array:
         grid = self.grid
-        to_voxels = frames.poses(np.diag(1 / grid.spacing_xyz), 0.5 - grid.first_xyz / grid.spacing_xyz)
+        to_voxels = grid.to_voxels
         if len(grid.shape) == 2:  # a slice stands for an object that does not change along z
             to_voxels[2] = 0, 0, 0, 0.5
         to_voxels = frames.chained(to_voxels, self.rig.exposures.poses)
@@ -96,7 +97,7 @@ class ScatterCentres:
         def rows(sights: list[Sight]) -> list[tuple[Array, ...]]:
             tally = np.zeros(grid.size, np.int32)
             return [
-                _scatter_centres.spread_on_grid(
+                _scatter_centers.spread_on_grid(
                     np.concatenate(sight.points),
                     np.cumsum([0, *map(len, sight.points)]),
                     to_voxels[sight.exposures],
@@ -133,7 +134,7 @@ class ScatterCentres:
         starts, middles, ends = np.ascontiguousarray(np.concatenate(legs).transpose(1, 0, 2))
         lengths = np.zeros((2, len(starts), len(phantom.materials) + 1))
         for out, (one, other) in zip(lengths, ((starts, middles), (middles, ends)), strict=True):
-            in_parallel(_scatter_centres.thicknesses, len(out), phantom.solids, one, other, out, grain=1024)
+            in_parallel(paths_between, len(out), phantom.solids, one, other, out, grain=1024)
         return Layers(phantom.materials, lengths.sum(axis=0)[:, 1:])
 
 
@@ -143,7 +144,7 @@ def resolves_energy(detector: Detector) -> bool:
 
 
 @lru_cache(maxsize=2)
-def scatter_centres(rig: Rig, grid: Grid, samples: int) -> ScatterCentres:
+def scatter_centers(rig: Rig, grid: Grid, samples: int) -> ScatterCenters:
     """The centres inside a grid, of every working, energy-resolving pixel that is outside the direct beam."""
     detectors = [each for each in rig.detectors if resolves_energy(each)]
     if not detectors:
@@ -162,7 +163,7 @@ def scatter_centres(rig: Rig, grid: Grid, samples: int) -> ScatterCentres:
             "No energy-resolving pixel outside the direct beam sees the beam inside the grid. Check the grid's place, "
             "and where the detectors and their collimators look."
         )
-    return ScatterCentres(rig, grid, sights)
+    return ScatterCenters(rig, grid, sights)
 
 
 def _sights(rig: Rig, grid: Grid, detectors: list[Detector], beam: int, samples: int) -> list[Sight]:
@@ -182,14 +183,14 @@ def _sights(rig: Rig, grid: Grid, detectors: list[Detector], beam: int, samples:
         wall, usable = float(detector.wall_attenuation(hardest)[0]), detector.pixel_map.working.copy()
         usable[light(rig, beam, detector).pixels] = False
         for pixel in np.flatnonzero(usable).tolist():
-            seen = _scatter_centres.seen_points(places, headings, pixels, pixel, *detector.acceptance_tables, wall)
+            seen = _scatter_centers.seen_points(places, headings, pixels, pixel, *detector.acceptance_tables, wall)
             if not len(seen):
                 continue
             # In order of depth, so that evenly spaced picks keep the profile along the beam.
             seen = seen[np.argsort(depths[seen[:, 0].astype(int)])]
             which = seen[:, 0].astype(int)
             weights = seen[:, 1] * lengths[which] * detector.pixel_map.gain[pixel]
-            centres = []
+            centers = []
             for members in _by_angle(np.log(seen[:, 3]), weights):
                 below = weights[members].cumsum()
                 count = max(_FEWEST, round(samples * below[-1] / weights.sum()))
@@ -202,8 +203,8 @@ def _sights(rig: Rig, grid: Grid, detectors: list[Detector], beam: int, samples:
                     -np.outer(filtered[few], bow_tie) - np.outer(depths[few] + np.linalg.norm(back, axis=1), air)
                 )
                 photons = source.photons_before_bow_tie * passing.mean(axis=0)
-                centres.append((below[-1], photons, places[which[picks]], seen[picks, 2]))
-            betas, spectra, points, half_sines = zip(*centres, strict=True)
+                centers.append((below[-1], photons, places[which[picks]], seen[picks, 2]))
+            betas, spectra, points, half_sines = zip(*centers, strict=True)
             sights.append(
                 Sight(
                     detector.name, beam, pixel, exposures, np.array(betas), np.array(spectra), [*points], [*half_sines]

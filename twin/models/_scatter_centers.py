@@ -6,11 +6,10 @@ import numpy as np
 
 from twin.base.arrays import Array
 from twin.base.kernels import kernel
+from twin.base.sequences import FOUR_STEPS
 from twin.hardware._acceptance import accepted
 from twin.hardware.layouts import Pixels
-from twin.scene._solids import Solids, path_lengths, point_under, workspace
-
-_STEPS = 0.8566748838545029, 0.7338918566271260  # of a Kronecker sequence over a pixel's face
+from twin.scene._solids import point_under
 
 
 @kernel
@@ -18,12 +17,12 @@ def seen_points(
     places: Array, headings: Array, pixels: Pixels, pixel: int, axes: Array, plates: Array, wall: float
 ) -> Array:
     """Rows for the points that a pixel sees: index, accepted solid angle, and sin(θ/2) to a spot and to its middle."""
-    centre, across, upward = pixels.centers[pixel], pixels.across[pixel], pixels.upward[pixel]
+    center, across, upward = pixels.centers[pixel], pixels.across[pixel], pixels.upward[pixel]
     face, found, count = np.cross(across, upward), np.empty((len(places), 4)), 0
     for point in range(len(places)):
-        a, b = point * _STEPS[0], point * _STEPS[1]
+        a, b = point * FOUR_STEPS[0], point * FOUR_STEPS[1]
         a, b = a - int(a) - 0.5, b - int(b) - 0.5
-        u, v, w = centre[0] - places[point, 0], centre[1] - places[point, 1], centre[2] - places[point, 2]
+        u, v, w = center[0] - places[point, 0], center[1] - places[point, 1], center[2] - places[point, 2]
         x, y = u + a * across[0] + b * upward[0], v + a * across[1] + b * upward[1]
         z = w + a * across[2] + b * upward[2]
         facing, distance = -(x * face[0] + y * face[1] + z * face[2]), math.sqrt(x * x + y * y + z * z)
@@ -61,14 +60,3 @@ def spread_on_grid(points: Array, first: Array, to_voxels: Array, counts: Array,
                 tally[voxels[entry]] = 0
             lengths[pose * parts + part] = filled - start
     return lengths, voxels[:filled].copy(), shares[:filled].copy()
-
-
-@kernel
-def thicknesses(start: int, stop: int, solids: Solids, starts: Array, ends: Array, out: Array) -> None:
-    """The length of each material between two points."""
-    cuts, owner = workspace(solids)
-    for ray in range(start, stop):
-        x, y, z = ends[ray, 0] - starts[ray, 0], ends[ray, 1] - starts[ray, 1], ends[ray, 2] - starts[ray, 2]
-        length = math.sqrt(x * x + y * y + z * z)
-        origin = (starts[ray, 0], starts[ray, 1], starts[ray, 2])
-        path_lengths(solids, origin, (x / length, y / length, z / length), length, cuts, owner, out[ray])

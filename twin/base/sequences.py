@@ -1,0 +1,5 @@
+"""Steps of Kronecker sequences (after Roberts). Their multiples, modulo one, spread evenly over so many dimensions."""
+
+GOLDEN = 0.6180339887498949
+PLANE_STEPS = 0.7548776662466927, 0.5698402909980532
+FOUR_STEPS = 0.8566748838545029, 0.7338918566271260, 0.6287067210378087, 0.5385972572236101
