@@ -178,7 +178,7 @@ def test_lists_round_trip_through_files_and_bin_like_the_scan(tmp_path, scan):
     assert (photons.binned() != scan.scanner.model.spectra(scan).counts).nnz == 0
     photons.save(tmp_path / "list.h5")
     rows = np.column_stack([photons.center, photons.angle_deg, photons.energy + 0.3])
-    np.savetxt(tmp_path / "list.csv", rows, "%.7g", ",", header="centre,angle_deg,energy", comments="")
+    np.savetxt(tmp_path / "list.csv", rows, "%.7g", ",", header="Centre,Angle (deg),Energy [keV]", comments="")
     own = ListMode.read_csv(tmp_path / "list.csv", scan.scanner, transmission=photons.transmission)
     shifted = attrs.evolve(own, angle_deg=1.01 * own.angle_deg)
     shifted.save(tmp_path / "own.h5")

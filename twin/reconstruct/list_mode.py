@@ -1,5 +1,6 @@
 """List-mode data: a scatter centre, an angle and an energy for each photon."""
 
+import re
 from collections.abc import Mapping
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -143,7 +144,8 @@ class ListMode:
     def read_csv(cls, path: str | PathLike[str], scanner: "Scanner", **others: Any) -> "ListMode":
         """A row for each photon, under the header center,energy with angle_deg as an optional column."""
         table = read_table(path, others.pop("decimal", None), LARGEST)
-        names = [name.casefold().replace("centre", "center") for name in table.names]
+        words = (re.findall(r"[a-z]+", name.casefold().replace("centre", "center")) for name in table.names)
+        names = ["_".join(each).removesuffix("_kev") for each in words]
         if sorted(names) not in (["center", "energy"], ["angle_deg", "center", "energy"]):
             raise FileError(f"{str(path)!r} needs the header 'center,angle_deg,energy' or 'center,energy', then rows.")
         columns = dict(zip(names, table.rows.T, strict=True))
