@@ -9,7 +9,7 @@ from scipy.optimize import nnls
 from scanners.bragg import _bodies
 from scanners.bragg.poisson import smooth_floor, splines
 from scanners.bragg.portal import local_mean
-from twin.base.arrays import Array
+from twin.base.arrays import Array, ratio
 from twin.base.kernels import map_threads
 
 _KNOT_SPACING = 60.0  # mm
@@ -17,6 +17,7 @@ _SMOOTHING = 12.0  # columns
 _FEW = 0.3  # counts: added to variances, so that empty readings do not rule the fit
 _FIRST_DOUBT = 0.5  # the relative error of the modelled background, until the data have shown it
 _STRONG_PEAK = 30.0  # times the scatter of independent atoms
+_CHANCE = 1.5  # times the noise: so much disagreement among a few dozen sources may be chance
 _PEDESTAL_STEP = 24  # cells of q
 
 
@@ -52,6 +53,8 @@ class ProfileFit:
         self.doubt, self.dispersion = _FIRST_DOUBT, 1.0
         self.measurable = np.zeros(len(self._compton), bool)
         self.precision = np.zeros(len(self._compton))  # 1 over each cell's deviation, were the others known
+        self._fitted: Array | None = None
+        self._excess = np.ones(len(self._compton))  # of that deviation over the modelled one
 
     def _counts(self, index: int, profiles: Array) -> Array:
         each = self.readings[index]
@@ -82,17 +85,22 @@ class ProfileFit:
     def solve(self, threshold: float | None) -> Array:
         """All profiles, end to end. A peak must stand `threshold` deviations above the noise."""
         size = len(self._compton)
-        normal, right = np.zeros((size, size)), np.zeros(size)
+        normal, right, disagreement = np.zeros((size, size)), np.zeros(size), np.zeros(size)
         for each, part in zip(
             self.readings, map_threads(self._normal_equations, range(len(self.readings))), strict=True
         ):
             normal[np.ix_(each.cells, each.cells)] += part[0]
             right[each.cells] += part[1]
+            if self._fitted is not None:
+                disagreement[each.cells] += (part[1] - part[0] @ self._fitted[each.cells]) ** 2
+        # A real peak shows from every source. Where they disagree by more than the noise, the deviation is that large.
+        information = np.maximum(np.diag(normal), 0)
+        self._excess = np.maximum(self._excess, np.sqrt(ratio(disagreement, information)) / _CHANCE)
         # Where not even a strong peak would stand out from the noise, a fit could only invent some.
         level = np.concatenate([each.level for each in self.unknowns])
         height = np.concatenate([each.level * (_STRONG_PEAK if each.sharp else 3) for each in self.unknowns])
-        self.precision = np.sqrt(np.maximum(np.diag(normal), 0))
-        self.measurable = np.diag(normal) * height**2 > 3**2
+        self.precision = np.sqrt(information) / self._excess
+        self.measurable = np.sqrt(information) * height > 3
         shapes, peak = self._shapes()
         if not len(peak):
             return np.zeros(size)
@@ -102,17 +110,18 @@ class ProfileFit:
         units = 1 / np.sqrt(np.diag(normal))
         factor = linalg.cholesky(normal * units * units[:, None] + 1e-6 * np.eye(len(units)))
         threshold = np.sqrt(2 * np.log(peak.sum() + 2)) if threshold is None else threshold
-        penalty = threshold * peak
+        penalty = least = threshold * peak * (shapes.T @ self._excess)
         for _ in range(2):  # reweighting lifts the penalty from peaks that are surely there
             target = linalg.solve_triangular(factor, right * units - penalty, trans="T")
             amounts = nnls(factor, target, maxiter=30 * len(units))[0]
-            penalty = threshold * peak / (1 + amounts / max(threshold, 1e-9))
+            penalty = least / (1 + amounts / np.maximum(least, 1e-9))
         # The penalty has chosen the peaks. Without it they get their full height, and may lean into the next cell.
         kept = ~peak | ndimage.binary_dilation(peak & (amounts > 0))
         amounts[kept] = nnls(
             factor[:, kept], linalg.solve_triangular(factor, right * units, trans="T"), maxiter=30 * len(units)
         )[0]
-        return shapes @ (amounts * units)
+        self._fitted = shapes @ (amounts * units)
+        return self._fitted
 
     def _shapes(self) -> tuple[sparse.csc_array, Array]:
         """Columns for single cells and for the pedestals' triangles, and which of them are peaks."""

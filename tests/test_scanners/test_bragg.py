@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import attrs
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -168,6 +169,19 @@ def test_segments_places_names_and_weighs_objects_in_a_volume(volume, tmp_path):
     for found, shape in zip(found_objects(result), volume.phantom.shapes, strict=True):
         assert (found.material, found.packing) == (shape.material.name, pytest.approx(1, abs=0.2))
         np.testing.assert_allclose(found.center, shape.center, atol=0.5)
+
+
+def test_a_ring_that_only_one_source_shows_is_no_peak():
+    scanner, engine = small(150, sources=15, columns=150), twin.Analytic(scatter_points=500, samples=8, doppler=False)
+    scan, other = (
+        scanner.acquire(twin.Phantom([twin.Sphere(material=name, radius=7)]), engine, seed=0)
+        for name in ("diamond", "graphite")
+    )
+    spoilt = scan.counts["scatter"].copy()
+    spoilt[7] += other.counts["scatter"][7]
+    result = Segments(points=300).reconstruct(attrs.evolve(scan, counts={**scan.counts, "scatter": spoilt}))
+    profile = result.maps.scatter.squeeze().sel(x=0, method="nearest")
+    assert profile.sel(q=slice(0.14, 0.16)).max() < 0.02 * profile.max()  # graphite's strongest would be at 0.149
 
 
 def test_a_slice_that_grazes_a_ball_adds_no_object():

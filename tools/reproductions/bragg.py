@@ -1,8 +1,10 @@
 """Webber and Miller's tables 1 to 3, a volume, and the engines' agreement on coherent scatter.
 
-The methods' settings were chosen on other objects: bars of KCl and diamond at y = 100 and of corundum and calcite at
-y = −120, and parcels of salt and diamond and of corundum and graphite, with other places and radii. Monte Carlo scans
-are kept beside the figures, and used again while scanner, phantom, engine and the simulation's code are the same.
+The methods' settings were chosen on other objects: bars of KCl and diamond at y = 100 and of corundum and calcite at y
+= −120, and parcels of salt and diamond and of corundum and graphite, with other places and radii. Segments' test of
+agreement among the sources was set on parcels of other crystals, and on parcel 8 with other seeds than here. Monte
+Carlo scans are kept beside the figures, and used again while scanner, phantom, engine and the simulation's code are
+the same.
 """
 
 import hashlib
@@ -277,6 +279,9 @@ def run(report: Report) -> None:
     for name in scores[0]:
         least = {"Segments": 0.85, "2DBSR, pass 2": 0.66}.get(name)
         report.figure(f"table 3, {name}: mean F₁", np.mean([each[name] for each in scores]), least=least)
+    for seed in 31, 32, 33:
+        scan, what = monte_carlo_scan(report, phantoms.parcel(), seed), f"parcel 8 with seed {seed}"
+        scored(report, f"{what}, Segments", segments(report, what, scan, 0.8), truth(scan), 0.7)
     lumps = lumps_case(report, ("salt", "graphite"), 10), lumps_case(report, ("graphite", "diamond"), 11)
     sheet(report, "_lumps.png", lumps)
     sheet(report, "_salt.png", [salt_alone(report, 1, 12), salt_alone(report, 0.1, 13)])
