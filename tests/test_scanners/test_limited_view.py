@@ -40,7 +40,7 @@ def joint(scan):
     return twin.Joint(iterations=2).reconstruct(scan)
 
 
-@pytest.mark.xfail(strict=True, reason="On this coarse scanner the ratio is 0.8; it is met at full size only.")
+@pytest.mark.xfail(strict=True, reason="On this coarse scanner the ratio is 0.84; it is met at full size only.")
 def test_the_recommended_method_halves_landwebers_error(scan, joint):
     assert twin.score(joint)["nmse"] < 0.5 * twin.score(Landweber().reconstruct(scan))["nmse"]
 
