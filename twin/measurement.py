@@ -10,7 +10,9 @@ import numpy as np
 import xarray as xr
 
 from twin.base.arrays import Array
+from twin.base.component import Component
 from twin.base.errors import DataError, SettingError
+from twin.base.seeds import checked_seed
 from twin.hardware.rig import Rig
 from twin.io import native
 from twin.models.primary import PrimaryModel
@@ -50,6 +52,11 @@ class Measurement:
         rig = self.scanner
         if not isinstance(rig, Rig):
             raise SettingError(f"A Measurement needs a Scanner, not {rig!r}.")
+        for name, kind in ("phantom", Phantom), ("engine", Component):
+            if not isinstance(value := getattr(self, name), kind | None):
+                raise SettingError(f"{name}= takes the {name} of a simulated scan, not {value!r}. Else leave it out.")
+        if self.seed is not None:
+            object.__setattr__(self, "seed", checked_seed(self.seed))
         counts, air = _by_name(rig, self.counts, "counts"), _by_name(rig, self.air, "air")
         if missing := [detector.name for detector in rig.detectors if detector.name not in counts]:
             raise DataError(f"counts has no array for the detector {missing[0]!r}.")
@@ -70,6 +77,20 @@ class Measurement:
             counts[name], air[name] = depth.copy(data=np.exp(-depth.values.astype(float))), 1.0
         return cls(scanner=scanner, counts=counts, air=air, absolute=False)
 
+    def with_scanner(self, scanner: "Scanner") -> "Measurement":
+        """The same readings in the same order, as taken by another twin. Air readings that were modelled follow it."""
+        own = {name: each for name, each in self.air.items() if not self._air_is_modelled(name)}
+        counts, air = (
+            {name: each.drop_vars(list(each.coords)) for name, each in part.items()} for part in (self.counts, own)
+        )
+        return attrs.evolve(self, scanner=scanner, counts=counts, air=air)
+
+    def _air_is_modelled(self, name: str) -> bool:
+        """A simulated scan's stand for measured ones."""
+        if self.engine is not None or not self.absolute:
+            return False
+        return bool((abs(self.air[name] - (modelled := _modelled_air(self.scanner, name))) <= 1e-9 * modelled).all())
+
     @property
     def absorbed_fraction(self) -> float:
         """The share of the emitted energy that the phantom absorbed."""
@@ -85,10 +106,11 @@ class Measurement:
     @property
     def masked(self) -> dict[str, int]:
         """How many readings of each detector are starved or NaN, or lie in the beam and have no usable air reading."""
-        found = {}
+        # Without scatter or a known gain, a reading means nothing but by its flat field.
+        found, stands_alone = {}, self.absolute or getattr(self.scanner.model, "uses_scatter", False)
         for name, counts in self.counts.items():
             lost = self.starved[name] | ~np.isfinite(counts) | ~np.isfinite(self.air[name])
-            found[name] = int((lost if self.absolute else lost | (self.air[name] <= 0)).sum())
+            found[name] = int((lost if stands_alone else lost | (self.air[name] <= 0)).sum())
         return found
 
     def line_integrals(self, detector: str | None = None) -> xr.DataArray:

@@ -28,6 +28,8 @@ def labelled(rig: Rig, name: str, values: Any, *, partial: bool = False) -> xr.D
     """Readings with their detector's axes. With `partial` they may leave out axes on which they do not vary."""
     axes = rig.reading_axes(name)
     sizes = {dim: len(coordinates) for dim, (coordinates, _) in axes.items()}
+    if isinstance(values, xr.DataArray):
+        values = values.isel({dim: _order(values[dim].values, axes[dim][0]) for dim in axes if dim in values.indexes})
     array = real_array(values, f"The readings of {name!r}")
     long = [dim for dim, size in sizes.items() if size > 1]
     if isinstance(values, xr.DataArray) and set(values.dims) <= set(sizes):
@@ -50,10 +52,17 @@ def labelled(rig: Rig, name: str, values: Any, *, partial: bool = False) -> xr.D
     )
 
 
+def _order(given: Array, wanted: Array) -> Array | slice:
+    """Labels that are the scanner's own in another order are followed. Any others give way to the scanner's."""
+    if np.array_equal(given, wanted) or not np.array_equal(np.sort(given), np.sort(wanted)):
+        return slice(None)
+    return np.argsort(given, kind="stable")[np.argsort(np.argsort(wanted, kind="stable"))]
+
+
 def by_beam(rig: Rig, name: str, readings: Array) -> xr.DataArray:
     """Readings (beams, pixels, channels), on only those axes of the motion along which the beam changes."""
     exposures = rig.exposures
-    changes = {dim: steps.sources is not None or steps.aims is not None for dim, steps in exposures.axes.items()}
+    changes = {dim: steps.changes_beam for dim, steps in exposures.axes.items()}
     beams = exposures.beam.reshape(exposures.shape)[tuple(slice(None) if kept else 0 for kept in changes.values())]
     sizes = {dim: len(axis[0]) for dim, axis in rig.reading_axes(name).items() if changes.get(dim, True)}
     in_order = np.array_equal(np.ravel(beams), np.arange(len(readings)))

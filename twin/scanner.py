@@ -32,6 +32,10 @@ class Scanner(Rig):
     method: str = setting(default="cgls", doc="The reconstructor that it recommends.")
     options: Mapping[str, Any] = setting(default=FrozenMapping(), doc="That reconstructor's settings.")
 
+    def _implied(self, changed: list[list[str]], replaced: Mapping[str, Any]) -> dict[str, Any]:
+        """One method's options mean nothing to another."""
+        return {} if replaced.get("method", self.method) == self.method else {"options": {}}
+
     def acquire(self, phantom: Phantom, engine: Engine | None = None, *, seed: int | None = None) -> Measurement:
         """Scan a phantom, by default with `Analytic()`. Without a seed a fresh one is drawn, and recorded."""
         if not isinstance(engine, Engine | None):

@@ -136,7 +136,8 @@ def _least_depths(scanner: twin.Scanner, alone: twin.Phantom) -> Array:
         headings = np.column_stack([np.sin(angles), 0 * angles, np.cos(angles)]) @ source.frame
         guide = np.array([0, *(each.attenuation(source.spectrum.energies[-1]) for each in alone.materials)])
         solids = alone.solids._replace(to_unit=frames.chained(alone.solids.to_unit, pose))
-        ray_depths(0, _CELLS + 1, solids, np.tile(source.position, (_CELLS + 1, 1)), headings, 1e5, guide, depths)
+        starts, lengths = np.tile(source.position, (_CELLS + 1, 1)), np.full(_CELLS + 1, 1e5)
+        ray_depths(0, _CELLS + 1, solids, starts, headings, lengths, guide, depths)
         met = np.maximum(depths[1:], depths[:-1]) > 0
         least[index] = np.minimum(least[index], np.where(met, np.minimum(depths[1:], depths[:-1]), np.inf))
     return least

@@ -28,6 +28,7 @@ class Readings(NamedTuple):
     usable: Array
     matrix: sparse.csr_array  # (channels × columns, cells)
     cells: Array  # the places of the matrix's cells among all objects' cells
+    air: Array | float = 0.0  # the counts that the air round the objects scatters
 
 
 class Unknown(NamedTuple):
@@ -60,6 +61,9 @@ class ProfileFit:
         each = self.readings[index]
         return (each.matrix @ profiles[each.cells].astype(np.float32)).reshape(each.counts.shape[::-1]).T
 
+    def _modelled(self, index: int, profiles: Array | float) -> Array:
+        return self._counts(index, profiles + self._compton) + self.readings[index].air
+
     def _background(self, index: int, channel: int) -> tuple[Array, Array, Array]:
         """Roots of the weights, the weighted splines, and the Cholesky factor of their normal equations."""
         roots = self.readings[index].usable[:, channel] / np.sqrt(self._variances[index][:, channel])
@@ -67,7 +71,7 @@ class ProfileFit:
         return roots, basis, np.linalg.cholesky(basis.T @ basis + np.eye(basis.shape[1]) / self.doubt**2)
 
     def _normal_equations(self, index: int) -> tuple[Array, Array]:
-        each, target = self.readings[index], self.readings[index].counts - self._counts(index, self._compton)
+        each, target = self.readings[index], self.readings[index].counts - self._modelled(index, 0.0)
         matrix, weights = each.matrix, (each.usable / self._variances[index]).T.ravel()
         normal, whitened = np.zeros((len(each.cells),) * 2), []
         _bodies.add_products(matrix.indptr, matrix.indices, matrix.data, weights, normal)
@@ -146,7 +150,7 @@ class ProfileFit:
         alone = [profiles * (owner == at) for at, each in enumerate(self.unknowns) if each.sharp]
         terms, squares, models, sums = [], [], [], np.zeros(4)
         for index, each in enumerate(self.readings):
-            models.append(self._counts(index, profiles + self._compton))
+            models.append(self._modelled(index, profiles))
             residual = each.counts - models[-1]
             for channel in range(residual.shape[1]):
                 roots, basis, factor = self._background(index, channel)

@@ -15,6 +15,7 @@ from twin.base.sequences import GOLDEN, PLANE_STEPS
 from twin.physics.constants import HC
 
 _CANDIDATES = 60_000
+_AIR_STEP = 0.01  # 1/Å
 
 
 class Scatterer(NamedTuple):
@@ -97,3 +98,17 @@ class LineResponse:
             )
 
         return map_threads(block, range(len(portal.source_x)))
+
+
+def air_counts(portal: Portal, line: float, bodies: list[Body], channels: Array, points: int) -> Array:
+    """What the air round the bodies scatters into one row, as (sources, columns, channels)."""
+    medium = portal.scanner.medium
+    if medium.density == 0:
+        return np.zeros(len(portal.source_x))
+    center, radius = portal.scanner.enclosing_ball(np.zeros((2, 3)))
+    # A body that adds nothing, since the air's attenuation is counted already.
+    world = Body(True, np.array([*center[:2], radius, radius, 0]), np.zeros(2))
+    q = np.arange(0, portal.energies[-1] / HC, _AIR_STEP)
+    profile = (medium.coherent_profile(q) + medium.incoherent_profile(q)).astype(np.float32)
+    blocks = LineResponse(portal, line, [world, *bodies], channels).blocks(Scatterer(0, _AIR_STEP, len(q), points))
+    return np.array([(block @ profile).reshape(len(channels), -1).T for block in blocks])

@@ -14,7 +14,7 @@ from scanners.bragg.objects import Found, listed, match
 from scanners.bragg.poisson import require_bragg
 from scanners.bragg.portal import Portal
 from scanners.bragg.profiles import ProfileFit, Readings, Unknown
-from scanners.bragg.responses import LineResponse, Scatterer
+from scanners.bragg.responses import LineResponse, Scatterer, air_counts
 from twin.base.arrays import Array
 from twin.base.component import setting
 from twin.base.errors import warn
@@ -141,8 +141,10 @@ class Segments(twin.Reconstructor):
                 blocks.append(list(response.blocks(scatterer)))
             cells = np.concatenate([np.arange(starts[at], starts[at + 1]) for at, _ in seen])
             own, known = (each[portal.of_line(step, line)][..., channels] for each in (counts, usable))
+            air = air_counts(portal, portal.lines[line], contents.slices[step], channels, self.points)
             for source, parts in enumerate(zip(*blocks, strict=True)):
-                yield Readings(own[source].astype(float), known[source], sparse.hstack(parts, "csr"), cells)
+                matrix = sparse.hstack(parts, "csr")
+                yield Readings(own[source].astype(float), known[source], matrix, cells, air[source])
 
     def _found(self, contents: Contents, at: int, q: Array, profile: Array, precision: Array, stride: int) -> Found:
         library = self.library or [twin.Material(name) for name in NAMES]

@@ -184,6 +184,14 @@ def test_a_ring_that_only_one_source_shows_is_no_peak():
     assert profile.sel(q=slice(0.14, 0.16)).max() < 0.02 * profile.max()  # graphite's strongest would be at 0.149
 
 
+def test_segments_allows_for_the_scatter_of_air():
+    scanner = small(150, sources=7, columns=150).with_changes({"world": "air"})
+    ball = twin.Phantom([twin.Sphere(material="graphite", radius=12, center=(30, 0, 0))])
+    scan = scanner.acquire(ball, twin.Analytic(scatter_points=20_000, samples=8, doppler=False), seed=0)
+    [found] = found_objects(Segments(points=600).reconstruct(scan))
+    assert (found.material, found.packing) == ("graphite", pytest.approx(1, abs=0.1))
+
+
 def test_a_slice_that_grazes_a_ball_adds_no_object():
     scanner = small(belt_steps=2, belt_step=8.9, sources=7, columns=300)
     ball = twin.Phantom([twin.Sphere(material="diamond", radius=9, center=(30, 0, -4.45))])

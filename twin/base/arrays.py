@@ -12,7 +12,7 @@ Vector = tuple[float, float, float]
 
 
 def real_array(values: Any, name: str) -> Array:
-    """Values as native, C-ordered float32 if they are float32, else as float64."""
+    """Values as native, C-ordered float32 if they are float32, else as float64. Masked ones become NaN."""
     try:
         array = np.asarray(values)
     except ValueError as error:
@@ -20,7 +20,8 @@ def real_array(values: Any, name: str) -> Array:
     if array.dtype.kind not in "biuf":
         raise DataError(f"{name} must hold real numbers, not values of type {array.dtype}.")
     single = array.dtype.kind == "f" and array.dtype.itemsize == 4
-    return np.asarray(array, dtype=np.float32 if single else np.float64, order="C")
+    array = np.asarray(array, dtype=np.float32 if single else np.float64, order="C")
+    return np.where(np.ma.getmaskarray(values), np.nan, array) if np.ma.is_masked(values) else array
 
 
 def unit(vectors: Any) -> Array:

@@ -65,6 +65,10 @@ class Component(ABC):  # noqa: B024 - its families add the abstract methods
     def _check(self) -> None:  # noqa: B027 - optional
         """Raise SettingError if the settings contradict each other."""
 
+    def _implied(self, changed: list[list[str]], replaced: Mapping[str, Any]) -> dict[str, Any]:
+        """Further settings that must follow when these paths change. It may also refuse the change."""
+        return {}
+
     def _refuse(self, cause: str) -> NoReturn:
         raise SettingError(f"{type(self).__name__}: {cause}")
 
@@ -265,7 +269,7 @@ def _mapping(value: Any, annotation: Any) -> FrozenMapping:
     if not isinstance(value, Mapping):
         raise SettingError(f"expected a table of names and values, not {value!r}.")
     kind = typing.get_args(annotation)[1]
-    return FrozenMapping({_exactly(key, str): convert(item, kind) for key, item in value.items()})
+    return FrozenMapping({_exactly(key, str): convert(_scalar(item), kind) for key, item in value.items()})
 
 
 def _array(value: Any, _: Any) -> np.ndarray:

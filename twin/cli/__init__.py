@@ -36,7 +36,9 @@ Png = Annotated[Path | None, typer.Option(help="Also draw the result to this fil
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 
 
-ItsScanner = Annotated[str | None, typer.Option("--scanner", help="For a bare array: its scanner, a name or a file.")]
+ItsScanner = Annotated[
+    str | None, typer.Option("--scanner", help="Its scanner, a name or a file. A bare array needs one.")
+]
 Reading = Annotated[
     list[str] | None,
     typer.Option("--read", metavar="NAME=VALUE", help="What the file leaves open, such as pixel_size or air."),
@@ -147,12 +149,14 @@ def calibrate(
     fit: Annotated[list[str], typer.Option(metavar="PATH[=START]", help="A setting to fit; may start with phantom.")],
     scanner: ItsScanner = None,
     reading: Reading = None,
+    changes: Changes = None,
     out: Annotated[Path, typer.Option(help="The fitted scanner.")] = Path("calibrated.toml"),
     png: Annotated[Path | None, typer.Option(help="The residual's picture; by default beside the scanner.")] = None,
     as_json: Json = False,
 ) -> None:
     """Fit settings of a twin to a measured scan, and draw the residual."""
-    _do("calibrate", as_json, file, scanner, reading or [], phantom, fit, out, png or out.with_suffix(".png"))
+    arguments = file, scanner, reading or [], phantom, changes or [], fit, out, png or out.with_suffix(".png")
+    _do("calibrate", as_json, *arguments)
 
 
 @app.command()

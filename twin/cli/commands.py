@@ -6,8 +6,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import attrs
-
 import twin
 from twin.base import paths, plugins
 from twin.base.component import to_plain
@@ -81,7 +79,9 @@ def describe(scanner_word: str, phantom_word: str | None, words: list[str], out:
 def acquire(
     scanner_word: str, phantom_word: str, engine: str, words: list[str], seed: int, out: Path | None
 ) -> Outcome:
-    out = _target(out, f"{recipes.name_of(scanner_word)}_{recipes.name_of(phantom_word)}_scan")
+    out = _target(
+        out, f"{recipes.name_of(scanner_word)}_{recipes.name_of(phantom_word)}_scan", scanner_word, phantom_word
+    )
     scan = _scan(*_set_up(scanner_word, phantom_word, engine, words), seed)
     scan.save(out)
     detectors = {
@@ -109,7 +109,7 @@ def run(
     out: Path | None,
     png: Path | None,
 ) -> Outcome:
-    out = _target(out, f"{recipes.name_of(scanner_word)}_{recipes.name_of(phantom_word)}")
+    out = _target(out, f"{recipes.name_of(scanner_word)}_{recipes.name_of(phantom_word)}", scanner_word, phantom_word)
     scanner, phantom, chosen_engine = _set_up(scanner_word, phantom_word, engine, words)
     reconstructor = recipes.method(scanner, method, recipes.assignments(options))
     return _reconstructed(_scan(scanner, phantom, chosen_engine, seed), reconstructor, out, png)
@@ -125,27 +125,28 @@ def reconstruct(
     out: Path | None,
     png: Path | None,
 ) -> Outcome:
-    out = _target(out, f"{recipes.name_of(str(files[0]))}_reconstruction")
-    if any(out.resolve() == file.resolve() for file in files):
-        raise SettingError(f"--out {out} would replace the scan itself. Choose another name.")
-    scan = _loaded_scan(files, scanner_word, reading)
-    if changes := recipes.sorted_changes(recipes.assignments(words))["scanner"]:
-        scanner = scan.scanner
-        if scanner.grid is None and any(path.startswith("grid.") for path in changes):
-            scanner = scanner.with_changes({"grid": scanner.default_grid})
-        scan = attrs.evolve(scan, scanner=scanner.with_changes(changes))
+    out = _target(out, f"{recipes.name_of(str(files[0]))}_reconstruction", *files, scanner_word)
+    changes = recipes.sorted_changes(recipes.assignments(words))["scanner"]
+    scan = _loaded_scan(files, scanner_word, reading, changes)
     return _reconstructed(scan, recipes.method(scan.scanner, method, recipes.assignments(options)), out, png)
 
 
 def calibrate(
-    file: Path, scanner_word: str | None, reading: list[str], phantom_word: str, fit: list[str], out: Path, png: Path
+    file: Path,
+    scanner_word: str | None,
+    reading: list[str],
+    phantom_word: str,
+    words: list[str],
+    fit: list[str],
+    out: Path,
+    png: Path,
 ) -> Outcome:
     for path in out, png:
-        check_writable(path)
-        if path.resolve() == file.resolve():
-            raise SettingError(f"{path} would replace the scan itself. Choose another name.")
+        _check_target(path, file, phantom_word)
     starts = recipes.assignments([word if "=" in word else f"{word}=none" for word in fit])
-    scan, phantom = _loaded_scan([file], scanner_word, reading), recipes.described("phantom", phantom_word, {})
+    changes = recipes.sorted_changes(recipes.assignments(words), "phantom")
+    scan = _loaded_scan([file], scanner_word, reading, changes["scanner"])
+    phantom = recipes.described("phantom", phantom_word, changes["phantom"])
     found = twin.calibrate(scan, phantom, starts)
     found.scanner.save(out)
     found.draw(png)
@@ -157,14 +158,19 @@ def calibrate(
     )
 
 
-def _loaded_scan(files: list[Path], scanner_word: str | None, reading: list[str]) -> "twin.Measurement":
+def _loaded_scan(
+    files: list[Path], scanner_word: str | None, reading: list[str], changes: dict[str, Any]
+) -> "twin.Measurement":
     options = recipes.assignments(reading)
     if scanner_word is not None:
         options["scanner"] = recipes.described("scanner", scanner_word, {})
     scan = twin.load(*files, **options)
     if not isinstance(scan, twin.Measurement):
         raise DataError(f"{str(files[0])!r} holds a {type(scan).__name__}, and a measurement is needed.")
-    return scan
+    scanner = scan.scanner
+    if scanner.grid is None and any(path.startswith("grid.") for path in changes):
+        scanner = scanner.with_changes({"grid": scanner.default_grid})
+    return scan.with_scanner(scanner.with_changes(changes)) if changes else scan
 
 
 def demo(folder: Path, seed: int, words: list[str], with_study: bool) -> Outcome:
@@ -196,11 +202,17 @@ def demo(folder: Path, seed: int, words: list[str], with_study: bool) -> Outcome
     return Outcome(facts | {"study": study.facts}, tables + study.tables, lines + study.lines)
 
 
-def _target(out: Path | None, stem: str) -> Path:
+def _target(out: Path | None, stem: str, *inputs: Path | str | None) -> Path:
     """The file to write, checked before the work and not after it."""
     path = Path(f"{stem}.twin.h5") if out is None else out / f"{stem}.twin.h5" if out.is_dir() else out
-    check_writable(path)
+    _check_target(path, *inputs)
     return path
+
+
+def _check_target(path: Path, *inputs: Path | str | None) -> None:
+    check_writable(path)
+    if any(path.resolve() == Path(each).resolve() for each in inputs if each):
+        raise SettingError(f"Writing {path} would replace the input of that name. Choose another.")
 
 
 def _set_up(scanner_word: str, phantom_word: str, engine: str, words: list[str]) -> tuple[Any, Any, Any]:

@@ -124,6 +124,8 @@ def calibrate(
 def _start(parts: Mapping[str, Any], path: str) -> float:
     own = recipes.sorted_changes({path: None}, "phantom")
     found = [value for owner, each in own.items() for rest in each for value in paths.values_at(parts[owner], rest)]
+    if any(isinstance(value, int | str) for value in found):
+        raise SettingError(f"{path!r} does not vary smoothly, so it cannot be fitted.")
     if not all(isinstance(value, float) for value in found) or len(set(found)) > 1:
         raise SettingError(f"{path!r} is not one number. Name one, such as {path}.1, or give a value to start from.")
     return found[0]

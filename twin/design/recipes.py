@@ -48,7 +48,8 @@ def _value(text: str) -> Any:
             return tomllib.loads(f"value = {spelling}")["value"]
         except tomllib.TOMLDecodeError:
             continue
-    return text
+    # NIST's names, such as "Water, Liquid", have a space after the comma.
+    return text.strip("[]").split(",") if re.fullmatch(r"\[?\w+(,\w+)+\]?", text) else text
 
 
 def sorted_changes(changes: Mapping[str, Any], *owners: str) -> dict[str, dict[str, Any]]:

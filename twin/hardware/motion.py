@@ -25,6 +25,10 @@ class Steps(NamedTuple):
     aims: Array | None = None  # turns of the beam about its focal spot
     sources: Array | None = None  # which source fires
 
+    @property
+    def changes_beam(self) -> bool:
+        return self.sources is not None or self.aims is not None
+
 
 class Motion(Component):
     """A sequence of exposures."""

@@ -53,4 +53,4 @@ def _with_lists(value: Any) -> Any:
         return [_with_lists(item) for item in value]
     if value is None:  # TOML has no word for it
         return "none"
-    return value.tolist() if isinstance(value, np.ndarray) else value
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value

@@ -9,6 +9,7 @@ from typing import Any
 from twin.base.errors import FileError, TwinError, unknown
 from twin.io import arrays, descriptions, native
 from twin.loading import phantoms, scans, stored
+from twin.measurement import Measurement
 
 _Path = str | PathLike[str]
 
@@ -28,6 +29,11 @@ def load(path: _Path, *more: _Path, lazy: bool = False, **options: Any) -> Any:
     path = Path(path).expanduser()
     reader = _reader(path, options)
     known = list(inspect.signature(reader).parameters)[1:]
+    if "scanner" in options and "scanner" not in known:
+        scanner = scans.scanner_from(options.pop("scanner"))
+        if not isinstance(scan := load(path, **options), Measurement):
+            raise FileError(f"{str(path)!r} holds a {type(scan).__name__}, and only a scan takes scanner=.")
+        return scan.with_scanner(scanner)
     for option in options.keys() - known:
         raise unknown(f"option for {str(path)!r}:", option, known, hint="" if known else "It takes none.")
     try:

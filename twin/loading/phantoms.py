@@ -1,5 +1,6 @@
 """Voxel phantoms from users' images and meshes."""
 
+import math
 from collections.abc import Mapping
 from numbers import Real
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from twin.base.arrays import Array, Vector
+from twin.base.arrays import Array
 from twin.base.component import convert
 from twin.base.errors import DataError, FileError, SettingError, warn
 from twin.io import arrays, dicom, meshes, units
@@ -16,7 +17,7 @@ from twin.physics.materials import Material
 from twin.scene.phantom import Phantom
 from twin.scene.shapes import Voxels
 
-_Spacing = float | Vector | None
+_Spacing = float | tuple[float, ...] | None
 # Each material holds up to the Hounsfield number beside it.
 _TISSUES = {"air": -950.0, "soft tissue": -150.0, "fat": -30.0, "muscle": 200.0, "bone": np.inf}
 _CT_ENERGY = 70.0  # keV
@@ -96,9 +97,15 @@ def from_mesh(path: Path, material: Any = None, unit: str | None = None, spacing
 
 
 def _spacing(given: _Spacing, stack: arrays.Stack) -> Any:
-    if given is None and None in stack.spacing:
+    """A lone slice stands for an object that goes on along z. One voxel thick, it would let most of a beam pass by."""
+    given, shape = convert(given, _Spacing), stack.values.shape
+    lone = math.prod(shape[:-2]) == 1 and np.size(given) != 3
+    sizes: Any = stack.spacing[lone:] if given is None else given
+    if given is None and None in sizes:
         raise FileError("it does not state its voxel size along every axis. Give spacing=, in mm: one, or (z, y, x).")
-    return stack.spacing if given is None else given
+    if lone and np.size(sizes) <= 2:
+        return float(np.multiply(sizes, shape[-2:]).max()), *np.broadcast_to(sizes, 2)
+    return sizes
 
 
 def _phantom(path: Path, indices: Array, materials: Any, spacing: Any, **settings: Any) -> Phantom:

@@ -22,6 +22,7 @@ from twin.loading import rotation_axis, stored
 from twin.measurement import Measurement
 from twin.physics.materials import Material
 from twin.physics.spectra import Spectrum
+from twin.readings import by_beam
 from twin.scanner import Scanner
 from twin.scene.grid import Grid
 
@@ -134,13 +135,17 @@ def _recommended(angles: Array, fan_deg: float) -> dict[str, Any]:
     return {"method": "fbp"} if whole else {"method": "tv", "options": {"iterations": 500}}
 
 
+def scanner_from(given: Any) -> Scanner:
+    if isinstance(given, str | PathLike):
+        given = (stored.from_toml if descriptions.is_toml(given) else stored.from_native)(Path(given))
+    return convert(given, Scanner)
+
+
 def from_array(
     path: Path, scanner: Any, air: Any = None, dark: Any = None, values: _Values | None = None
 ) -> Measurement:
     """Readings on the scanner's axes. `air` and `dark` are numbers, arrays or files; several frames are averaged."""
-    if isinstance(scanner, str | PathLike):
-        scanner = (stored.from_toml if descriptions.is_toml(scanner) else stored.from_native)(Path(scanner))
-    scanner, readings = convert(scanner, Scanner), real_array(arrays.read_stack(path).values, "The readings")
+    scanner, readings = scanner_from(scanner), real_array(arrays.read_stack(path).values, "The readings")
     if len(scanner.detectors) > 1:
         raise SettingError("one array cannot feed several detectors. Give twin.Measurement a dict of arrays.")
     if (values := convert(values, _Values | None)) == "line_integrals":
@@ -156,17 +161,29 @@ def from_array(
     offset = 0 if dark is None else _field(dark, shape, "dark")
     flat: Any = {}
     if air is not None:
-        # With several sources, each may have a flat field of its own.
-        several = len(scanner.sources) > 1
-        field = _field(air, (len(scanner.sources), *shape) if several else shape, "air") - offset
-        flat = xr.DataArray(field, dims=["source"] * several + list(counts.dims[-len(shape) :]))
+        flat = _flat_field(air, scanner, counts, shape) - offset
     return _counted(Measurement(scanner=scanner, counts=counts - offset, air=flat, absolute=values == "counts"), path)
+
+
+def _flat_field(given: Any, scanner: Scanner, counts: xr.DataArray, shape: tuple[int, ...]) -> xr.DataArray:
+    """Each beam has its own: along the axes on which the beam changes, or for each source if they only take turns."""
+    exposures, frames = scanner.exposures, _frames(given, "air")
+    dims = [dim for dim, steps in exposures.axes.items() if steps.changes_beam]
+    along, own = tuple(counts.sizes[dim] for dim in dims), list(counts.dims[-len(shape) :])
+    by_source = len(scanner.sources), *shape
+    taking_turns = all(steps.aims is None for steps in exposures.axes.values()) and along != by_source[:1]
+    if dims and taking_turns and frames.shape == tuple(size for size in by_source if size > 1):
+        return by_beam(scanner, scanner.detectors[0].name, frames.reshape(by_source)[exposures.beam_source])
+    return xr.DataArray(_field(frames, (*along, *shape), "air"), dims=dims + own)
+
+
+def _frames(given: Any, what: str) -> Array:
+    return real_array(arrays.read_stack(given).values if isinstance(given, str | PathLike) else given, what).squeeze()
 
 
 def _field(given: Any, shape: tuple[int, ...], what: str) -> Array:
     """A flat or dark field in the given shape."""
-    frames = real_array(arrays.read_stack(given).values if isinstance(given, str | PathLike) else given, what)
-    long, frames = tuple(size for size in shape if size > 1), frames.squeeze()
+    long, frames = tuple(size for size in shape if size > 1), _frames(given, what)
     if frames.size == 1:
         return np.full(shape, frames.item())
     if frames.shape == long:

@@ -48,7 +48,7 @@ class Seen(NamedTuple):
 
 @kernel
 def ray_depths(
-    start: int, stop: int, solids: Solids, starts: Array, headings: Array, length: float, guide: Array, out: Array
+    start: int, stop: int, solids: Solids, starts: Array, headings: Array, lengths: Array, guide: Array, out: Array
 ) -> None:
     """Each ray's optical depth, with the attenuation coefficients `guide`."""
     paths, (ends, owner) = np.empty(len(guide)), workspace(solids)
@@ -57,7 +57,7 @@ def ray_depths(
             (starts[ray, 0], starts[ray, 1], starts[ray, 2]),
             (headings[ray, 0], headings[ray, 1], headings[ray, 2]),
         )
-        path_lengths(solids, origin, heading, length, ends, owner, paths)
+        path_lengths(solids, origin, heading, lengths[ray], ends, owner, paths)
         out[ray] = (paths * guide).sum()
 
 

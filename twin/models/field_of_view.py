@@ -14,9 +14,7 @@ _MOST_RAYS = 500_000  # looked at
 def fitting_grid(rig: Rig) -> Grid:
     """A square about the z axis that holds the farthest ray, with voxels as large as a pixel appears on the axis."""
     rays, stations = direct_rays(rig)
-    lit = np.flatnonzero(rays.count)
-    wanted = max(2, _MOST_RAYS * len(lit) // rays.count.sum())
-    some, _ = rays.of_views(lit[np.unique(np.linspace(0, len(lit) - 1, wanted).round().astype(int))])
+    some, _ = rays.sample(_MOST_RAYS)
     starts, ends = some.placed(*some.each())
     run = ends - starts
     along = np.clip(-(starts * run)[:, :2].sum(axis=1) / np.maximum((run[:, :2] ** 2).sum(axis=1), 1e-12), 0, 1)

@@ -32,6 +32,12 @@ class Rays(NamedTuple):
         )
         return chosen, ragged_range(self.row[views], sizes)
 
+    def sample(self, about: int) -> tuple["Rays", Array]:
+        """`of_views` for evenly spaced views that hold about so many rays."""
+        lit = np.flatnonzero(self.count)
+        wanted = min(max(2, about * len(lit) // self.count.sum()), len(lit))
+        return self.of_views(lit[np.linspace(0, len(lit) - 1, wanted).round().astype(int)])
+
     def each(self) -> tuple[Array, Array]:
         """The view and the ray of every ray in every view."""
         return np.repeat(np.arange(len(self.count)), self.count), ragged_range(self.first, self.count)
@@ -92,6 +98,15 @@ def direct_rays(rig: Rig) -> tuple[Rays, list[Station]]:
 def reaches(rig: Rig, detector: Detector) -> bool:
     """Whether any beam lights the detector directly."""
     return any(len(light(rig, beam, detector).pixels) for beam in range(len(rig.exposures.beam_source)))
+
+
+def in_beam(rig: Rig, detector: Detector) -> Array:
+    """Whether the beam, or its penumbra, lights each pixel directly, as (exposures, pixels)."""
+    exposures = rig.exposures
+    lit = np.zeros((len(exposures.beam_source), detector.layout.count), bool)
+    for beam, source in enumerate(exposures.beam_source):
+        lit[beam, light(rig, beam, detector, 64 if rig.sources[source].spot.any() else 1).pixels] = True
+    return lit[exposures.beam]
 
 
 def reaches_a_detector(rig: Rig) -> bool:

@@ -135,8 +135,11 @@ class SingleScatter:
         rays = max(count, 1024 * (not source.collimator.parallel))
         while True:
             starts, headings, shares, filtered = beam_rays(source, frame, rays)
-            depths = np.empty(rays)
-            in_parallel(_single_scatter.ray_depths, rays, solids, starts, headings, length, guide, depths, grain=2048)
+            # Rays end at the world's edge, as Monte Carlo's do.
+            offsets, depths = starts - self._center, np.empty(rays)
+            along = (offsets * headings).sum(axis=1)
+            reach = np.sqrt(np.maximum(along**2 + self._radius**2 - (offsets**2).sum(axis=1), 0)) - along
+            in_parallel(_single_scatter.ray_depths, rays, solids, starts, headings, reach, guide, depths, grain=2048)
             chances = np.cumsum(shares * -np.expm1(-depths))
             # A small object in a wide beam needs more rays to be drawn sharply.
             if (

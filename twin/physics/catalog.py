@@ -9,6 +9,7 @@ import xraylib
 from twin.base.errors import SettingError, unknown
 
 _HEAVIEST = 98  # the last element with cross sections in xraylib
+_ALSO_GASES = "co", "no", "hf"  # without their capitals, these could be an element or a compound
 
 
 class Recipe(NamedTuple):
@@ -100,6 +101,8 @@ def recipe(text: str) -> Recipe:
     text = text.strip()
     named, fractions = _named().get(_key(text)), _formula(text)
     if fractions is None:
+        if named is None and len(text) <= 2 and text.casefold() not in _ALSO_GASES and _formula(text.title()):
+            return recipe(text.title())
         if named is None:
             raise unknown("material", text, names(), hint="A formula needs its capitals, as in 'C2H3Cl'.")
         return named

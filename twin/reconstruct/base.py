@@ -11,7 +11,7 @@ import xarray as xr
 from twin.base import plugins
 from twin.base.arrays import Array
 from twin.base.component import Component, setting, to_plain
-from twin.base.errors import DataError, SettingError
+from twin.base.errors import DataError, SettingError, warn
 from twin.base.limits import require_memory
 from twin.base.progress import progress_bar
 from twin.measurement import Measurement
@@ -70,6 +70,11 @@ class Reconstructor(Component):
             raise SettingError(f"grid must be a twin.Grid, not {grid!r}.")
         grid = grid or scan.scanner.default_grid
         require_memory(160.0 * grid.size, f"A reconstruction of shape {grid.shape}", "Use a coarser grid.")
+        if not scan.absolute and scan.scanner.chosen_model.uses_scatter:
+            warn(
+                "This scan's gain is unknown, and scatter is read in absolute counts, so the maps' scale is not to be "
+                "trusted. Calibrate the source's flux, and load the scan with values='counts'."
+            )
         problem = self.problem(scan, grid)
         history: list[Mapping[str, float]] = []
         images, stopped = self._run(problem, history, callback)

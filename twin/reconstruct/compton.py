@@ -17,7 +17,7 @@ from twin.hardware.detectors import Detector
 from twin.measurement import Measurement
 from twin.models.compton import TYPICAL, ComptonMap
 from twin.models.operator import Operator, Stacked
-from twin.models.rays import reaches_a_detector
+from twin.models.rays import in_beam, reaches_a_detector
 from twin.physics import basis
 from twin.physics.atoms import compton_shift
 from twin.reconstruct.algebraic import MLEM, SIRT
@@ -96,10 +96,9 @@ class ComptonScatter(Model):
         for detector in rig.detectors:
             name, response = detector.name, detector.response
             counts = scan.flat(name, scan.counts[name]) @ model.channels[name].astype(np.float32)
-            direct = scan.flat(name, scan.air[name]).any(axis=2, keepdims=True)
             usable = (
                 np.isfinite(counts)
-                & ~direct
+                & ~in_beam(rig, detector)[..., None]
                 & (detector.pixel_map.working & self._far_from_beam(rig, detector, grid))[..., None]
             )
             counts = np.where(usable, counts, 0)

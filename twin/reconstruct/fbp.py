@@ -10,10 +10,13 @@ from twin.base.arrays import Array
 from twin.base.component import setting
 from twin.base.errors import warn
 from twin.base.kernels import in_parallel
+from twin.measurement import Measurement
 from twin.reconstruct import _backproject
 from twin.reconstruct.base import GENERAL_METHODS, Reconstructor
+from twin.reconstruct.model import Transmission
 from twin.reconstruct.orbit import NotAnOrbit, Orbit, orbit
 from twin.reconstruct.problem import Problem
+from twin.reconstruct.transmission import transmission_problem
 from twin.scene.grid import Grid
 
 _WINDOWS: dict[str, Callable[[Array], Array]] = {
@@ -37,6 +40,11 @@ class FBP(Reconstructor):
     cutoff: float = setting(
         default=1.0, doc="The window's end, as a share of the detector's Nyquist frequency.", above=0, most=1
     )
+
+    def problem(self, scan: Measurement, grid: Grid) -> Problem:
+        if isinstance(scan.scanner.chosen_model, Transmission):
+            return transmission_problem(scan, grid, whole=False)
+        return super().problem(scan, grid)
 
     def solve(self, problem: Problem) -> Array:
         images, complaints = self._images(problem, orbit(problem.rig))

@@ -10,13 +10,14 @@ from twin.hardware.rig import Rig
 from twin.measurement import Measurement
 from twin.models.lighting import arriving_spectra
 from twin.models.ray_transform import ray_transform
-from twin.models.rays import Station, direct_rays
+from twin.models.rays import Rays, Station, direct_rays
 from twin.reconstruct import decomposition
 from twin.reconstruct.problem import Problem
 from twin.scene.grid import Grid
 
 # Channels whose mean energies differ by less than this share cannot tell the two effects apart.
 _DISTINCT = 0.02
+_STICKS_OUT = 0.03  # of the attenuation: noise, scatter and a drifting flat field leave less beside an object
 
 
 class Sinogram(NamedTuple):
@@ -40,7 +41,8 @@ class _Channels(NamedTuple):
     energies: Array  # (beams, channels): mean detected energies in air, or NaN for a channel that sees nothing
 
 
-def transmission_problem(scan: Measurement, grid: Grid) -> Problem:
+def transmission_problem(scan: Measurement, grid: Grid, *, whole: bool = True) -> Problem:
+    """With `whole`, the method needs a grid that holds the whole object."""
     operator = ray_transform(direct_rays(scan.scanner)[0], grid)
     data, variance, mask, depth, maps, energy = sinogram(scan)
     lost = 1 - (mask & operator.used).sum() / operator.used.sum()
@@ -52,6 +54,11 @@ def transmission_problem(scan: Measurement, grid: Grid) -> Problem:
     data[~mask] = 0
     if not data.any():
         warn("Every line integral is zero, so the image will be empty. Does the phantom lie in the beam?")
+    if whole and (outside := _share_outside(direct_rays(scan.scanner)[0], grid, depth * mask)) > _STICKS_OUT:
+        warn(
+            f"{outside:.0%} of the attenuation is on rays that miss the grid. Matter outside it will be put inside, "
+            "and raise the values. Use a grid that holds the whole object, or fbp."
+        )
     return Problem(
         operator=operator,
         data=data,
@@ -63,6 +70,18 @@ def transmission_problem(scan: Measurement, grid: Grid) -> Problem:
         depth=depth,
         rig=scan.scanner,
     )
+
+
+def _share_outside(rays: Rays, grid: Grid, depth: Array) -> float:
+    """The share of all line integrals that lies on rays which pass the grid by in x and y. A few views serve."""
+    some, rows = rays.sample(200_000)
+    views, members = some.each()
+    starts, ends = (each[:, :2] for each in some.placed(views, members))
+    normals = (ends - starts)[:, ::-1] * (1, -1)
+    sides = normals @ grid.corners[::2, :2].T - (normals * starts).sum(axis=1, keepdims=True)
+    depths = depth[rows[some.row[views] + some.pixel[members]]].astype(float)
+    missing = (sides > 0).all(axis=1) | (sides < 0).all(axis=1)
+    return depths[missing].sum() / max(np.abs(depths).sum(), 1e-300)
 
 
 def sinogram(scan: Measurement) -> Sinogram:

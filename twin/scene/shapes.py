@@ -1,8 +1,9 @@
 """Solids. Each is a unit cube, cylinder or ball, stretched, turned and moved."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -123,6 +124,12 @@ class Voxels(Shape):
             self._refuse(f"indices reach {self.indices.max()}, but there are only {len(self.materials)} materials.")
         if self.density is not None and self.density.shape != self.indices.shape:
             self._refuse(f"density has the shape {self.density.shape}, and indices {self.indices.shape}.")
+
+    def _implied(self, changed: list[list[str]], replaced: Mapping[str, Any]) -> dict[str, Any]:
+        idle = any(steps[0] == "materials" and steps[-1] == "density" and len(steps) <= 3 for steps in changed)
+        if idle and replaced.get("density", self.density) is not None:
+            self._refuse("each voxel has its own density, so a material's has no effect. Change density, the array.")
+        return {}
 
     @property
     def half_size(self) -> Array:

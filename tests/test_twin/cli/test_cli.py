@@ -2,6 +2,7 @@ import json
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from rigs import ct, disc
 
@@ -129,3 +130,11 @@ def test_sweep(cli, tmp_path):
     assert (first["computed"], second["computed"]) == (3, 0)
     assert first["rows"] == second["rows"]
     assert (tmp_path / "energy-study" / "report.html").exists()
+
+
+def test_words_make_a_list_and_no_input_is_written_over(cli):
+    np.save("labels.npy", np.eye(8, dtype="u1"))
+    changes = ["--set", "phantom.materials=vacuum,water", "--set", "phantom.spacing=9"]
+    cli("acquire", "dual_energy_ct", "labels.npy", *SMALL, *changes, "--out", "scan.h5")
+    assert [each.name for each in twin.load("scan.h5").phantom.materials] == ["vacuum", "water"]
+    assert "would replace" in cli("run", "dual_energy_ct", "scan.h5", "--out", "scan.h5", status=2)

@@ -140,3 +140,9 @@ def test_single_scatter_agrees_with_monte_carlo(seed):
 def test_a_detector_outside_the_beam_reads_scatter_and_says_so():
     with pytest.warns(twin.TwinWarning, match="reads scatter alone"):
         assert total(bench(layout=PIXEL.with_changes({"center": (300, 0, 0)})), disc(20)) > 0.5
+
+
+def test_the_engines_agree_on_the_scatter_of_air():
+    scanner = bench(layout=twin.Panel(center=(300, 0, 0), shape=(1, 1), pitch=20), scanner={"world": "air"})
+    engines = twin.Analytic(noise=False, scatter=True), twin.MonteCarlo(histories=50_000, max_scatters=1, noise=False)
+    assert total(scanner, engine=engines[0]) == pytest.approx(total(scanner, engine=engines[1]), 0.02)

@@ -135,3 +135,11 @@ def test_both_quail_scans_give_tissues_electron_density(data):
     muscle = twin.Material("muscle")
     assert mean_within(maps.electron_density, 6, (0, 15)) == pytest.approx(muscle.electron_density, 0.1)
     assert mean_within(maps.effective_atomic_number, 6, (0, 15)) == pytest.approx(7.5, abs=1.5)
+
+
+@pytest.mark.parametrize("suffix", ["toml", "twin.h5"])
+def test_options_may_be_numpy_numbers_and_go_with_their_method(tmp_path, suffix):
+    scanner = ct().with_changes({"options": {"iterations": np.int64(3)}})
+    scanner.save(tmp_path / f"scanner.{suffix}")
+    assert twin.load(tmp_path / f"scanner.{suffix}") == scanner
+    assert scanner.with_changes({"method": "fbp"}).reconstructor() == twin.FBP()

@@ -89,3 +89,16 @@ def test_ome_tiff_keeps_values_and_spacing(tmp_path):
         np.testing.assert_allclose(file.series[1].asarray(), result.maps.attenuation, rtol=1e-6)
     attrs.evolve(result, maps=abs(result.maps)).save(tmp_path / "one.ome.tiff")
     assert twin.load(tmp_path / "one.ome.tiff", material="water").shapes[0].spacing == (2, 7, 6)
+
+
+@pytest.mark.parametrize(("spacing", "height"), [(0.5, 20), ((0.5, 0.25), 15), ((2, 0.5, 0.5), 2)])
+def test_a_lone_slice_extends_along_z(tmp_path, spacing, height):
+    np.save(tmp_path / "slice.npy", np.ones((30, 40), "u1"))
+    phantom = twin.load(tmp_path / "slice.npy", materials=["vacuum", "water"], spacing=spacing)
+    assert np.ptp(phantom.bounds[:, 2]) == height
+
+
+def test_a_density_that_the_voxels_overrule_cannot_be_changed(tmp_path):
+    np.save(tmp_path / "density.npy", np.ones((2, 3, 4)))
+    with pytest.raises(twin.SettingError, match="has no effect"):
+        twin.load(tmp_path / "density.npy", material="water", spacing=2).with_changes({"shapes.materials.density": 2})

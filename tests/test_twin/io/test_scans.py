@@ -1,5 +1,7 @@
 """Users' scans: HDF5 layouts, bare arrays, the rotation axis, and calibration."""
 
+import warnings
+
 import attrs
 import h5py
 import numpy as np
@@ -11,6 +13,8 @@ from rigs import EXACT, WATER_60, ct, disc, mean_within, random_phantom
 from skimage.filters import threshold_otsu
 from skimage.io import imread
 
+import phantoms
+import scanners
 import twin
 
 ROD = disc(30, center=(35, -10, 0))
@@ -210,3 +214,48 @@ def test_calibration_finds_offset_flux_and_filter(tmp_path):
         twin.calibrate(attrs.evolve(scan, absolute=False), ROD, ["sources.photons", "phantom.shapes.radius"])
     with pytest.raises(twin.SettingError, match="not one number"):
         twin.calibrate(scan, ROD, ["detectors.layout.offset"])
+
+
+@pytest.mark.parametrize(
+    ("motion", "by_source"),
+    [
+        ([twin.Rotation(views=3), twin.Sweep(steps=5, step_deg=0.3)], False),
+        (twin.Together([twin.Rotation(views=6), twin.SwitchedSources()]), False),
+        (twin.Together([twin.Rotation(views=6), twin.SwitchedSources()]), True),
+        ([twin.SwitchedSources(dim="kv", order=["high", "low"]), twin.Rotation(views=3)], False),
+    ],
+)
+def test_each_beam_keeps_its_own_flat_field(tmp_path, motion, by_source):
+    scanner = scanners.dual_energy_ct("fan", views=3, columns=16).with_changes({"motion": motion})
+    scan = scanner.acquire(phantoms.water_cylinder(), twin.Analytic(noise=False))
+    air = scan.air["panel"].values
+    np.save(tmp_path / "counts.npy", scan.counts["panel"].values)
+    with warnings.catch_warnings(action="ignore"):  # a swept beam leaves some pixels dark
+        again = twin.load(tmp_path / "counts.npy", scanner=scanner, air=air[:2] if by_source else air)
+    np.testing.assert_allclose(again.line_integrals(), scan.line_integrals(), atol=1e-9)
+
+
+def test_labels_in_another_order_are_followed():
+    scan = scanners.dual_energy_ct(views=5, columns=16).acquire(phantoms.luggage(), seed=0)
+    shuffled = scan.counts["panel"].sortby("source").isel(view=[2, 0, 4, 1, 3])
+    again = twin.Measurement(scanner=scan.scanner, counts=shuffled)
+    np.testing.assert_array_equal(again.counts["panel"], scan.counts["panel"])
+
+
+def test_another_twin_takes_the_readings_as_they_lie_and_models_its_own_air(tmp_path):
+    scan = scanners.dual_energy_ct(views=5, columns=16).acquire(phantoms.luggage(), seed=0)
+    other = scan.scanner.with_changes({"sources.low.name": "high", "sources.high.name": "low", "sources.mas": 1})
+    twin.Measurement(scanner=scan.scanner, counts=scan.counts).save(tmp_path / "scan.h5")
+    moved = twin.load(tmp_path / "scan.h5", scanner=other)
+    np.testing.assert_array_equal(moved.counts["panel"], scan.counts["panel"])
+    np.testing.assert_allclose(moved.air["panel"], other.acquire(twin.Phantom([]), seed=0).air["panel"])
+    np.testing.assert_array_equal(scan.with_scanner(other).air["panel"], scan.air["panel"])
+
+
+def test_masks_count_and_slips_are_refused():
+    scanner = scanners.dual_energy_ct(detector="sandwich", views=2, columns=4)
+    counts = np.ma.masked_equal(np.arange(1e4, 1e4 + 16).reshape(2, 4, 2), 1e4)
+    assert twin.Measurement(scanner=scanner, counts=counts).masked == {"panel": 1}
+    for slip in {"engine": "my lab"}, {"phantom": "water_cylinder"}:
+        with pytest.raises(twin.SettingError, match="of a simulated scan"):
+            twin.Measurement(scanner=scanner, counts=counts, **slip)

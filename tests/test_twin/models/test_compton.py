@@ -1,3 +1,4 @@
+import attrs
 import numpy as np
 import pytest
 from direct_sums import compton_sum
@@ -115,6 +116,15 @@ def test_a_designers_backscatter_scanner_measures_density(scan, method):
     # The model's binding and coherent scatter are water's, and a thick object magnifies any error of attenuation.
     assert found == pytest.approx(shape.material.electron_density, 0.08 if shape.material.name == "water" else 0.15)
     assert twin.score(result)["nmse"] < (0.15 if method == "cgls" else 0.1)
+
+
+def test_stray_counts_in_air_hide_no_scatter_and_an_unknown_gain_is_named(scan):
+    stray = attrs.evolve(scan, air=2.0, absolute=False)
+    masks = [scan.scanner.model.scatter_data(each, COARSE).mask for each in (scan, stray)]
+    np.testing.assert_array_equal(*masks)
+    assert attrs.evolve(stray, air=0.0).masked == {"panel": 0}
+    with pytest.warns(twin.TwinWarning, match="gain is unknown"):
+        twin.MLEM(iterations=1).reconstruct(stray, COARSE, callback=lambda step: True)
 
 
 def test_refusals():

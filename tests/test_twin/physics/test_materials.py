@@ -86,3 +86,9 @@ def test_the_basis_gives_back_atomic_number_and_electrons(name, atomic_number):
     found, electrons = basis.atomic_number_and_electrons(*coefficients[:, None])
     assert found[0] == pytest.approx(atomic_number, abs=0.1)
     assert electrons[0] == pytest.approx(material.electron_density, 0.005)
+
+
+def test_a_symbol_without_its_capitals_is_read_unless_it_could_be_a_gas():
+    assert twin.Material("al").composition == twin.Material("AL").composition == {13: 1.0}
+    with pytest.raises(twin.SettingError, match="needs its capitals"):
+        twin.Material("co")

@@ -178,3 +178,10 @@ def test_a_users_own_reconstructor():
     assert mean_within(Lsqr().reconstruct(ct().acquire(disc(), EXACT)).maps["attenuation"], 45) == pytest.approx(
         WATER_60, 0.01
     )
+
+
+def test_a_grid_smaller_than_the_object_is_named_unless_the_method_allows_it():
+    scan, inner = ct(views=60).acquire(disc(40), twin.Analytic(noise=False)), twin.Grid(shape=(16, 16), spacing=2.5)
+    with pytest.warns(twin.TwinWarning, match="rays that miss the grid"):
+        twin.CGLS(iterations=1).reconstruct(scan, inner)
+    assert float(twin.FBP().reconstruct(scan, inner).maps.attenuation.mean()) == pytest.approx(WATER_60, 0.01)

@@ -138,7 +138,7 @@ class Design:
         if self.phantom is None:
             if last is None:
                 raise DataError("There is nothing to scan. Choose a phantom.")
-            return attrs.evolve(last, scanner=self.scanner)
+            return last.with_scanner(self.scanner)
         made_by = self.scanner, self.phantom, self.engine, self.seed
         if last is not None and (last.scanner, last.phantom, last.engine, last.seed) == made_by:
             return last
