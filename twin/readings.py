@@ -54,7 +54,11 @@ def labelled(rig: Rig, name: str, values: Any, *, partial: bool = False) -> xr.D
 
 def _order(given: Array, wanted: Array) -> Array | slice:
     """Labels that are the scanner's own in another order are followed. Any others give way to the scanner's."""
-    if np.array_equal(given, wanted) or not np.array_equal(np.sort(given), np.sort(wanted)):
+    if given.shape != wanted.shape or (given.dtype.kind in "iuf") != (wanted.dtype.kind in "iuf"):
+        return slice(None)
+    one, other = np.sort(given), np.sort(wanted)
+    alike = np.allclose(one, other, 1e-5, 1e-9) if wanted.dtype.kind in "iuf" else np.array_equal(one, other)
+    if not alike or np.array_equal(given, wanted):
         return slice(None)
     return np.argsort(given, kind="stable")[np.argsort(np.argsort(wanted, kind="stable"))]
 

@@ -34,7 +34,10 @@ class Scanner(Rig):
 
     def _implied(self, changed: list[list[str]], replaced: Mapping[str, Any]) -> dict[str, Any]:
         """One method's options mean nothing to another."""
-        return {} if replaced.get("method", self.method) == self.method else {"options": {}}
+        if str(replaced.get("method", self.method)).casefold() == self.method.casefold() or ["options"] in changed:
+            return {}
+        given = {steps[1] for steps in changed if steps[0] == "options"}
+        return {"options": {name: value for name, value in replaced.get("options", {}).items() if name in given}}
 
     def acquire(self, phantom: Phantom, engine: Engine | None = None, *, seed: int | None = None) -> Measurement:
         """Scan a phantom, by default with `Analytic()`. Without a seed a fresh one is drawn, and recorded."""

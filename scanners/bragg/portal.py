@@ -64,9 +64,9 @@ class Portal:
         channels = response.channels()
         if channels is None or channels[0] != "energy":
             _refuse("the scatter detector must count photons in energy bins")
-        if response.saturates:
-            warn("The Bragg transform is linear, and does not undo the detector's dead time.")
-        centers = layout.pixels.centers.reshape(*layout.shape, 3)
+        if np.ptp(layout.pixels.areas) > _ALIGNED:
+            _refuse("the scatter detector's groups must be equally wide")
+        centers = layout.pixels.centers.reshape(*layout.pixel_shape, 3)
         self.pixel_x, self.pixel_y = centers[0, :, 0].copy(), float(centers[0, 0, 1])
         self.pixel_width, self.pixel_height = abs(layout.pixels.across[0, 0]), abs(layout.pixels.upward[0, 2])
         lines = self.blind.lines(centers[:, 0, 2], self.pixel_y)

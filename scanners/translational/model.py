@@ -9,6 +9,7 @@ from scanners.translational import _kernels
 from scanners.translational.arcs import Arcs, arcs, in_pass
 from scanners.translational.transform import ArcTransform
 from twin.base.arrays import Array
+from twin.base.errors import warn
 from twin.base.kernels import in_parallel
 
 _FINE_PIXELS = 768  # across the phantom, when its shapes have no closed form
@@ -38,6 +39,10 @@ class DoubleArcs(twin.Model):
             raise twin.SettingError(
                 "The ideal experiment has no energy response. Use physical=True, or model=twin.ComptonScatter()."
             )
+        source, detector = scanner.sources[0], scanner.detectors[0]
+        real = detector.faults, detector.response.saturates, getattr(detector.response, "charge_sharing", 0)
+        if any(real) or source.bow_tie or source.spot.any() or scanner.world == "air":
+            warn("The ideal experiment has no faults, dead time, sharing, bow-tie, spot or air. Use physical=True.")
         check_beyond_detector(geometry, phantom)
         integrals = np.zeros((geometry.exposures.size, len(geometry.radii)))
         for frame, exposures in zip(geometry.passes, geometry.exposures, strict=True):

@@ -95,6 +95,12 @@ def test_the_command_line_takes_an_engine_by_its_type():
         recipes.engine("aimed", {})
 
 
+def test_grouped_pixels_read_as_wide_ones():
+    wide, grouped = small(columns=30), small().with_changes({"detectors.scatter.layout.groups": 30})
+    image = np.ones(wide.system_matrix().shape[1])
+    assert (grouped.system_matrix() @ image).sum() == pytest.approx((wide.system_matrix() @ image).sum(), 0.01)
+
+
 def test_the_edge_score():
     truth = np.zeros((80, 80))
     truth[20, 10:30] = truth[50, 45:65] = 1

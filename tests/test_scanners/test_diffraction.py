@@ -270,3 +270,10 @@ def test_two_bottles_hold_whole_liquids_that_ct_cannot_tell_apart(seed):
         assert bag.mask(grid, liquid.label).equals(twin.Phantom([liquid]).mask(grid, liquid.label))
     assert other.material.attenuation(60.0) == pytest.approx(one.material.attenuation(60.0), rel=0.04)
     assert other.material.coherent_profile(q).sum() == pytest.approx(one.material.coherent_profile(q).sum(), rel=0.15)
+
+
+def test_the_centres_on_a_dead_transmission_pixels_beam_are_left_out(scan):
+    blind = scan.with_scanner(scan.scanner.with_changes({"detectors.transmission.faults": twin.PixelFaults(dead=[1])}))
+    with pytest.warns(twin.TwinWarning, match="its pixel bad"):
+        known = blind.scanner.model.spectra(blind).operator.known
+    assert known.mean() == pytest.approx(2 / 3, abs=0.03)

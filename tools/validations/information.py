@@ -37,6 +37,11 @@ def run(report: Report) -> None:
         point = study._point(design, changes)
         # The sandwich beside the diffraction scanner's counters has no Poisson readings, so it is left out.
         counters = [each for each in point.scanner.detectors if each.response.unit == "counts"]
+        # The simulated observer's readings are independent, which they would not be with shared charge.
+        counters = [
+            each.with_changes({"response.charge_sharing": 0}) if hasattr(each.response, "charge_sharing") else each
+            for each in counters
+        ]
         scanner, pair = point.scanner.with_changes({"detectors": counters}), (*point.phantoms, *point.alternatives)
         first = twin.Prediction(scanner, pair[0], point.engine).detectability(pair[1]).value
         scanner = exposed(scanner, (2 / first) ** 2)

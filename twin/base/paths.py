@@ -107,7 +107,7 @@ def _changed(node: Any, changes: _Changes, path: str) -> Any:
         return {key: child(key, node.get(key)) for key in {**node, **deeper}}
     replaced = {key: child(key, getattr(node, key)) for key in deeper}
     try:
-        return attrs.evolve(node, **node._implied([steps for steps, _ in changes if steps], replaced) | replaced)
+        return attrs.evolve(node, **replaced | node._implied([steps for steps, _ in changes if steps], replaced))
     except SettingError as error:
         raise SettingError(f"At {path!r}: {error}" if path else str(error)) from None
 

@@ -59,6 +59,8 @@ def moments(
         for beam, blocks in exposures_by_beam(scanner, detector, max(_BLOCK // size, 1)):
             for model in direct[1:]:
                 model.share_lighting(direct[0], beam)
+            spectrum = scanner.sources[scanner.exposures.beam_source[beam]].spectrum
+            redundancy = detector.response.redundancy(spectrum.energies, spectrum.weights)
             for some in blocks:
                 tallies = np.array([[model.tallies(beam, scanner.exposures.poses[some]) for model in direct]])
                 if scatter is not None:
@@ -66,7 +68,8 @@ def moments(
                     tallies = tallies + np.stack(each, axis=2)
                 if background is not None:
                     tallies += _unmodelled(background, detector, some, scatter is not None)
-                yield Moments(detector, some, *detector.moments(tallies, scanner.exposure_time))
+                mean, variance = detector.moments(tallies, scanner.exposure_time)
+                yield Moments(detector, some, mean, variance * redundancy)
 
 
 def _unmodelled(transport: Transport, detector: Detector, exposures: Array, has_single_scatter: bool) -> Array:

@@ -12,7 +12,7 @@ from twin.base.arrays import Array, edges_round
 from twin.base.component import convert, setting
 from twin.base.memo import by_energies
 from twin.hardware.responses import Response, poisson
-from twin.hardware.sensors import Sensor, complete_absorption
+from twin.hardware.sensors import Deposits, Sensor, complete_absorption
 from twin.io import responses
 from twin.io.tables import Decimal
 
@@ -143,8 +143,20 @@ class BinnedCounter(_Counter):
         slope = max((widths[-1] ** 2 - widths[-2] ** 2) / (known[-1] - known[-2]), 0)
         return np.sqrt(np.interp(energy, known, widths**2) + slope * np.maximum(energy - known[-1], 0))
 
+    def redundancy(self, energies: Array, photons: Array) -> float:
+        """A photon that two neighbours both count tells no more than if one had."""
+        if not self.charge_sharing:
+            return 1.0
+        probability, low, high = self._deposits(energies)
+        both_counted = np.maximum(1 - 4 * self.edges[0] / np.maximum(low + high, 1e-9), 0)
+        pairs = self.charge_sharing * photons @ (probability * both_counted).sum(axis=1)
+        return 1 + 2 * float(pairs / max(photons @ self.matrix(energies).sum(axis=1), 1e-300))
+
+    def _deposits(self, energies: Array) -> Deposits:
+        return self.sensor.deposits(energies) if self.sensor else complete_absorption(energies)
+
     def _pulses_below(self, energies: Array, heights: Array) -> Array:
-        deposits = self.sensor.deposits(energies) if self.sensor else complete_absorption(energies)
+        deposits = self._deposits(energies)
         below = np.zeros((len(energies), len(heights)))
         for probability, low, high in zip(*(part.T for part in deposits), strict=True):
             middle = (low + high) / 2

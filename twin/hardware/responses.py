@@ -38,6 +38,10 @@ class Response(Component):
         energies = np.array([energy])
         return float(self.second_moment(energies).sum() / max(self.matrix(energies).sum(), 1e-300)) or 1.0
 
+    def redundancy(self, energies: Array, photons: Array) -> float:
+        """The variance of the sum over many pixels, over what independent readings would give, for this spectrum."""
+        return 1.0
+
     def channels(self) -> tuple[str, Array] | None:
         """The name and coordinates of the channels' axis, or None for a single reading."""
         return None

@@ -9,7 +9,7 @@ import xraylib
 from twin.base.errors import SettingError, unknown
 
 _HEAVIEST = 98  # the last element with cross sections in xraylib
-_ALSO_GASES = "co", "no", "hf"  # without their capitals, these could be an element or a compound
+_AMBIGUOUS = "co", "no", "hf", "pa", "pu"  # in other capitals than an element's, these may be gases or plastics
 
 
 class Recipe(NamedTuple):
@@ -34,8 +34,9 @@ _NIST_NAMES = {
     "delrin, acetal, pom": "Polyoxymethylene",
     "pe": "Polyethylene",
     "pp": "Polypropylene",
+    "ps": "Polystyrene",
     "pmma, acrylic, lucite, perspex, plexiglas": "Polymethyl Methacralate (Lucite, Perspex)",
-    "polycarbonate, lexan": "Polycarbonate (Makrolon, Lexan)",
+    "polycarbonate, pc, lexan": "Polycarbonate (Makrolon, Lexan)",
     "pet, mylar, polyester": "Polyethylene Terephthalate (Mylar)",
     "teflon, ptfe": "Polytetrafluoroethylene (Teflon)",
     "kapton, polyimide": "Kapton Polyimide Film",
@@ -101,7 +102,7 @@ def recipe(text: str) -> Recipe:
     text = text.strip()
     named, fractions = _named().get(_key(text)), _formula(text)
     if fractions is None:
-        if named is None and len(text) <= 2 and text.casefold() not in _ALSO_GASES and _formula(text.title()):
+        if named is None and len(text) <= 2 and text.casefold() not in _AMBIGUOUS and _formula(text.title()):
             return recipe(text.title())
         if named is None:
             raise unknown("material", text, names(), hint="A formula needs its capitals, as in 'C2H3Cl'.")

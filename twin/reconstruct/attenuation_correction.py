@@ -72,7 +72,7 @@ class _Path(NamedTuple):
 
 @lru_cache(maxsize=2)
 def _paths(rig: Rig) -> list[list[_Path]]:
-    """For each beam, its rays to working pixels; only those that have two energies, if there are any."""
+    """For each beam, its rays to pixels; only those that have two energies, if there are any."""
     known: dict[tuple[str, bytes, bytes], Calibration] = {}
     found = []
     for beam, index in enumerate(rig.exposures.beam_source):
@@ -83,7 +83,7 @@ def _paths(rig: Rig) -> list[list[_Path]]:
                 continue
             spectra, which = arriving_spectra(rig, source, detector, lighting)
             for pixel, start, end, own in zip(*lighting[:3], which, strict=True):
-                if not (detector.pixel_map.working[pixel] and spectra[own].any()):
+                if not spectra[own].any():
                     continue
                 key = detector.name, energies.tobytes(), spectra[own].tobytes()
                 if key not in known:
@@ -114,6 +114,7 @@ def measured_layers(scan: Measurement, centers: ScatterCenters) -> Layers:
                 name, pixel, _, _, calibration = own[nearest]
                 counts, air = (each[sight.exposures, pixel] @ calibration.halves for each in readings[name])
                 usable = (counts > scan.noise_floor(name)) & (air > 0) & np.isfinite(counts) & np.isfinite(air)
+                usable &= centers.rig.detector(name).pixel_map.working[pixel]  # another ray may cross other matter
                 depths = np.log(np.divide(air, counts, out=np.full(counts.shape, np.nan), where=usable))
                 solved[sight.beam, nearest] = calibration.thickness(depths)
             columns.append(solved[sight.beam, nearest])

@@ -70,11 +70,7 @@ class Reconstructor(Component):
             raise SettingError(f"grid must be a twin.Grid, not {grid!r}.")
         grid = grid or scan.scanner.default_grid
         require_memory(160.0 * grid.size, f"A reconstruction of shape {grid.shape}", "Use a coarser grid.")
-        if not scan.absolute and scan.scanner.chosen_model.uses_scatter:
-            warn(
-                "This scan's gain is unknown, and scatter is read in absolute counts, so the maps' scale is not to be "
-                "trusted. Calibrate the source's flux, and load the scan with values='counts'."
-            )
+        _warn_of_uncorrected(scan)
         problem = self.problem(scan, grid)
         history: list[Mapping[str, float]] = []
         images, stopped = self._run(problem, history, callback)
@@ -123,6 +119,28 @@ class Reconstructor(Component):
         ):
             raise DataError(f"{type(self).__name__}.solve must give images of shape {shape}, not {np.shape(images)}.")
         return np.reshape(images, shape)
+
+
+def _warn_of_uncorrected(scan: Measurement) -> None:
+    """What no model allows for."""
+    scanner = scan.scanner
+    if not scan.absolute and scanner.chosen_model.uses_scatter:
+        warn(
+            "This scan's gain is unknown, and scatter is read in absolute counts, so the maps' scale is not to be "
+            "trusted. Calibrate the source's flux, and load the scan with values='counts'."
+        )
+    for detector in (each for each in scanner.detectors if each.response.saturates):
+        name, working = detector.name, detector.pixel_map.working
+        busiest = max(
+            np.nansum(scan.flat(name, each[name]), axis=2).max(where=working, initial=0)
+            for each in (scan.counts, scan.air)
+        )
+        # Pulses outside the bins take time too, so this is the least.
+        if (loss := busiest * getattr(detector.response, "dead_time", 0) * 1e-9 / (scanner.exposure_time or 1)) > 0.02:
+            warn(
+                f"Detector {name!r} loses {loss:.0%} or more of its busiest pixel's counts to dead time. The "
+                "reconstruction does not correct for that, so its values show the bias."
+            )
 
 
 def _main(problem: Problem) -> str:

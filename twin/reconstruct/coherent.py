@@ -146,7 +146,9 @@ class CoherentScatter(Model):
                 )
             binned[centers.readings_of(index)] = counts @ (response.bin_of_channel[:, None] == np.arange(self.q_bins))
         if (lost := 1 - operator.known.mean()) > 0.2:
-            warn(f"For {lost:.0%} of the scatter centres the direct beam is starved, and they are left out.")
+            warn(
+                f"For {lost:.0%} of the scatter centres the direct beam is starved or its pixel bad. They are left out."
+            )
         binned[~operator.known] = 0
         if not binned.any():
             raise DataError(

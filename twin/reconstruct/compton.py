@@ -45,6 +45,7 @@ class ScatterData(NamedTuple):
     counts: Array
     variance: Array
     mask: Array
+    size: Array  # about what each reading is expected to be
 
 
 class ComptonScatter(Model):
@@ -107,13 +108,17 @@ class ComptonScatter(Model):
             typical = ndimage.uniform_filter(counts, 3) / np.maximum(
                 ndimage.uniform_filter(usable.astype(float), 3), 0.01
             )
-            parts.append((counts, (np.maximum(typical, 0) + 0.3 * quantum) * quantum + response.read_noise**2, usable))
-        counts, variance, mask = (np.concatenate([each.ravel() for each in part]) for part in zip(*parts, strict=True))
+            size = np.maximum(typical, 0) + 0.3 * quantum
+            parts.append((counts, size * quantum + response.read_noise**2, usable, size))
+        counts, variance, mask, size = (
+            np.concatenate([each.ravel() for each in part]) for part in zip(*parts, strict=True)
+        )
         if not counts.any():
             raise DataError(
-                "The scan holds no scatter. Acquire with MonteCarlo or Analytic(scatter=True), and check the bins."
+                "The scan holds no usable scatter. Check the flux, the bins and the pixels' faults, and acquire with "
+                "MonteCarlo or Analytic(scatter=True)."
             )
-        return ScatterData(model, counts.astype(np.float32), variance.astype(np.float32), mask)
+        return ScatterData(model, counts.astype(np.float32), variance.astype(np.float32), mask, size.astype(np.float32))
 
     def transmission(self, scan: Measurement, grid: Grid) -> Problem | None:
         """Photoelectric and Compton line integrals, if the beam reaches a detector."""

@@ -50,7 +50,7 @@ def identify(
         raise DataError("identify needs the scan that this result was made from, by a coherent-scatter scanner.")
     if library is None:
         library = result.method.get("library") or usual_library()
-    materials = convert(list(library), tuple[Material, ...])
+    materials = convert([library] if isinstance(library, str) else list(library), tuple[Material, ...])
     operator, counts, q = model.spectra(scan, result.grid)
     centers, inside = operator.centers, region.ravel().astype(np.float32)
     shares = centers.spread @ inside

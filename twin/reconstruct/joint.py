@@ -70,7 +70,7 @@ class Joint(Reconstructor):
     def _with_scatter(self, problem: NonlinearProblem, direct: list[Term], images: Array, support: Array) -> Iterates:
         scatter = problem.model.scatter_data(problem.scan, problem.grid, support=support)
         # Without a support and gains, a beam that just misses the object would be trusted without limit.
-        size = scatter.variance if direct else np.hypot(scatter.variance, scatter.variance.mean())
+        size = scatter.size if direct else np.hypot(scatter.size, scatter.size.mean())
         weights = scatter.mask / np.sqrt(scatter.variance + _SHARING * (self.model_error * size) ** 2)
         for turn in range(self.iterations):
             factor = problem.model.missing_scatter(problem.scan, scatter.model, images.astype(np.float32))

@@ -17,7 +17,8 @@ from twin.scene.grid import Grid
 
 # Channels whose mean energies differ by less than this share cannot tell the two effects apart.
 _DISTINCT = 0.02
-_STICKS_OUT = 0.03  # of the attenuation: noise, scatter and a drifting flat field leave less beside an object
+_FAINT = 0.1  # of the deepest line integrals: noise and a drifting flat field leave less beside an object
+_STICKS_OUT = 0.002  # of all attenuation
 
 
 class Sinogram(NamedTuple):
@@ -49,14 +50,14 @@ def transmission_problem(scan: Measurement, grid: Grid, *, whole: bool = True) -
     if lost == 1:
         raise DataError("No reading is usable: all are zero, negative or NaN. Check the data, or raise the exposure.")
     if lost > 0.2:
-        warn(f"{lost:.0%} of the rays are starved or masked, and are left out. Raise the exposure or the voltage.")
+        warn(f"{lost:.0%} of the rays are starved or masked, and are left out. Check exposure, voltage and bad pixels.")
     mask &= operator.used
     data[~mask] = 0
     if not data.any():
         warn("Every line integral is zero, so the image will be empty. Does the phantom lie in the beam?")
     if whole and (outside := _share_outside(direct_rays(scan.scanner)[0], grid, depth * mask)) > _STICKS_OUT:
         warn(
-            f"{outside:.0%} of the attenuation is on rays that miss the grid. Matter outside it will be put inside, "
+            f"{outside:.1%} of the attenuation is on rays that miss the grid. Matter outside it will be put inside, "
             "and raise the values. Use a grid that holds the whole object, or fbp."
         )
     return Problem(
@@ -81,7 +82,7 @@ def _share_outside(rays: Rays, grid: Grid, depth: Array) -> float:
     sides = normals @ grid.corners[::2, :2].T - (normals * starts).sum(axis=1, keepdims=True)
     depths = depth[rows[some.row[views] + some.pixel[members]]].astype(float)
     missing = (sides > 0).all(axis=1) | (sides < 0).all(axis=1)
-    return depths[missing].sum() / max(np.abs(depths).sum(), 1e-300)
+    return depths[missing & (depths > _FAINT * np.quantile(depths, 0.99))].sum() / max(np.abs(depths).sum(), 1e-300)
 
 
 def sinogram(scan: Measurement) -> Sinogram:
@@ -134,7 +135,7 @@ def _channels(scan: Measurement, station: Station) -> _Channels:
     energies, beam_of_view = [], rig.exposures.beam[station.exposures[:, 0]]
     order = np.argsort(beam_of_view, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(beam_of_view[order])) + 1)
-    spectra, worst_loss = _DetectedSpectra(rig, station), 0.0
+    spectra = _DetectedSpectra(rig, station)
     for lighting, members in zip(station.lighting.values(), groups, strict=True):
         working = detector.pixel_map.working[lighting.pixels]
         if not working.any():
@@ -151,12 +152,6 @@ def _channels(scan: Measurement, station: Station) -> _Channels:
             chosen = exposures[:, source] if whole else np.ix_(exposures[:, source], pixels)
             found = _line_integrals(scan, station, counts[chosen], air[chosen], quanta[which[working], own])
             depths[(*where, own)], weights[(*where, own)] = found
-        worst_loss = max(worst_loss, spectra.count_loss(air[exposures[0]]))
-    if worst_loss > 0.02:
-        warn(
-            f"Detector {detector.name!r} loses {worst_loss:.0%} or more of its counts in air to dead time. The "
-            "reconstruction does not correct for that, so its values show the bias."
-        )
     seen = [means for means in energies if np.isfinite(means).any()]
     all_rules = np.concatenate(rules) if rules else np.zeros((1, sources * per_source, 3, 1))
     return _Channels(depths, weights, spectrum_of, all_rules, np.array(seen))
@@ -227,8 +222,3 @@ class _DetectedSpectra:
                 np.where(seeing.any(axis=0), typical, np.nan),
             )
         return self._known[key]
-
-    def count_loss(self, air: Array) -> float:
-        """The share of the time for which the busiest pixel is dead, judged by the pulses in its bins."""
-        dead_time = getattr(self.station.detector.response, "dead_time", 0)
-        return float(air.sum(axis=-1).max() * dead_time * 1e-9 / (self.rig.exposure_time or 1))

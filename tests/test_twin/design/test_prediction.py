@@ -185,3 +185,20 @@ def test_a_bound_in_compton_scatter_is_no_better_than_the_counts_allow():
     for name in "salt", "calcite":
         bound = prediction.cramer_rao("rod", [name]).value.item()
         assert 0.9 < bound / (1.2 / prediction.counts().value.item() ** 0.5) < 2
+
+
+def test_sharing_charge_tells_no_more_than_counting_each_photon_once():
+    def separation(sharing):
+        counter = twin.BinnedCounter(edges=(5, 30, 50, 100), charge_sharing=sharing)
+        return twin.Prediction(bench(response=counter), disc(20)).detectability(disc(20.1)).value
+
+    # A split photon leaves 0, 1 or 2 counts, so the best that the total can do follows from their moments.
+    pairs, singles = 5 / 6, 1 / 6
+    assert separation(1) / separation(0) == pytest.approx((2 * pairs + singles) / (4 * pairs + singles) ** 0.5, 1e-3)
+
+
+def test_rates_are_those_of_single_pixels():
+    scanner = bench(twin.ParallelBeam(width=600, height=4), scanner={"exposure_time": 1.0})
+    grouped = scanner.with_changes({"detectors.layout.groups": 8})
+    one, other = (twin.Prediction(each, twin.Phantom([])).count_rates().to_array() for each in (scanner, grouped))
+    np.testing.assert_allclose(one, other, rtol=1e-6)

@@ -127,6 +127,23 @@ def test_stray_counts_in_air_hide_no_scatter_and_an_unknown_gain_is_named(scan):
         twin.MLEM(iterations=1).reconstruct(stray, COARSE, callback=lambda step: True)
 
 
+def test_joint_weighs_an_integrators_readings_as_it_does_counts():
+    motion = [twin.Rotation(views=8), twin.Sweep(steps=15, step_deg=0.55)]
+    scanner, found = backscatter(twin.PencilBeam(diameter=4), motion), []
+    for response in twin.IdealCounter(), twin.EnergyIntegrating():
+        changed = scanner.with_changes({"detectors.response": response})
+        scan = changed.acquire(disc(24), twin.Analytic(scatter_points=128), seed=0)
+        found.append(mean_within(twin.Joint().reconstruct(scan, COARSE).maps.density, 15))
+    assert found[1] == pytest.approx(found[0], 0.15)
+
+
+def test_dead_time_in_a_scatter_detector_is_named():
+    scanner = CASES["pencils"][0].with_changes({"exposure_time": 0.01, "detectors.response.dead_time": 1000})
+    scan = scanner.acquire(disc(24), twin.Analytic(scatter_points=32), seed=0)
+    with pytest.warns(twin.TwinWarning, match="to dead time"):
+        twin.MLEM(iterations=1).reconstruct(scan, COARSE, callback=lambda step: True)
+
+
 def test_refusals():
     scanner = CASES["pencils"][0]
     with pytest.raises(twin.SettingError, match="no natural field of view"):

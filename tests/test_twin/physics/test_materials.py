@@ -92,3 +92,5 @@ def test_a_symbol_without_its_capitals_is_read_unless_it_could_be_a_gas():
     assert twin.Material("al").composition == twin.Material("AL").composition == {13: 1.0}
     with pytest.raises(twin.SettingError, match="needs its capitals"):
         twin.Material("co")
+    with pytest.raises(twin.SettingError, match="needs its capitals"):
+        twin.Material("PA", 1.14)

@@ -103,6 +103,9 @@ class ImageQuality:
             raise DataError(
                 "Noise shows between two or more reconstructions. Give more seeds, or a study more repeats."
             )
+        made_by = [(each.scanner, each.phantom, each.method["type"]) for each in self.results]
+        if any(each != made_by[0] for each in made_by):
+            raise DataError("Noise shows between results of one scanner, phantom and method, and these differ.")
         value = figure(images)
         if len(images) == 2:
             return Estimate(value, value * np.nan)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr, ndtri
 
-from twin.base.arrays import Array
+from twin.base.arrays import Array, ratio
 from twin.base.component import convert
 from twin.base.errors import DataError, SettingError, warn
 from twin.base.seeds import checked_seed
@@ -45,8 +45,14 @@ class Prediction:
         return Estimate(*(self._by_detector(each, "counts") for each in mean_of(list(self._tally[0]))))
 
     def count_rates(self) -> xr.Dataset:
-        """Counts per second in each detector's `mean` pixel and at its `peak`, with the phantom in place."""
-        duration, pixels = exposure.scan_time(self.scanner), [each.layout.count for each in self.scanner.detectors]
+        """Counts per second in each detector's `mean` pixel and at its `peak`, with the phantom in place.
+
+        A group's counts are shared evenly among its pixels, so a beam narrower than a group has a higher peak.
+        """
+        duration, pixels = (
+            exposure.scan_time(self.scanner),
+            [each.layout.physical_count for each in self.scanner.detectors],
+        )
         mean, peak = self.counts().value / pixels / duration, self._tally[1] / (self.scanner.exposure_time or 1)
         return xr.Dataset({"mean": self._by_detector(mean.values, "1/s"), "peak": self._by_detector(peak, "1/s")})
 
@@ -145,9 +151,10 @@ class Prediction:
         for block in self._moments([self.phantom]):
             index, channels = names.index(block.detector.name), block.detector.response.channel_count
             mean, variance = (each[:, 0, ..., :channels] for each in (block.mean, block.variance))
-            counts = np.divide(mean**2, variance, out=np.zeros_like(mean), where=variance > 0).sum(axis=3)
+            counts = (mean if block.detector.response.unit == "counts" else ratio(mean**2, variance)).sum(axis=3)
+            members = (layout := block.detector.layout).summed(np.ones(layout.physical_count))
             totals[:, index] += counts.sum(axis=(1, 2))
-            peaks[index] = max(peaks[index], counts.mean(axis=0).max())
+            peaks[index] = max(peaks[index], (counts.mean(axis=0) / members).max())
         return totals, peaks
 
     def _by_detector(self, values: Array, units: str) -> xr.DataArray:

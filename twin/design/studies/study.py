@@ -240,8 +240,8 @@ class Study(Component):
     def _warn_of_idle_changes(self, scanner: Scanner, varied: Mapping[str, Any]) -> None:
         for path in varied:
             steps = set(path.removeprefix("scanner.").split(".")) - {"*"}
-            if self.equal is not None and steps - {"sources"} in ({"mas"}, {"photons"}):
-                warn(f"Varying {path} does nothing at an equal {self.equal}. Set equal to none.")
+            if self.equal in ("dose", "tube_load") and steps - {"sources"} in ({"mas"}, {"photons"}):
+                warn(f"Varying {path} does nothing but to time and rates at an equal {self.equal}. Set equal to none.")
             shaping = "sources" in steps and steps & {"filters", "kvp", "collimator", "bow_tie"}
             if shaping and self.equal in (None, "scan_time") and any(each.mas is None for each in scanner.sources):
                 warn(f"photons= counts what leaves the source, so {path} costs no photons. Give mas=, or equal dose.")
