@@ -146,7 +146,7 @@ def test_refusals_come_before_any_work(settings, message, tmp_path):
 def test_changes_that_would_mislead_get_a_note():
     for settings, message in (
         ({"vary": {"sources.spectrum.filters.Cu": [1]}}, "costs no photons"),
-        ({"vary": {"sources.photons": [1e5]}, "equal": "scan_time"}, "does nothing"),
+        ({"vary": {"sources.photons": [1e5]}, "equal": "dose"}, "does nothing"),
     ):
         with pytest.warns(twin.TwinWarning, match=message):
             pencil(**settings).run()
