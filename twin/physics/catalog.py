@@ -10,6 +10,8 @@ from twin.base.errors import SettingError, unknown
 
 _HEAVIEST = 98  # the last element with cross sections in xraylib
 _AMBIGUOUS = "co", "no", "hf", "pa", "pu"  # in other capitals than an element's, these may be gases or plastics
+# Real compounds that look like acronyms.
+_BARE_FORMULAS = "BN BP CH CO COS HCN HF HI KCN KF KH KI KOH NO UC UN VC VN WC YN"
 
 
 class Recipe(NamedTuple):
@@ -110,6 +112,12 @@ def recipe(text: str) -> Recipe:
     # "PVC" and "Tin" are names. "TiN" is spelt like a formula, and is not the substance that the name stands for.
     if named is not None and (text.isupper() or text.istitle() or named.fractions.keys() == fractions.keys()):
         return named
+    if text.isalpha() and text.isupper() and len(text) > 1 and text not in _BARE_FORMULAS.split():
+        # "PU" would be phosphorus and uranium, and "CU" carbon and uranium.
+        raise SettingError(
+            f"{text!r} is no known name, and as a formula it would be {' + '.join(text)}. For an element, write it "
+            f"as in 'Cu'; for a plastic, give its formula; if you do mean those atoms, write '{'1'.join(text)}1'."
+        )
     is_element = text.isalpha() and len(fractions) == 1
     return Recipe(fractions, xraylib.ElementDensity(next(iter(fractions))) if is_element else None)
 

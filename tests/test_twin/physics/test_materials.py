@@ -46,6 +46,13 @@ def test_case_tells_formulas_apart():
             twin.Material(formula)
 
 
+@pytest.mark.parametrize("name", ["PU", "CU", "HIPS", "PVB", "SIC"])
+def test_an_acronym_is_not_read_as_a_formula(name):
+    with pytest.raises(twin.SettingError, match="as a formula it would be"):
+        twin.Material(name, density=1.2)
+    assert len(twin.Material("1".join(name) + "1", density=1.2).composition) == len(name)
+
+
 @given(st.floats(0.01, 0.99), st.floats(20, 150))
 def test_a_mixture_is_the_sum_of_its_parts(share, energy):
     mixed = twin.Material.mixture({"water": share, "salt": 1 - share})
