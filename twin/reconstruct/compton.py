@@ -10,7 +10,7 @@ from scipy.optimize import least_squares
 
 from twin.base.arrays import Array, unit
 from twin.base.component import setting
-from twin.base.errors import DataError, SettingError
+from twin.base.errors import DataError, SettingError, warn
 from twin.base.frames import moved
 from twin.engines.analytic import Analytic
 from twin.hardware.detectors import Detector
@@ -23,7 +23,7 @@ from twin.physics.atoms import compton_shift
 from twin.reconstruct.algebraic import MLEM, SIRT
 from twin.reconstruct.base import GENERAL_METHODS
 from twin.reconstruct.model import Model
-from twin.reconstruct.multiple_scatter import all_over_compton
+from twin.reconstruct.multiple_scatter import air_scatter, all_over_compton
 from twin.reconstruct.problem import Problem
 from twin.reconstruct.result import Reconstruction, labelled_maps
 from twin.reconstruct.transmission import transmission_problem
@@ -35,6 +35,8 @@ if TYPE_CHECKING:
 
 MAPS = "photoelectric", "compton"
 _MODEL_ERROR = 0.05  # of a reading of scatter, from drawing beams on a grid
+_FAINT = 0.1  # of the brightest beam's scatter: air and noise give less
+_GRAZING = 0.003  # of the most that a beam can scatter in the grid
 _SETTLED = 0.015  # the change of scale between passes below which one more is enough
 
 
@@ -115,9 +117,12 @@ class ComptonScatter(Model):
         )
         if not counts.any():
             raise DataError(
-                "The scan holds no usable scatter. Check the flux, the bins and the pixels' faults, and acquire with "
-                "MonteCarlo or Analytic(scatter=True)."
+                "The scan holds no usable scatter. Check that an object lies in the beam, and the flux, the bins and "
+                "the pixels' faults. Acquire with MonteCarlo or Analytic(scatter=True)."
             )
+        if not reaches_a_detector(rig):  # transmission has a sharper test of its own
+            air = air_scatter(model, np.zeros((grid.size, 2)), self.object_height)
+            _warn_of_matter_outside(model, np.maximum(counts - air, 0))
         return ScatterData(model, counts.astype(np.float32), variance.astype(np.float32), mask, size.astype(np.float32))
 
     def transmission(self, scan: Measurement, grid: Grid) -> Problem | None:
@@ -160,7 +165,8 @@ class ComptonScatter(Model):
     ) -> Problem:
         images = np.maximum(estimate, 0).astype(np.float32) * direction
         factor = self.missing_scatter(scan, scatter.model, images)
-        data, variance, mask = scatter.counts / factor, scatter.variance / factor**2, scatter.mask
+        data = scatter.counts / factor - scatter.mask * air_scatter(scatter.model, images, self.object_height)
+        variance, mask = scatter.variance / factor**2, scatter.mask
         if direct is None:
             variance = variance + _MODEL_ERROR**2 * (data**2 + data.mean() ** 2)
             if images.any():
@@ -233,6 +239,21 @@ class ComptonScatter(Model):
         return ((towards * axes[:, None]).sum(axis=2) < np.cos(np.radians(self.least_angle_deg))) | ~narrow[
             exposures.source, None
         ]
+
+
+def _warn_of_matter_outside(model: ComptonMap, counts: Array) -> None:
+    """Beams that miss the grid should scatter next to nothing."""
+    thin = np.tile(1e-3 * basis.coefficients(TYPICAL).astype(np.float32), (model.grid.size, 1))
+    possible, counted = (
+        sum(part.sum(axis=(1, 2), dtype=float) for part in model.by_detector(rows).values())
+        for rows in (model.forward(thin), counts)
+    )
+    missing = (possible < _GRAZING * np.max(possible)) & (counted > _FAINT * np.max(counted))
+    if missing.any():
+        warn(
+            f"{np.sum(counted, where=missing) / np.sum(counted):.1%} of the scatter comes from beams that miss the "
+            "grid. Matter outside it will spoil the values inside. Use a grid that holds the whole object."
+        )
 
 
 def _best_multiple(

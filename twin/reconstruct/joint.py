@@ -14,6 +14,7 @@ from twin.physics import basis
 from twin.reconstruct.base import Iterates, Reconstructor
 from twin.reconstruct.compton import NonlinearProblem, ScatterData, nonlinear_problem
 from twin.reconstruct.differences import Differences
+from twin.reconstruct.multiple_scatter import air_scatter
 from twin.reconstruct.problem import Problem
 from twin.reconstruct.quasi_newton import Surrogate, Term, minimised
 from twin.scene.grid import Grid
@@ -80,7 +81,9 @@ class Joint(Reconstructor):
                 # Scatter alone sees near voxels far better than distant ones.
                 scales = _UNIT * support * (1 if direct else np.sqrt(_typical(curvature) / diagonal))
                 descent = Surrogate(direct or [self._prior(problem, curvature)], diagonal, scales)
-            misfit = _scatter_term(scatter, factor, weights, _GAIN_ERROR * bool(direct))
+            air = factor * air_scatter(scatter.model, images, problem.model.object_height)
+            own = scatter._replace(counts=scatter.counts - air)
+            misfit = _scatter_term(own, factor, weights, _GAIN_ERROR * bool(direct))
             images, cost, change = descent.run(misfit, images, self.steps, self.tolerance)
             yield images.astype(np.float32), {"cost": cost, "last_step": change}
         if change > _UNSETTLED:

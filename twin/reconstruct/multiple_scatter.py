@@ -1,4 +1,4 @@
-"""What the single-Compton model leaves out, estimated by a short Monte Carlo run on the images so far."""
+"""What the single-Compton model on a grid leaves out, estimated by the engines on the images so far."""
 
 from typing import TYPE_CHECKING
 
@@ -9,6 +9,7 @@ from scipy import ndimage
 from twin.base.arrays import Array
 from twin.engines.monte_carlo.simulation import Simulation
 from twin.models.compton import ComptonMap
+from twin.models.single_scatter import SingleScatter
 from twin.physics import basis
 from twin.physics.materials import Material
 from twin.scene.phantom import Phantom
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from twin.scanner import Scanner
 
 _STAND_INS = (5, 6, 7, 8, 10, 12, 14, 17, 20, 26, 29)  # atomic numbers
+_AIR_POINTS = 128  # per exposure
 
 
 def as_phantom(model: ComptonMap, images: Array, height: float) -> Phantom:
@@ -77,3 +79,21 @@ def all_over_compton(scanner: "Scanner", model: ComptonMap, images: Array, heigh
             / (compton + prior)
         )
     return np.concatenate([each.ravel() for each in ratios]).astype(np.float32)
+
+
+def air_scatter(model: ComptonMap, images: Array, height: float) -> Array:
+    """For each row, the single scatter of the air round the grid, which the images shade on both legs."""
+    rig = model.rig
+    if rig.medium.density == 0:
+        return np.zeros(model.rows, np.float32)
+    phantom, rows = as_phantom(model, images, height), []
+    for detector in rig.detectors:
+        scatter, channels = SingleScatter(rig, detector, phantom, _AIR_POINTS), model.channels[detector.name]
+        for exposure in range(len(rig.exposures.beam)):
+            view = scatter.view(exposure)
+            # Points go where the guide is not zero, and the air is the first material.
+            view = view._replace(guide=view.guide * (np.arange(len(view.guide)) == 0))
+            points = scatter.placed(view, scatter.probed(view, _AIR_POINTS), _AIR_POINTS)[0]
+            tallies = scatter.gathered(exposure, view.solids, points)[: 1 + model.coherent].sum(axis=0)
+            rows.append(tallies[:, : len(channels)] @ channels * detector.pixel_map.gain[:, None])
+    return np.concatenate([each.ravel() for each in rows]).astype(np.float32)

@@ -7,7 +7,9 @@ from hypothesis import strategies as st
 from rigs import bench, disc, mean_within
 
 import twin
+from twin.models.single_scatter import SingleScatter
 from twin.models.site_paths import SitePaths
+from twin.reconstruct.multiple_scatter import air_scatter
 
 SLICE, VOLUME = twin.Grid(shape=(30, 36), spacing=4.0), twin.Grid(shape=(10, 12, 14), spacing=8.0)
 TUBE = twin.Spectrum.tube(140, filters={"Al": 3})
@@ -125,6 +127,27 @@ def test_stray_counts_in_air_hide_no_scatter_and_an_unknown_gain_is_named(scan):
     assert attrs.evolve(stray, air=0.0).masked == {"panel": 0}
     with pytest.warns(twin.TwinWarning, match="gain is unknown"):
         twin.MLEM(iterations=1).reconstruct(stray, COARSE, callback=lambda step: True)
+
+
+def test_the_airs_own_scatter_is_what_the_engine_adds_to_a_shading_block():
+    scanner = CASES["pencils"][0].with_changes({"world": "air"})
+    # The grid's own air is left to the images, so here it has none.
+    hole = twin.Box(material="vacuum", size=(*(SLICE.counts_xyz * SLICE.spacing_xyz)[:2], 150))
+    block = twin.Phantom([hole, twin.Box(material="carbon", size=(40, 40, 150))])
+    engine, expected = SingleScatter(scanner, scanner.detectors[0], block), []
+    for exposure in range(15):
+        solids, points = engine._sampled(exposure, 20_000)
+        in_air = type(points)(*(each[points.material == 0] for each in points))
+        expected.append(engine.gathered(exposure, solids, in_air)[..., :3].sum())
+    model, images = scanner.model.forward_map(scanner, SLICE), images_of(block, SLICE)
+    shaded, plain = (air_scatter(model, each, 150).reshape(15, -1).sum(axis=1) for each in (images, 0 * images))
+    np.testing.assert_allclose(shaded, expected, rtol=0.05)
+    assert plain[7] != pytest.approx(expected[7], 0.1)  # so the shade is tested too
+
+
+def test_an_object_that_sticks_out_of_the_grid_is_named(scan):
+    with pytest.warns(twin.TwinWarning, match="beams that miss the grid"):
+        scan.scanner.model.scatter_data(scan, twin.Grid(shape=(6, 6), spacing=6.0))
 
 
 def test_joint_weighs_an_integrators_readings_as_it_does_counts():
