@@ -16,6 +16,7 @@ from twin.hardware.rig import Rig
 from twin.io import native
 from twin.readings import ByDetector, labelled, shaped
 from twin.scene.grid import Grid
+from twin.scene.mass import mean_density
 from twin.scene.phantom import Phantom
 
 KINDS = ("primary", "compton", "coherent", "fluorescence", "multiple")
@@ -186,10 +187,8 @@ class Transport:
         if (grid := self.dose_grid) is None:
             raise DataError("This run kept no dose map. Ask for one with MonteCarlo(dose_grid=twin.Grid(...)).")
         self._warn_if_cut_off()
-        # A slice is one pixel thick, and its mass must be taken over that depth too.
-        solid = Grid(shape=tuple(grid.counts_xyz[::-1]), spacing=tuple(grid.spacing_xyz[::-1]), center=grid.center)
-        mass = self.phantom.average(solid, lambda material: material.density)[..., 0] * grid.spacing_xyz.prod()
         energy = self.estimates.energy_map
+        mass = mean_density(self.phantom, grid, energy > 0).reshape(energy.shape) * grid.spacing_xyz.prod()
         return xr.Dataset({"energy": grid.label(energy, "keV"), "dose": grid.label(ratio(energy, mass) * GRAY, "Gy")})
 
     def _warn_if_cut_off(self) -> None:

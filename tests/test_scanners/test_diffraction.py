@@ -163,7 +163,7 @@ def test_files_keep_everything_and_the_result_stays_small(tmp_path, scan, result
         assert twin.load(tmp_path / name) == item
     scan.save(tmp_path / "scan.h5")
     assert twin.load(tmp_path / "scan.h5").counts["scatter"].equals(scan.counts["scatter"])
-    fine = twin.MBIR(iterations=1).reconstruct(scan, twin.Grid(shape=(12, 32, 64), spacing=6))
+    fine = twin.MBIR(iterations=1).reconstruct(scan, twin.Grid(shape=(10, 32, 64), spacing=6))
     fine.save(tmp_path / "result.h5")
     assert (tmp_path / "result.h5").stat().st_size < fine.maps.scatter.nbytes / 6
     loaded = twin.load(tmp_path / "result.h5").maps

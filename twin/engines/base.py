@@ -12,9 +12,12 @@ from twin.base.component import Component, setting
 from twin.base.errors import SettingError, warn
 from twin.base.limits import require_memory
 from twin.base.seeds import checked_seed
+from twin.hardware.detector_collimators import AntiScatterGrid, Slit
 from twin.hardware.detectors import Detector
+from twin.hardware.layouts import Arc
 from twin.hardware.rig import Rig
 from twin.measurement import Measurement
+from twin.models.lighting import light
 from twin.scene.phantom import Phantom
 
 if TYPE_CHECKING:
@@ -50,8 +53,46 @@ def require_room(rig: Rig) -> None:
 
 def check_scene(scanner: "Scanner", phantom: Phantom) -> None:
     _warn_of_collisions(scanner, phantom)
+    for detector in scanner.detectors:
+        _warn_of_wide_pixels(detector)
+        _warn_of_narrow_slit(scanner, detector)
     if scanner.model is not None:
         scanner.model.inspect(phantom)
+
+
+def _warn_of_wide_pixels(detector: Detector) -> None:
+    """A pixel, or a group of them, is one flat plate, and the septa in front of it are parallel."""
+    layout, grid, (centers, across, upward) = detector.layout, detector.collimator, detector.layout.pixels
+    losses = [0.0]
+    if isinstance(layout, Arc):
+        half = np.linalg.norm(across, axis=1).max() / (2 * layout.radius)
+        losses.append(1 - np.arctan(half) / half)
+    if isinstance(grid, AntiScatterGrid) and grid.focus is not None and grid.focus.ndim == 1:
+        edges = [edge for edge, other in ((across, "rows"), (upward, "columns")) if grid.between != other]
+        widths = sum(np.linalg.norm(edge, axis=1) for edge in edges)
+        losses.append((widths / np.linalg.norm(grid.focus - centers, axis=1)).max() / 4 * grid.height / grid.gap)
+    if max(losses) > 0.02:
+        warn(
+            f"A pixel or group of detector {detector.name!r} is modelled as flat, behind parallel septa. At its width "
+            f"that loses about {min(max(losses), 1):.0%} of the rays from the focus. Use more, and sum their counts."
+        )
+
+
+def _warn_of_narrow_slit(rig: Rig, detector: Detector) -> None:
+    """A slit's shadow is averaged over the pixel, which holds only if the pixel's whole height is lit."""
+    slit, (centers, _, upward) = detector.collimator, detector.layout.pixels
+    if not isinstance(slit, Slit) or slit.width >= 0.98 * (height := float(np.linalg.norm(upward[0]))):
+        return
+    for beam in range(len(rig.exposures.beam_source)):
+        if len((lit := light(rig, beam, detector, 16)).pixels):
+            places = np.einsum("psi,pi->ps", lit.ends - centers[lit.pixels, None], upward[lit.pixels]) / height**2
+            if np.ptp(places, axis=1).max() < 0.8:
+                warn(
+                    f"The direct beam lights only part of the height of detector {detector.name!r}, and its Slit is "
+                    f"averaged over all of it. So direct counts may be {height / slit.width:.2g} times too low. Make "
+                    "the pixels no taller than the slit is wide."
+                )
+                return
 
 
 def _warn_of_collisions(scanner: "Scanner", phantom: Phantom) -> None:

@@ -54,6 +54,8 @@ class Rotation(Motion):
             self._refuse("give either views= or angles_deg=.")
         if self.angles_deg is not None and (self.angles_deg.ndim != 1 or not len(self.angles_deg)):
             self._refuse(f"angles_deg must be a list of angles, not an array of shape {self.angles_deg.shape}.")
+        if self.angles_deg is not None and self.arc_deg != 360:
+            self._refuse("arc_deg goes with views=, and would have no effect on angles_deg=. Leave it at 360.")
         if self.arc_deg == 0:
             self._refuse("an arc of 0° repeats one view. Give the arc in degrees.")
 

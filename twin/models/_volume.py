@@ -155,3 +155,18 @@ def heights(start: int, stop: int, rays: Rays, center: Triple, out: Array) -> No
             if 16 * (ez - sz) ** 2 < run:
                 along = ((center[0] - sx) * (ex - sx) + (center[1] - sy) * (ey - sy)) / run
                 out[rays.row[view] + rays.pixel[ray]] = abs(sz + along * (ez - sz) - center[2])
+
+
+@kernel
+def spans(start: int, stop: int, rays: Rays, low: Triple, high: Triple, out: Array) -> None:
+    """For each row whose ray crosses a box in x and y: its lowest and highest z there, above the box's lower face."""
+    for view in range(start, stop):
+        for ray in range(rays.first[view], rays.first[view] + rays.count[view]):
+            sx, sy, sz = point_under(rays.poses, view, (rays.starts[ray, 0], rays.starts[ray, 1], rays.starts[ray, 2]))
+            ex, ey, ez = point_under(rays.poses, view, (rays.ends[ray, 0], rays.ends[ray, 1], rays.ends[ray, 2]))
+            first, last = clip_steps(sx, ex - sx, low[0], high[0], 0.0, 1.0)
+            first, last = clip_steps(sy, ey - sy, low[1], high[1], first, last)
+            if first <= last:
+                one, other = sz + first * (ez - sz) - low[2], sz + last * (ez - sz) - low[2]
+                row = rays.row[view] + rays.pixel[ray]
+                out[0, row], out[1, row] = min(one, other), max(one, other)

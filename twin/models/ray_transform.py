@@ -1,6 +1,7 @@
 """The X-ray transform along any set of rays."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
@@ -9,10 +10,11 @@ from twin.base.arrays import Array, ragged_range
 from twin.base.errors import SettingError, warn
 from twin.base.kernels import in_parallel, thread_count
 from twin.base.limits import require_memory
+from twin.hardware.rig import Rig
 from twin.models import _planar, _volume
 from twin.models._planar import PAD
 from twin.models.operator import Operator
-from twin.models.rays import Rays
+from twin.models.rays import Rays, Station, direct_rays
 from twin.scene.grid import Grid
 
 _MOST_LANES = 16
@@ -46,12 +48,18 @@ class RayTransform(Operator):
         return [(rows, self._with(rays, rows)) for rays, rows in parts]
 
 
-def ray_transform(rays: Rays, grid: Grid) -> RayTransform:
-    """The fastest operator that these rays allow."""
+def direct_transform(rig: Rig, grid: Grid) -> RayTransform:
+    """The transform along a scanner's direct rays."""
+    rays, stations = direct_rays(rig)
+    return ray_transform(rays, grid, stations)
+
+
+def ray_transform(rays: Rays, grid: Grid, stations: Sequence[Station] = ()) -> RayTransform:
+    """The fastest operator that these rays allow. `stations` tell a 2-D grid how far apart the detectors' rows are."""
     require_memory(16.0 * rays.row[-1], f"A system matrix of {rays.row[-1]:,} rays", "Use fewer views or pixels.")
     operator: RayTransform
     if len(grid.shape) == 2:
-        operator = _Slice(rays, grid, _in_slice(rays, grid))
+        operator = _Slice(rays, grid, _in_slice(rays, grid, stations))
     else:
         operator = _Stack.if_level(rays, grid) or _Volume(rays, grid)
     if operator._entry_count() == 0:
@@ -64,8 +72,8 @@ def along_rays(rays: Rays, grid: Grid) -> RayTransform:
     return _Slice(rays, grid, np.ones(rays.row[-1], bool)) if len(grid.shape) == 2 else _Volume(rays, grid)
 
 
-def _in_slice(rays: Rays, grid: Grid) -> Array:
-    """The rows within half a pixel of a 2-D grid's plane, or else the nearest ones."""
+def _in_slice(rays: Rays, grid: Grid, stations: Sequence[Station]) -> Array:
+    """The rows within half a pixel or half a detector's row of a 2-D grid's plane, or else the nearest ones."""
     heights = np.full(rays.row[-1], np.inf, np.float32)
     in_parallel(_volume.heights, len(rays.count), rays, tuple(grid.center_xyz), heights)
     nearest, pixel = float(heights.min()), grid.spacing_xyz[2]
@@ -73,7 +81,28 @@ def _in_slice(rays: Rays, grid: Grid) -> Array:
         raise SettingError("A 2-D grid is a slice in x and y, and these rays run along z. Use a 3-D grid.")
     if nearest > max(2 * pixel, 5.0):
         warn(f"The nearest ray is {nearest:.3g} mm from the grid's plane, z = {grid.center_xyz[2]:g}. Set its center.")
-    return heights <= max(pixel / 2, 1.5 * nearest) * (1 + 1e-6)
+    reach = max(pixel / 2, 1.5 * nearest) * (1 + 1e-6)
+    used = heights <= reach
+    for station in stations:
+        own = heights[station.rows].reshape(len(station.exposures), -1)
+        near, shape = own <= max(reach, 0.51 * _row_height(station, grid)), station.detector.layout.pixel_shape
+        if len(shape) == 2 and min(shape) == 1:  # a lone row counts as a whole, though it be tilted
+            near = near.any(axis=1, keepdims=True) & np.isfinite(own)
+        used[station.rows] = near.ravel()
+    return used
+
+
+def _row_height(station: Station, grid: Grid) -> float:
+    """How far apart in z a station's rays can be where they pass the grid's centre."""
+    layout, lit = station.detector.layout, next(each for each in station.lighting.values() if len(each.pixels))
+    levels = layout.pixels.centers[:, 2].reshape(layout.pixel_shape)
+    steps = [np.abs(np.diff(levels, axis=axis)).max(initial=0) for axis in range(levels.ndim) if levels.ndim == 2]
+    height = max([*steps, np.abs([layout.pixels.across[:, 2], layout.pixels.upward[:, 2]]).max()])
+    starts, ends = lit.starts[:, 0], lit.ends[:, 0]
+    if np.ptp(starts, axis=0).any():  # a parallel beam does not magnify
+        return float(height)
+    farthest = np.hypot(*starts[0, :2]) + np.hypot(*grid.center_xyz[:2])
+    return float(height * min(1, farthest / np.linalg.norm(ends - starts, axis=1).min()))
 
 
 class _Planar(RayTransform):
@@ -257,9 +286,7 @@ class _Volume(RayTransform):
     def __init__(self, rays: Rays, grid: Grid) -> None:
         super().__init__(rays, grid)
         self._geometry = rays, tuple(grid.first_xyz), tuple(grid.spacing_xyz), tuple(map(int, grid.counts_xyz))
-        self.used = np.zeros(self.shape[0], bool)
-        for row, first, count in zip(rays.row, rays.first, rays.count, strict=False):
-            self.used[row + rays.pixel[first : first + count]] = True
+        self.used = rays.rows_with_rays()
 
     def _with(self, rays: Rays, rows: Array) -> RayTransform:
         return _Volume(rays, self.grid)

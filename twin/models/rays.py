@@ -42,6 +42,13 @@ class Rays(NamedTuple):
         """The view and the ray of every ray in every view."""
         return np.repeat(np.arange(len(self.count)), self.count), ragged_range(self.first, self.count)
 
+    def rows_with_rays(self) -> Array:
+        """False for pixels that are dead or outside the beam."""
+        used = np.zeros(self.row[-1], bool)
+        for row, first, count in zip(self.row, self.first, self.count, strict=False):
+            used[row + self.pixel[first : first + count]] = True
+        return used
+
     def placed(self, views: Array, rays: Array) -> tuple[Array, Array]:
         """Starts and ends in the phantom's frame."""
         poses = self.poses[views]

@@ -15,6 +15,8 @@ from twin.base.errors import DataError, SettingError, warn
 from twin.base.limits import require_memory
 from twin.base.progress import progress_bar
 from twin.measurement import Measurement
+from twin.reconstruct import coverage
+from twin.reconstruct.model import Transmission
 from twin.reconstruct.problem import Problem
 from twin.reconstruct.result import Reconstruction, labelled_maps
 from twin.scene.grid import Grid
@@ -42,7 +44,7 @@ class Iteration:
 
     @property
     def grid(self) -> Grid:
-        return self._problem.grid
+        return self._problem.shown or self._problem.grid
 
 
 class Reconstructor(Component):
@@ -56,7 +58,11 @@ class Reconstructor(Component):
 
     def problem(self, scan: Measurement, grid: Grid) -> Problem:
         """The problem that `solve` gets: by default, the one that the scanner's model poses."""
-        return scan.scanner.chosen_model.problem(scan, grid)
+        problem = scan.scanner.chosen_model.problem(scan, grid)
+        if not isinstance(scan.scanner.chosen_model, Transmission):
+            return problem
+        coverage.warn_of_empty_slices(problem)
+        return coverage.lengthened(problem)
 
     def reconstruct(
         self, scan: Measurement, grid: Grid | None = None, *, callback: Callable[[Iteration], Any] | None = None
@@ -86,7 +92,7 @@ class Reconstructor(Component):
         return Reconstruction(
             maps=labelled_maps(problem, images),
             main=_main(problem),
-            grid=problem.grid,
+            grid=problem.shown or problem.grid,
             scanner=scan.scanner,
             method=to_plain(self),
             history=xr.Dataset(columns, steps if columns else None),

@@ -73,6 +73,11 @@ class CoherentScatter(Model):
                 f"Only independent atoms are known for {', '.join(map(repr, plain))}, so they show no diffraction "
                 "peaks. Give each a structure=twin.FormFactor(...), or accept this with twin.IndependentAtoms()."
             )
+        if beyond := sorted({each.name for each in phantom.materials if _peaks_just_beyond(each, self.q_range)}):
+            warn(
+                f"The scatter of {', '.join(map(repr, beyond))} is strongest just beyond q_range. It blurs into the "
+                "bins, where the model cannot explain it, so profiles and names may be wrong. Widen model.q_range."
+            )
 
     def centers(self, scanner: "Scanner", grid: Grid | None = None) -> ScatterCenters:
         """The ray-traced scatter centres, with H as their `spread` and β in their `sights`."""
@@ -158,7 +163,12 @@ class CoherentScatter(Model):
 
     def problem(self, scan: Measurement, grid: Grid) -> ScatterProblem:
         operator, counts, q = self.spectra(scan, grid)
-        data = counts.toarray()
+        data, seen = counts.toarray(), operator.centers.spread.sum(axis=0).reshape(grid.counts_xyz[2], -1).any(axis=1)
+        if not seen.all():
+            warn(
+                f"No scatter comes from {(~seen).sum()} of the {len(seen)} slices, so their values mean nothing. "
+                "Lengthen the belt's travel, or shorten the grid."
+            )
         # Most bins are empty, so the variance is each reading's total, shared out as a level profile would be.
         level = operator.on(np.ones((1, len(q)))).from_centers(operator.centers.spread.sum(axis=1)[:, None])
         mask = level > 1e-5 * level.max(axis=1, keepdims=True)
@@ -180,6 +190,15 @@ def _with_strength(problem: Problem, images: Array) -> xr.Dataset:
     assert problem.q is not None
     scatter = maps.scatter(problem.grid, problem.q, images)
     return xr.Dataset({"scatter": scatter, "strength": problem.grid.label(scatter.values.sum(axis=0), UNITS)})
+
+
+def _peaks_just_beyond(material: Material, q_range: tuple[float, float] | None) -> bool:
+    """Whether a fifth further on either side holds more of its profile than the range itself."""
+    if q_range is None or not material.has_structure:
+        return False
+    cells = np.unique([0.8 * q_range[0], *q_range, 1.2 * q_range[1]])
+    areas = material.mean_coherent_profile(cells) * np.diff(cells)
+    return bool(areas.sum() > 2 * areas[-2])
 
 
 def _lacks_structure(material: Material) -> bool:

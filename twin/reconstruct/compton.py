@@ -131,6 +131,10 @@ class ComptonScatter(Model):
             return None
         problem = transmission_problem(scan, grid)
         if problem.maps != MAPS:  # one channel: take the matter to be typical
+            warn(
+                "With one energy channel, the direct beam cannot tell photoelectric from Compton, so all matter is "
+                "taken to be like water. Heavier matter will seem far too dense. Give the detector energy bins."
+            )
             shares = basis.coefficients(TYPICAL) / TYPICAL.attenuation(problem.energy or basis.REFERENCE_ENERGY)
             data, variance = (
                 (problem.data * shares).astype(np.float32),

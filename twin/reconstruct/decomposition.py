@@ -7,12 +7,15 @@ that is its counts.
 
 import numpy as np
 
-from twin.base.arrays import Array
+from twin.base.arrays import Array, ratio
 from twin.base.kernels import in_parallel
 from twin.physics import basis
+from twin.physics.materials import Material
 from twin.physics.quadrature import gauss_rules
 from twin.reconstruct import _decompose
 from twin.reconstruct._decompose import NODES
+
+_ALIKE = 1.03  # the ratio of two channels' photoelectric shares; about 1% in energy
 
 
 def quadrature(energies: Array, spectra: Array) -> Array:
@@ -26,3 +29,19 @@ def decompose(depths: Array, weights: Array, spectra: Array, rules: Array) -> tu
     out = np.zeros((*spectra.shape, 4), np.float32)
     in_parallel(_decompose.decompose, len(depths), depths, weights, spectra, rules, out)
     return out[..., :2].reshape(-1, 2), out[..., 2:].reshape(-1, 2)
+
+
+def ambiguous(rules: Array, deepest: float) -> bool:
+    """Whether the softest channel gets as hard as the hardest, behind aluminium up to this line integral.
+
+    Past that point, two different pairs of p and c give the same readings.
+    """
+    weights, photoelectric, compton = np.moveaxis(rules[:: 1 + len(rules) // 500], 2, 0)
+    direction = basis.coefficients(Material("aluminium"))
+    paths = np.linspace(0, min(deepest, 12.0), 9)[:, None, None, None] / direction.sum()
+    passing = weights * np.exp(-paths * (direction[0] * photoelectric + direction[1] * compton))
+    softness = ratio((passing * photoelectric).sum(axis=3), (passing * compton).sum(axis=3))
+    seen = softness[0] > 0
+    chosen = np.flatnonzero(seen.sum(axis=1) > 1)
+    softest, hardest = softness[0, chosen].argmax(axis=1), np.where(seen, softness[0], np.inf)[chosen].argmin(axis=1)
+    return bool((softness[:, chosen, softest] < _ALIKE * softness[:, chosen, hardest]).any())

@@ -13,6 +13,7 @@ from twin.base.kernels import in_parallel
 from twin.measurement import Measurement
 from twin.reconstruct import _backproject
 from twin.reconstruct.base import GENERAL_METHODS, Reconstructor
+from twin.reconstruct.coverage import FAINT
 from twin.reconstruct.model import Transmission
 from twin.reconstruct.orbit import NotAnOrbit, Orbit, orbit
 from twin.reconstruct.problem import Problem
@@ -26,6 +27,7 @@ _WINDOWS: dict[str, Callable[[Array], Array]] = {
     "hann": lambda frequency: np.cos(np.pi / 2 * frequency) ** 2,
 }
 _READINGS_AT_A_TIME = 2**21
+_MOST_PLANES = 32  # in a slice
 
 
 class FBP(Reconstructor):
@@ -54,20 +56,25 @@ class FBP(Reconstructor):
 
     def _images(self, problem: Problem, path: Orbit) -> tuple[Array, list[str]]:
         grid, complaints = problem.grid, []
-        xs, ys, zs = (grid.axis(dim) for dim in "xyz")
+        scale, lift = (1.0, 0.0) if path.parallel else (path.radius, path.source[2])
+        levels, xs, ys = np.unique(path.levels), grid.axis("x"), grid.axis("y")
+        # A slice that is thicker than the rows is the mean of several planes.
+        finest = path.row_height * scale if len(path.rise) > 1 else np.diff(levels).min(initial=np.inf)
+        planes = 1 if len(grid.shape) == 2 else int(np.clip(grid.spacing_xyz[2] / finest + 0.5, 1, _MOST_PLANES))
+        zs = np.add.outer(grid.axis("z"), ((np.arange(planes) + 0.5) / planes - 0.5) * grid.spacing_xyz[2]).ravel()
         out = np.zeros((len(zs), len(ys), len(xs), len(problem.maps)), np.float32)
         data, mask = (
             problem.data.reshape(len(path.angles), -1, out.shape[-1]),
             problem.mask.reshape(len(path.angles), -1),
         )
         # Each slice comes from the orbit whose middle row passes nearest to it.
-        scale, lift = (1.0, 0.0) if path.parallel else (path.radius, path.source[2])
-        levels = np.unique(path.levels)
         distances = np.abs(zs[:, None] - levels - lift - path.rise.mean() * scale)
-        reach = ((np.ptp(path.rise) + path.row_height) * scale + grid.spacing_xyz[2]) / 2
-        covered = (distances.min(axis=1) <= reach) | (len(grid.shape) == 2)
-        if not covered.all():
-            complaints.append(f"{(~covered).sum()} of the {len(zs)} slices lie outside the beam, and are left at zero.")
+        reach = ((np.ptp(path.rise) + path.row_height) * scale + grid.spacing_xyz[2] / planes) / 2
+        covered = (distances.min(axis=1) <= reach) | (len(grid.shape) == 2) | (problem.shown is not None)
+        if not (shares := covered.reshape(-1, planes).sum(axis=1)).all():
+            complaints.append(
+                f"{(shares == 0).sum()} of the {len(shares)} slices lie outside the beam, and are left at zero."
+            )
         for level in np.unique(distances.argmin(axis=1)[covered]):
             views, slices = np.flatnonzero(path.levels == levels[level]), covered & (distances.argmin(axis=1) == level)
             circle = _Circle(path, path.angles[views], grid, self)
@@ -89,8 +96,11 @@ class FBP(Reconstructor):
                 in_parallel(_backproject.backproject, len(ys), *arguments)
             out[slices] = part.transpose(2, 0, 1, 3)
             complaints += [complaint for complaint in circle.complaints if complaint not in complaints]
-        edges = data[:, path.pixels[:, [0, -1]], -1].mean(axis=(0, 1))
-        if edges.min() > 0.1 * data[:, path.pixels, -1].mean(axis=(0, 1)).max() > 0:
+        if planes > 1:
+            out = out.reshape(-1, planes, *out.shape[1:]).sum(axis=1)
+            out /= np.maximum(shares, 1)[:, None, None, None]
+        profile = data[..., -1].mean(axis=0)[path.pixels].mean(axis=0)
+        if profile[[0, -1]].min() > FAINT * min(profile.max(), 1) > 0:
             complaints.append(
                 "The object is wider than the field of view, which raises FBP's values. Widen the detector."
             )
@@ -208,6 +218,11 @@ class _Circle:
             self.complaints.append(
                 f"FBP needs an arc of {np.degrees(needed):.0f}° here and has {np.degrees(arc):.0f}°, so its values "
                 f"will be wrong. The methods {GENERAL_METHODS}"
+            )
+        elif after.max() > max(6 * np.median(gaps), np.radians(10)):
+            self.complaints.append(
+                f"The views leave a gap of {np.degrees(after.max()):.0f}° within their arc, so FBP's values will be "
+                f"wrong. The methods {GENERAL_METHODS}"
             )
 
         def on_arc(angle: Array) -> Array:

@@ -11,8 +11,7 @@ from twin.hardware.detectors import Detector
 from twin.measurement import Measurement
 from twin.models.field_of_view import fitting_grid
 from twin.models.operator import Operator
-from twin.models.ray_transform import ray_transform
-from twin.models.rays import direct_rays
+from twin.models.ray_transform import direct_transform
 from twin.reconstruct.problem import Problem
 from twin.reconstruct.transmission import transmission_problem
 from twin.scene.grid import Grid
@@ -58,7 +57,7 @@ class Transmission(Model):
     uses_scatter: ClassVar[bool] = False
 
     def system_matrix(self, scanner: "Scanner", grid: Grid, at: Any) -> Operator:
-        return ray_transform(direct_rays(scanner)[0], grid)
+        return direct_transform(scanner, grid)
 
     def problem(self, scan: Measurement, grid: Grid) -> Problem:
         return transmission_problem(scan, grid)

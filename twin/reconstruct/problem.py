@@ -25,6 +25,7 @@ class Problem:
     q: if each image has a first axis of momentum transfer, its values.
     labeller, main: how images become named maps, and the one to score, if not simply `maps` and its last.
     refined: for a model that was made linear, the better problem that follows from this one's solution.
+    shown: the grid that was asked for, if `grid` has more slices, to hold matter beyond its ends.
     """
 
     operator: Any
@@ -40,6 +41,7 @@ class Problem:
     labeller: Callable[["Problem", Array], xr.Dataset] | None = None
     main: str | None = None
     refined: Callable[[Array], "Problem"] | None = None
+    shown: Grid | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -15,6 +15,7 @@ from twin.io import native, ome
 from twin.measurement import Measurement
 from twin.physics import basis
 from twin.physics.materials import Material
+from twin.reconstruct.coherent import CoherentScatter
 from twin.reconstruct.factored import is_factored
 from twin.reconstruct.identification import Identity, identify
 from twin.reconstruct.problem import Problem
@@ -86,8 +87,14 @@ class Reconstruction:
         return at_voxels(self.maps["scatter"], self.grid, voxels)
 
     def profile(self, region: Any) -> xr.DataArray:
-        """A region's mean diffraction profile. The region is as for `region`."""
-        mean = self.profiles(np.flatnonzero(self.region(region))).mean(axis=0, dtype=float)
+        """A region's mean diffraction profile. The region is as for `region`, less the voxels that no pixel sees."""
+        voxels = np.flatnonzero(self.region(region))
+        if isinstance(model := self.scanner.model, CoherentScatter):
+            seen = model.centers(self.scanner, self.grid).spread.sum(axis=0)[voxels] > 0
+            if not seen.any():
+                raise DataError("No pixel sees scatter from this region. Check the belt's travel, and the grid.")
+            voxels = voxels[seen]
+        mean = self.profiles(voxels).mean(axis=0, dtype=float)
         return xr.DataArray(mean, {"q": self.maps["q"]}, "q", attrs=self.maps["scatter"].attrs)
 
     def identify(
@@ -137,6 +144,10 @@ def at_voxels(image: xr.DataArray, grid: Grid, voxels: Array) -> Array:
 
 def labelled_maps(problem: Problem, columns: Array) -> xr.Dataset:
     """A solver's images (voxels, maps), with the maps that follow from them."""
+    if (shown := problem.shown) is not None:
+        first = round((shown.first_xyz[2] - problem.grid.first_xyz[2]) / shown.spacing_xyz[2])
+        columns = columns[first * shown.size // shown.shape[0] :][: shown.size]
+        problem = attrs.evolve(problem, grid=shown, shown=None)
     if problem.labeller is not None:
         return problem.labeller(problem, columns)
     if problem.q is not None:

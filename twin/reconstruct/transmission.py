@@ -8,17 +8,15 @@ from twin.base.arrays import Array, ratio
 from twin.base.errors import DataError, warn
 from twin.hardware.rig import Rig
 from twin.measurement import Measurement
-from twin.models.lighting import arriving_spectra
-from twin.models.ray_transform import ray_transform
-from twin.models.rays import Rays, Station, direct_rays
-from twin.reconstruct import decomposition
+from twin.models.lighting import arriving_spectra, light
+from twin.models.ray_transform import direct_transform
+from twin.models.rays import Station, direct_rays
+from twin.reconstruct import coverage, decomposition
 from twin.reconstruct.problem import Problem
 from twin.scene.grid import Grid
 
 # Channels whose mean energies differ by less than this share cannot tell the two effects apart.
 _DISTINCT = 0.02
-_FAINT = 0.1  # of the deepest line integrals: noise and a drifting flat field leave less beside an object
-_STICKS_OUT = 0.002  # of all attenuation
 
 
 class Sinogram(NamedTuple):
@@ -43,23 +41,24 @@ class _Channels(NamedTuple):
 
 
 def transmission_problem(scan: Measurement, grid: Grid, *, whole: bool = True) -> Problem:
-    """With `whole`, the method needs a grid that holds the whole object."""
-    operator = ray_transform(direct_rays(scan.scanner)[0], grid)
+    """With `whole`, the method needs a grid that holds the whole object. Without, it picks a slice's rays itself."""
+    rig = scan.scanner
+    operator = direct_transform(rig, grid)
+    used = operator.used if whole else direct_rays(rig)[0].rows_with_rays()
     data, variance, mask, depth, maps, energy = sinogram(scan)
     lost = 1 - (mask & operator.used).sum() / operator.used.sum()
     if lost == 1:
         raise DataError("No reading is usable: all are zero, negative or NaN. Check the data, or raise the exposure.")
     if lost > 0.2:
         warn(f"{lost:.0%} of the rays are starved or masked, and are left out. Check exposure, voltage and bad pixels.")
-    mask &= operator.used
+    mask &= used
     data[~mask] = 0
     if not data.any():
         warn("Every line integral is zero, so the image will be empty. Does the phantom lie in the beam?")
-    if whole and (outside := _share_outside(direct_rays(scan.scanner)[0], grid, depth * mask)) > _STICKS_OUT:
-        warn(
-            f"{outside:.1%} of the attenuation is on rays that miss the grid. Matter outside it will be put inside, "
-            "and raise the values. Use a grid that holds the whole object, or fbp."
-        )
+    if whole:
+        coverage.warn_of_matter_outside(rig, grid, depth * mask, lengthens=not rig.chosen_model.uses_scatter)
+    if whole and len(grid.shape) == 2:
+        coverage.warn_of_thick_slice(rig, grid, used)
     return Problem(
         operator=operator,
         data=data,
@@ -73,18 +72,6 @@ def transmission_problem(scan: Measurement, grid: Grid, *, whole: bool = True) -
     )
 
 
-def _share_outside(rays: Rays, grid: Grid, depth: Array) -> float:
-    """The share of all line integrals that lies on rays which pass the grid by in x and y. A few views serve."""
-    some, rows = rays.sample(200_000)
-    views, members = some.each()
-    starts, ends = (each[:, :2] for each in some.placed(views, members))
-    normals = (ends - starts)[:, ::-1] * (1, -1)
-    sides = normals @ grid.corners[::2, :2].T - (normals * starts).sum(axis=1, keepdims=True)
-    depths = depth[rows[some.row[views] + some.pixel[members]]].astype(float)
-    missing = (sides > 0).all(axis=1) | (sides < 0).all(axis=1)
-    return depths[missing & (depths > _FAINT * np.quantile(depths, 0.99))].sum() / max(np.abs(depths).sum(), 1e-300)
-
-
 def sinogram(scan: Measurement) -> Sinogram:
     """Photoelectric and Compton line integrals if every ray has two distinct channels, else attenuation's."""
     stations = [_channels(scan, station) for station in direct_rays(scan.scanner)[1]]
@@ -95,6 +82,11 @@ def sinogram(scan: Measurement) -> Sinogram:
     if all(
         (np.nanmax(each.energies, 1) > (1 + _DISTINCT) * np.nanmin(each.energies, 1)).all() for each in stations_seen
     ):
+        if any(decomposition.ambiguous(each.rules, float(depth.max())) for each in stations_seen):
+            warn(
+                "For some rays the spectra are, or harden to be, too alike to tell photoelectric from Compton, so the "
+                "maps may be far off. Filter the lower voltage less, or the higher more, bow-ties included."
+            )
         solved = [decomposition.decompose(*each[:4]) for each in stations]
         data, variance = (np.concatenate(part) for part in zip(*solved, strict=True))
         return Sinogram(data, variance, variance[:, 1] > 0, depth, ("photoelectric", "compton"), None)
@@ -193,7 +185,12 @@ class _DetectedSpectra:
         """Each lit pixel's spectrum; for each spectrum its rules and its variance per reading; and mean energies."""
         rig, lighting = self.rig, self.station.lighting[self.rig.exposures.beam[exposures[0]]]
         indices = rig.exposures.beam_source[rig.exposures.beam[exposures]]
-        arriving = [arriving_spectra(rig, rig.sources[index], self.station.detector, lighting) for index in indices]
+        arriving, detector = [], self.station.detector
+        for index, beam in zip(indices, rig.exposures.beam[exposures], strict=True):
+            # Sources that share their rays may differ in their bow-ties.
+            alike = rig.sources[index].bow_tie == rig.sources[indices[0]].bow_tie
+            own = lighting if alike else light(rig, beam, detector)
+            arriving.append(arriving_spectra(rig, rig.sources[index], detector, own))
         _, first, which = np.unique([own for _, own in arriving], axis=1, return_index=True, return_inverse=True)
         parts = [
             self._detected(index, spectra[own[first]]) for index, (spectra, own) in zip(indices, arriving, strict=True)

@@ -109,7 +109,7 @@ def test_mistakes(cli, words, message):
 
 
 def test_compare(cli, tmp_path):
-    ct(views=12, columns=24).save(tmp_path / "mine.toml")
+    ct(views=12, columns=24, scale=1.2).save(tmp_path / "mine.toml")
     words = ["compare", "dual_energy_ct", "mine.toml", "--phantom", "water_cylinder", "--workers", "0"]
     words += ["--set", "dual_energy_ct.views=12", "--set", "dual_energy_ct.columns=24"]
     found = cli(*words, "--alternative", "shapes.material=pmma", "--figure", "d_prime,dose", "--json")

@@ -146,3 +146,20 @@ def test_the_engines_agree_on_the_scatter_of_air():
     scanner = bench(layout=twin.Panel(center=(300, 0, 0), shape=(1, 1), pitch=20), scanner={"world": "air"})
     engines = twin.Analytic(noise=False, scatter=True), twin.MonteCarlo(histories=50_000, max_scatters=1, noise=False)
     assert total(scanner, engine=engines[0]) == pytest.approx(total(scanner, engine=engines[1]), 0.02)
+
+
+@pytest.mark.parametrize("curved", [True, False])
+def test_a_group_too_wide_to_be_one_plate_is_named_with_its_loss(curved):
+    def counts(groups):
+        sizes = {"shape": (1, 512), "pitch": 1.0 + curved, "groups": groups}
+        layout = (
+            twin.Arc(focus=(0, -500, 0), radius=1000, **sizes) if curved else twin.Panel(center=(0, 500, 0), **sizes)
+        )
+        grid = None if curved else twin.AntiScatterGrid(height=10, gap=1, focus=(0, -500, 0))
+        scanner = bench(twin.FanBeam(opening_deg=120, thickness_deg=2), layout, detector={"collimator": grid})
+        return float(scanner.acquire(twin.Phantom([]), EXACT).counts["panel"].sum())
+
+    with pytest.warns(twin.TwinWarning, match="modelled as flat") as remarks:
+        loss = 1 - counts(1 if curved else 8) / counts(None)
+    stated = float(str(remarks[0].message).split("about ")[1].split("%")[0]) / 100
+    assert loss == pytest.approx(stated, abs=0.04)

@@ -234,7 +234,9 @@ def test_photon_lists(make, tmp_path):
         xr.testing.assert_identical(one, other)
 
 
-def test_ctrl_c_stops_a_long_run():
+def test_ctrl_c_stops_a_long_run(request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job starts with it ignored
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     scanner = bench()
     scanner.acquire(CUBE, plain(10), seed=0)
     threading.Timer(1.0, os.kill, (os.getpid(), signal.SIGINT)).start()
@@ -243,6 +245,7 @@ def test_ctrl_c_stops_a_long_run():
     assert scanner.acquire(CUBE, plain(10), seed=0).transport.histories == 10
 
 
+@pytest.mark.filterwarnings("ignore:.*modelled as flat")  # wide pixels save time
 def test_scatter_cups_an_image_and_a_grid_reduces_it():
     bare = ct(views=1, columns=32).with_changes({"sources.0.collimator.opening_deg": 28})
     septa = twin.AntiScatterGrid(height=10, gap=1, thickness=0.1, material="W", between="both", focus=(0, -400, 0))
@@ -264,3 +267,12 @@ def test_refusals():
         bench().acquire(CUBE, EXACT).absorbed_fraction  # noqa: B018
     with pytest.warns(twin.TwinWarning, match="No photon was counted"):
         bench(direction=(0, -1, 0)).acquire(CUBE, plain(100))
+
+
+@pytest.mark.parametrize(("thickness", "y"), [(2.0, 0.0), (1.0, 1.25), (0.1, -3.0)])
+def test_a_partly_filled_voxels_dose_is_its_energy_over_its_true_mass(thickness, y):
+    sheet = twin.Phantom([twin.Box(material="water", size=(80, thickness, 80), center=(0, y, 0))])
+    engine = twin.MonteCarlo(histories=2000, noise=False, dose_grid=twin.Grid(shape=(1, 3, 1), spacing=(80, 10, 80)))
+    transport = bench().acquire(sheet, engine, seed=1).transport
+    joules, kilograms = transport.absorbed.energy.item() * 1.602177e-16, 6.4e-3 * thickness
+    assert transport.dose.dose.values.max() == pytest.approx(joules / kilograms, 0.01)

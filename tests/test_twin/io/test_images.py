@@ -79,7 +79,7 @@ def test_a_hollow_mesh(tmp_path, kind):
 
 
 def test_ome_tiff_keeps_values_and_spacing(tmp_path):
-    grid = twin.Grid(shape=(3, 20, 24), spacing=(2.0, 7.0, 6.0))
+    grid = twin.Grid(shape=(3, 20, 24), spacing=(8.0, 7.0, 6.0))
     result = twin.CGLS(iterations=3).reconstruct(ct(views=12, rows=3, columns=24).acquire(disc(), seed=0), grid)
     profiles = maps.scatter(grid, np.array([0.1, 0.2, 0.3, 0.4]), np.arange(4.0 * grid.size))
     attrs.evolve(result, maps=result.maps.assign(scatter=profiles), main="scatter").save(tmp_path / "all.ome.tif")
@@ -88,7 +88,7 @@ def test_ome_tiff_keeps_values_and_spacing(tmp_path):
         np.testing.assert_array_equal(file.series[0].asarray(), profiles)
         np.testing.assert_allclose(file.series[1].asarray(), result.maps.attenuation, rtol=1e-6)
     attrs.evolve(result, maps=abs(result.maps)).save(tmp_path / "one.ome.tiff")
-    assert twin.load(tmp_path / "one.ome.tiff", material="water").shapes[0].spacing == (2, 7, 6)
+    assert twin.load(tmp_path / "one.ome.tiff", material="water").shapes[0].spacing == (8, 7, 6)
 
 
 @pytest.mark.parametrize(("spacing", "height"), [(0.5, 20), ((0.5, 0.25), 15), ((2, 0.5, 0.5), 2)])
