@@ -195,15 +195,16 @@ class _Outline:
             (shadows.pixel_y - portal.source_y) / (y[:, None] - portal.source_y),
             np.argsort(shadows.pixel_x),
         )
-        views = np.sort(
-            [
-                np.interp(at + (x - at) * stretch, shadows.pixel_x[order], row[order], left=np.inf, right=np.inf)
-                for at, row in zip(portal.source_x, ndimage.median_filter(residual, (1, 3)), strict=True)
-            ],
-            axis=0,
-        )
+        views = []
+        for at, row, lit in zip(portal.source_x, ndimage.median_filter(residual, (1, 3)), self.usable, strict=True):
+            places, pixels = at + (x - at) * stretch, shadows.pixel_x[order]
+            # A ray outside its fan has seen nothing, which is not the same as empty space.
+            known = np.interp(places, pixels, lit[order], left=0, right=0) > 0.5
+            views.append(np.where(known, np.interp(places, pixels, row[order]), np.inf))
         seen = np.isfinite(views).sum(axis=0)
-        hull = np.where(seen >= max(len(views) / 4, 2), np.take_along_axis(views, seen[None] // 6, 0)[0], 0)
+        hull = np.where(
+            seen >= max(len(views) / 4, 2), np.take_along_axis(np.sort(views, axis=0), seen[None] // 6, 0)[0], 0
+        )
         if hull.max() < _FAINTEST:
             return None
         best: Any = 0, None, None

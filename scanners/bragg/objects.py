@@ -56,7 +56,6 @@ def match(
     if best.name == "unknown":
         return best
     # One shared line can carry the score, as graphite's and quartz's strongest do. A plainly missing one overrules it.
-    material = next(each for each in library if each.name == best.name)
-    expected = best.scale * material.mean_coherent_profile(cell_edges(q))
+    expected = best.scale * best.nearest.mean_coherent_profile(cell_edges(q))
     due = (expected * precision > _PLAIN) & (expected > 0.1 * (expected * (precision > 0)).max())
     return best._replace(name="unknown") if (view.blurred(profile) < view.blurred(expected) / 4)[due].any() else best

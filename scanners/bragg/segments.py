@@ -24,6 +24,7 @@ from twin.reconstruct.base import Iterates
 from twin.scene import maps
 
 _COARSE = 8  # cells of q in one of a wide body's
+_PACKINGS = 0.25, 1.5  # the plausible ones
 
 
 class Piece(NamedTuple):
@@ -79,7 +80,10 @@ class Segments(twin.Reconstructor):
         shadows = Shadows(portal, scan)
         slices = [shadows.bodies(step, self.most_bodies) for step in range(len(portal.slices))]
         if not any(slices):
-            raise twin.DataError("The transmission row shows no object. For one too faint to cast a shadow, use 2dbsr.")
+            raise twin.DataError(
+                "The transmission row shows no object that a quarter of the fans cross. Widen the fans; or, for an "
+                "object too faint to cast a shadow, use 2dbsr."
+            )
         fields: dict[str, Any] = attrs.asdict(plain, recurse=False) | {"labeller": _labelled}
         return _Problem(**fields, contents=Contents(portal, slices, _joined(slices)))
 
@@ -116,6 +120,11 @@ class Segments(twin.Reconstructor):
             images = profiles.T.astype(np.float32) @ shares.reshape(len(axes), -1).astype(np.float32)
             yield images, {"dispersion": fit.dispersion, "background_error": fit.doubt}
         for found, share in zip(contents.found, shares, strict=True):
+            if found.packing and not _PACKINGS[0] < found.packing < _PACKINGS[1]:
+                warn(
+                    f"Object {found.number} scatters {found.packing:.2g} times as much as {found.material!r} does, so "
+                    "that name is in doubt. More energies, sources or columns give more of its peaks."
+                )
             if share.any() and found.q_range[1] == 0:
                 warn(
                     f"Too few photons leave object {found.number} to measure its profile, so the map holds zero there."

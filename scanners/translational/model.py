@@ -44,6 +44,8 @@ class DoubleArcs(twin.Model):
         if any(real) or source.bow_tie or source.spot.any() or scanner.world == "air":
             warn("The ideal experiment has no faults, dead time, sharing, bow-tie, spot or air. Use physical=True.")
         check_beyond_detector(geometry, phantom)
+        if not _always_lit(scanner, phantom.bounds.mean(axis=0)):
+            warn("The ideal experiment lights the object from every place, and this beam does not. Use physical=True.")
         integrals = np.zeros((geometry.exposures.size, len(geometry.radii)))
         for frame, exposures in zip(geometry.passes, geometry.exposures, strict=True):
             integrals[exposures] = _integrals(geometry, frame, phantom)
@@ -52,6 +54,15 @@ class DoubleArcs(twin.Model):
                 "No arc meets the phantom. It must lie in the plane of the travel, within the largest radius."
             )
         return {scanner.detectors[0].name: integrals * scanner.sources[0].emitted_photons}
+
+
+def _always_lit(scanner: twin.Scanner, point: Array) -> bool:
+    source, exposures = scanner.sources[0], scanner.exposures
+    if (opening := getattr(source.collimator, "opening_deg", None)) is None:
+        return not source.collimator.parallel
+    seen = np.einsum("eij,ei->ej", exposures.poses[..., :3], point - exposures.poses[..., 3]) - source.position
+    cosines = seen[:, :2] @ source.frame[2, :2] / np.linalg.norm(seen[:, :2], axis=1)
+    return bool((cosines >= np.cos(np.radians(opening / 2))).all())
 
 
 def ideal_integrals(scan: twin.Measurement) -> Array:

@@ -39,6 +39,10 @@ def translational_compton(
     )
     if min(spacing, gap, travel, step, radius_step) <= 0:
         raise twin.SettingError("The spacing, gap, travel and steps of translational_compton must be more than 0 mm.")
+    if physical and (largest_radius is not None or radius_step != 1):
+        raise twin.SettingError(
+            "The radii belong to the ideal experiment. With physical=True, set the response's bins."
+        )
     if physical:
         spectrum, size = twin.Spectrum.isotope("Cs-137", filters={"Pb": 1.0}), 8.0
         response = twin.response("germanium", edges=(176, 296), bins=80, **{"sensor.thickness": 20})

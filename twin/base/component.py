@@ -69,6 +69,10 @@ class Component(ABC):  # noqa: B024 - its families add the abstract methods
         """Further settings that must follow when these paths change. It may also refuse the change."""
         return {}
 
+    def _as_setting(self, name: str, value: Any) -> Any:
+        cls: Any = type(self)
+        return _validated(cls, attrs.fields_dict(cls)[name], value)
+
     def _refuse(self, cause: str) -> NoReturn:
         raise SettingError(f"{type(self).__name__}: {cause}")
 

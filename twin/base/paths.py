@@ -29,7 +29,9 @@ def change(component: T, changes: Mapping[str, Any]) -> T:
     """Apply all changes at once, so that settings which depend on each other can change together."""
     if not isinstance(changes, Mapping):
         raise SettingError(f"Changes must be a dict from paths to values, not {changes!r}.")
-    return _changed(component, [(str(path).split("."), value) for path, value in changes.items()], "")
+    split = [(str(path).split("."), value) for path, value in changes.items()]
+    # Where paths overlap, the one that names more wins, whatever their order.
+    return _changed(component, sorted(split, key=lambda each: len(each[0]) - each[0].count("*")), "")
 
 
 def values_at(node: Any, path: str) -> list[Any]:
@@ -105,6 +107,12 @@ def _changed(node: Any, changes: _Changes, path: str) -> Any:
         return tuple(child(index, item) for index, item in enumerate(node))
     if isinstance(node, Mapping):
         return {key: child(key, node.get(key)) for key in {**node, **deeper}}
+    for key, own in deeper.items():
+        if any(steps for steps, _ in own):  # a name must become its component before its settings can change
+            deeper[key] = [
+                (steps, node._as_setting(key, value) if not steps and isinstance(value, str) else value)
+                for steps, value in own
+            ]
     replaced = {key: child(key, getattr(node, key)) for key in deeper}
     try:
         return attrs.evolve(node, **replaced | node._implied([steps for steps, _ in changes if steps], replaced))

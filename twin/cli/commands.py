@@ -111,7 +111,7 @@ def run(
 ) -> Outcome:
     out = _target(out, f"{recipes.name_of(scanner_word)}_{recipes.name_of(phantom_word)}", scanner_word, phantom_word)
     scanner, phantom, chosen_engine = _set_up(scanner_word, phantom_word, engine, words)
-    reconstructor = recipes.method(scanner, method, recipes.assignments(options))
+    reconstructor = recipes.method(scanner, method, recipes.assignments(options), recipes.assignments(words))
     return _reconstructed(_scan(scanner, phantom, chosen_engine, seed), reconstructor, out, png)
 
 
@@ -128,7 +128,7 @@ def reconstruct(
     out = _target(out, f"{recipes.name_of(str(files[0]))}_reconstruction", *files, scanner_word)
     changes = recipes.sorted_changes(recipes.assignments(words))["scanner"]
     scan = _loaded_scan(files, scanner_word, reading, changes)
-    return _reconstructed(scan, recipes.method(scan.scanner, method, recipes.assignments(options)), out, png)
+    return _reconstructed(scan, recipes.method(scan.scanner, method, recipes.assignments(options), changes), out, png)
 
 
 def calibrate(

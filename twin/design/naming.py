@@ -23,6 +23,7 @@ class Match(NamedTuple):
     score: float
     scale: float  # the profile's strength over the best candidate's: 1 at the library's density
     scores: dict[str, float]
+    nearest: Material  # the best candidate, also where `name` is "unknown" or shared
 
 
 def name_material(
@@ -53,16 +54,16 @@ def name_material(
         amounts, misfit = nnls(np.transpose(columns) / sizes, target)
         return amounts / sizes, misfit**2
 
-    unexplained, fits = fit(others)[1] if others else float(target @ target), {}
+    unexplained, fits = fit(others)[1] if others else float(target @ target), []
     for material in materials:
         true = material.mean_coherent_profile(edges)
         amounts, misfit = fit([(blur(true) if blur else true) * root, *others])
-        fits[material.name] = (1 - misfit / unexplained if unexplained > 0 else 0.0), float(amounts[0])
-    ranked = dict(sorted(fits.items(), key=lambda item: -item[1][0]))
-    best, (score, scale) = next(iter(ranked.items()))
-    return Match(
-        best if score >= least_score else "unknown", score, scale, {name: each[0] for name, each in ranked.items()}
-    )
+        fits.append((1 - misfit / unexplained if unexplained > 0 else 0.0, float(amounts[0]), material))
+    fits.sort(key=lambda each: -each[0])
+    (score, scale, best), scores = fits[0], dict[str, float]()
+    for each, _, material in fits:
+        scores.setdefault(material.name, each)  # polymorphs may share a name
+    return Match(best.name if score >= least_score else "unknown", score, scale, scores, best)
 
 
 class PeakView:

@@ -3,7 +3,7 @@
 import inspect
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from os import PathLike, fspath
 from pathlib import Path
 from typing import Any, Literal
@@ -142,8 +142,13 @@ def set_up(
     )
 
 
-def method(scanner: Scanner, recipe: Reconstructor | str | None, options: Mapping[str, Any]) -> Reconstructor:
-    """A reconstructor, by default the scanner's own."""
+def method(
+    scanner: Scanner, recipe: Reconstructor | str | None, options: Mapping[str, Any], changes: Iterable[str] = ()
+) -> Reconstructor:
+    """A reconstructor, by default the scanner's own. What `changes` set in the scanner's options holds for any."""
+    paths = (path.removeprefix("scanner.").split(".") for path in changes)
+    named = [name for head, *rest in paths if head == "options" for name in rest[:1] or scanner.options]
+    options = {**{name: scanner.options[name] for name in named}, **options}
     if not isinstance(recipe, str | None):
         return convert(recipe, Reconstructor).with_changes(options)
     plain = {path: value for path, value in options.items() if "." not in path}

@@ -2,14 +2,14 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from twin.base.arrays import Array
 from twin.base.component import Component, FrozenMapping, setting
 from twin.hardware.sensors import Sensor, complete_absorption
-from twin.physics.materials import transmitted
+from twin.physics.materials import transmitted, without_synonyms
 
 _LARGEST_POISSON = 1e15  # numpy refuses means near 2⁶³; long before that a Gaussian is exact
 
@@ -151,6 +151,9 @@ class Sandwich(_Integrating):
     filters: Mapping[str, float] = setting(
         default=FrozenMapping(), doc="Filters between the layers.", unit="mm", least=0
     )
+
+    def _implied(self, changed: list[list[str]], replaced: Mapping[str, Any]) -> dict[str, Any]:
+        return without_synonyms(changed, replaced)
 
     def _check(self) -> None:
         transmitted(self.filters, np.array([60.0]))

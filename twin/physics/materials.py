@@ -207,6 +207,20 @@ def transmitted(layers: Mapping[str, float], energies: Array) -> Array:
     return np.exp(-depth)
 
 
+def without_synonyms(changed: list[list[str]], replaced: Mapping[str, Any]) -> dict[str, Any]:
+    """For `_implied`: a changed filter replaces one of the same material under another name, as "cu" does "Cu"."""
+
+    def substance(name: str) -> tuple[Any, ...]:
+        return *(material := Material(name)).composition.items(), material.density
+
+    given = {steps[1] for steps in changed if len(steps) == 2 and steps[0] == "filters"}
+    if not given:
+        return {}
+    anew = set(map(substance, given))
+    kept = {name: each for name, each in replaced["filters"].items() if name in given or substance(name) not in anew}
+    return {"filters": kept}
+
+
 def _transfers(q: ArrayLike) -> Array:
     transfers = real_array(q, "q").astype(float)
     if not (transfers >= 0).all():

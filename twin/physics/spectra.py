@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
 from os import PathLike
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import xraylib
@@ -18,7 +18,7 @@ from twin.io import spectra
 from twin.io.tables import Decimal
 from twin.physics import _tube
 from twin.physics.constants import HIGHEST_ENERGY, LOWEST_ENERGY
-from twin.physics.materials import transmitted
+from twin.physics.materials import transmitted, without_synonyms
 
 _WIDEST_BIN = 1.0  # keV; a wider one is split
 _NEGLIGIBLE = 1e-12  # the share of photons that may be dropped from the soft end, to save time
@@ -132,6 +132,9 @@ class Spectrum(Component):
             self._refuse(f"no photon leaves it. Check its filters, {dict(self.filters)}, which are in mm.")
         kept = np.cumsum(photons) > _NEGLIGIBLE * photons.sum()
         return energies[kept], photons[kept]
+
+    def _implied(self, changed: list[list[str]], replaced: Mapping[str, Any]) -> dict[str, Any]:
+        return without_synonyms(changed, replaced)
 
     def _check(self) -> None:
         transmitted(self.filters, np.array([60.0]))  # names an unknown filter at once

@@ -79,7 +79,9 @@ def identify(
         fits.append((4 * ((np.sqrt(seen + 0.375) - np.sqrt(expected + 0.375)) ** 2).sum(), material.name, scale))
     fits.sort()
     limit = chi2.isf(_RISK, max(freedom, 1)) + tolerance**2 * observed.sum()
-    misfits = {name: float(np.sqrt(max(squares - freedom, 0) / observed.sum())) for squares, name, _ in fits}
+    misfits: dict[str, float] = {}
+    for squares, name, _ in fits:  # of namesakes, the best counts
+        misfits.setdefault(name, float(np.sqrt(max(squares - freedom, 0) / observed.sum())))
     squares, best, scale = fits[0]
     return Identity(
         "unknown" if squares > limit else best,

@@ -55,8 +55,8 @@ def nearest_material(result: Reconstruction, region: Array, candidates: list[Mat
         profile = result.profile(region)
         matches = [name_material(profile, candidates, blur=_blur(profile.q.values, w), least_score=0) for w in _WIDTHS]
         best = max(matches, key=lambda match: match.score)
-        namesakes = [each for each in candidates if each.name == best.name]  # the last of them was the one scaled
-        return min(namesakes, key=lambda each: abs(each.density - best.scale * namesakes[-1].density))
+        namesakes = [each for each in candidates if each.name == best.name]
+        return min(namesakes, key=lambda each: abs(each.density - best.scale * best.nearest.density))
 
     def mean(name: str) -> float:
         return float(result.maps[name].values[region].mean())

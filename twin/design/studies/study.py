@@ -224,7 +224,7 @@ class Study(Component):
             phantoms=tuple(recipes.described("phantom", each, own["phantom"]) for each in phantoms),
             alternatives=self._alternatives(phantoms, own),
             engine=recipes.engine(engine or self.engine, own["engine"] | quiet),
-            method=recipes.method(scanner, method or self.method, own["method"]).with_changes(quiet)
+            method=recipes.method(scanner, method or self.method, own["method"], own["scanner"]).with_changes(quiet)
             if imaging
             else None,
             figures=self._figures,
