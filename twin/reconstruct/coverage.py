@@ -108,6 +108,14 @@ def lengthened(problem: Problem) -> Problem:
     below, above = (
         int(np.ceil(past[meeting].max())) if (past[dimmed] > 0.01).any() else 0 for past in (-low, high - count)
     )
+    # The rays that reach farthest enter the grid this many slices inside its faces.
+    lowest, highest = np.where(meeting, low, np.inf).argmin(), np.where(meeting, high, -np.inf).argmax()
+    margins = (below, high[lowest]), (above, count - low[highest])
+    if partial := min(sum(int(max(margin, 0)) for past, margin in margins if past), count):
+        warn(
+            f"The object goes on past the cone's edge, where {partial} of the {count} slices lie in the beam only in "
+            "some views. Their values may be tens of percent off. Leave those end slices out, or shorten the grid."
+        )
     if below or above:
         step = grid.spacing_xyz[2]
         longer = Grid(

@@ -43,6 +43,14 @@ def test_matter_beyond_the_end_slices_stays_out_of_them(cone, method, slices):
     np.testing.assert_allclose(water(result), 1, atol=0.08)
 
 
+def test_the_slices_at_a_cones_edge_are_counted(cone):
+    with pytest.warns(twin.TwinWarning, match="6 of the 24 slices"):
+        values = water(twin.SIRT().reconstruct(cone))
+    assert values[0] < 0.9
+    np.testing.assert_allclose(values[3:-3], 1, atol=0.03)
+    twin.SIRT(iterations=1).reconstruct(cone, twin.Grid(shape=(18, 48, 48), spacing=4.0))
+
+
 def test_the_slices_shown_are_those_asked_for():
     phantom = twin.Phantom([*disc().shapes, twin.Cylinder(material="Al", radius=30, height=8, center=(0, 0, 16))])
     grid = twin.Grid(shape=(6, 36, 36), spacing=4.0, center=(0, 0, 12))
