@@ -22,6 +22,7 @@ def test_it_has_the_papers_size():
     ids=str,
 )
 @pytest.mark.parametrize("method", ["fbp", "spde"])
+@pytest.mark.filterwarnings("ignore:The object goes on past the cone's edge")  # the end slices are in the means too
 def test_every_variant_measures_water(variant, method):
     scanner = scanners.dual_energy_ct(views=60, columns=96, **variant)
     result = twin.reconstructor(method).reconstruct(scanner.acquire(disc(100), EXACT))

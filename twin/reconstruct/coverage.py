@@ -114,7 +114,8 @@ def lengthened(problem: Problem) -> Problem:
     if partial := min(sum(int(max(margin, 0)) for past, margin in margins if past), count):
         warn(
             f"The object goes on past the cone's edge, where {partial} of the {count} slices lie in the beam only in "
-            "some views. Their values may be tens of percent off. Leave those end slices out, or shorten the grid."
+            "some views. A method with a prior fills them in from their neighbours; without one they may be tens of "
+            "percent off. Leave those end slices out, or shorten the grid."
         )
     if below or above:
         step = grid.spacing_xyz[2]
