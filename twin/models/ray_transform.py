@@ -96,7 +96,7 @@ def _row_height(station: Station, grid: Grid) -> float:
     """How far apart in z a station's rays can be where they pass the grid's centre."""
     layout, lit = station.detector.layout, next(each for each in station.lighting.values() if len(each.pixels))
     levels = layout.pixels.centers[:, 2].reshape(layout.pixel_shape)
-    steps = [np.abs(np.diff(levels, axis=axis)).max(initial=0) for axis in range(levels.ndim) if levels.ndim == 2]
+    steps = [np.abs(np.diff(levels, axis=axis)).max(initial=0) for axis in (0, 1)] if levels.ndim == 2 else []
     height = max([*steps, np.abs([layout.pixels.across[:, 2], layout.pixels.upward[:, 2]]).max()])
     starts, ends = lit.starts[:, 0], lit.ends[:, 0]
     if np.ptp(starts, axis=0).any():  # a parallel beam does not magnify

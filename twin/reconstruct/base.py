@@ -61,6 +61,7 @@ class Reconstructor(Component):
         problem = scan.scanner.chosen_model.problem(scan, grid)
         if not isinstance(scan.scanner.chosen_model, Transmission):
             return problem
+        # Not in the model, whose problem also serves predictions, and they need the grid as it was given.
         coverage.warn_of_empty_slices(problem)
         return coverage.lengthened(problem)
 

@@ -91,6 +91,17 @@ def warn_of_empty_slices(problem: Problem) -> None:
         )
 
 
+def _warn_of_cone_edge(low: Array, high: Array, count: int, below: int, above: int) -> None:
+    """At an end that matter goes on past, the ray that reaches farthest enters the grid some slices inside its face."""
+    margins = high[low.argmin()] if below else 0, count - low[high.argmax()] if above else 0
+    if partial := min(sum(int(max(margin, 0)) for margin in margins), count):
+        warn(
+            f"The object goes on past the cone's edge, where {partial} of the {count} slices lie in the beam only in "
+            "some views. A method with a prior fills them in from their neighbours; without one they may be tens of "
+            "percent off. Leave those end slices out, or shorten the grid."
+        )
+
+
 def lengthened(problem: Problem) -> Problem:
     """The problem on as many more slices as hold all of every ray that meets its grid. They are not shown.
 
@@ -108,15 +119,7 @@ def lengthened(problem: Problem) -> Problem:
     below, above = (
         int(np.ceil(past[meeting].max())) if (past[dimmed] > 0.01).any() else 0 for past in (-low, high - count)
     )
-    # The rays that reach farthest enter the grid this many slices inside its faces.
-    lowest, highest = np.where(meeting, low, np.inf).argmin(), np.where(meeting, high, -np.inf).argmax()
-    margins = (below, high[lowest]), (above, count - low[highest])
-    if partial := min(sum(int(max(margin, 0)) for past, margin in margins if past), count):
-        warn(
-            f"The object goes on past the cone's edge, where {partial} of the {count} slices lie in the beam only in "
-            "some views. A method with a prior fills them in from their neighbours; without one they may be tens of "
-            "percent off. Leave those end slices out, or shorten the grid."
-        )
+    _warn_of_cone_edge(low[meeting], high[meeting], count, below, above)
     if below or above:
         step = grid.spacing_xyz[2]
         longer = Grid(
