@@ -4,6 +4,7 @@ Kernels release the GIL and run on a pool of plain threads. numba's own `paralle
 threading layer aborts the process when two Python threads enter it at once.
 """
 
+import contextlib
 import os
 import threading
 from collections import deque
@@ -14,6 +15,8 @@ from typing import Any
 
 import numba
 
+from twin.base.kernel_cache import KernelCache
+
 # Reordering sums lets loops vectorise. The flags that assume away infinities stay off, since rays use them.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
 _INNER: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
@@ -22,11 +25,10 @@ _in_worker = threading.local()
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile with the GIL released, cached on disk wherever a cache can be written."""
-    options = {**_OPTIONS, "no_cfunc_wrapper": True, **options}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
+    compiled = numba.njit(**{**_OPTIONS, "no_cfunc_wrapper": True, **options})(function)
+    with contextlib.suppress(RuntimeError):  # no folder can be written
+        compiled._cache = KernelCache(function)
+    return compiled
 
 
 def lean(function: Callable[..., Any]) -> Any:

@@ -9,6 +9,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
+from numba.core import cgutils
 from numba.extending import models, register_model
 
 from twin.base.kernels import inline
@@ -78,28 +79,34 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
     return a(a, a, a), build
 
 
+def _constant(kind: Any, value: float) -> Any:
+    return ir.Constant(kind, [value] * kind.count if isinstance(kind, ir.VectorType) else value)
+
+
+def _rounded(builder: Any, value: Any) -> Any:
+    """The nearest whole number. Adding and taking off a large number would do too, until fast-math cancels them."""
+    kind = value.type
+    scalar = kind.element if isinstance(kind, ir.VectorType) else kind
+    suffix = (f"v{kind.count}" if scalar is not kind else "") + scalar.intrinsic_name
+    rint = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), f"llvm.rint.{suffix}")
+    return builder.call(rint, [value])
+
+
+def _two_to(builder: Any, whole: Any, bits: Any, mantissa: int, bias: int) -> Any:
+    """2ⁿ of a whole number n. Adding 1.5·2^mantissa puts n in the lowest bits, and they go into the exponent."""
+    low_bits = builder.bitcast(builder.fadd(whole, _constant(whole.type, 1.5 * 2.0**mantissa)), bits)
+    exponent = builder.shl(builder.add(low_bits, _constant(bits, bias)), _constant(bits, mantissa))
+    return builder.bitcast(exponent, whole.type)
+
+
 @intrinsic
-def _power_of_two(_: Any, shifted: Any) -> Any:
-    """2ⁿ, for the integer n in the low bits of `shifted`'s mantissa."""
-
-    def build(_context: Any, builder: Any, _: Any, values: Any) -> Any:
-        bits = ir.IntType(64)
-        exponent = builder.add(builder.bitcast(values[0], bits), bits(1023))
-        return builder.bitcast(builder.shl(exponent, bits(52)), ir.DoubleType())
-
-    return types.float64(types.float64), build
-
-
-@intrinsic
-def _nearest_whole(_: Any, value: Any) -> Any:
-    """The nearest whole number n, and n + 1.5·2⁵². Written without fast-math flags, which would cancel the sum."""
+def _whole_and_power(_: Any, value: Any) -> Any:
+    """The nearest whole number n, and 2ⁿ."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        shift = ir.Constant(ir.DoubleType(), 1.5 * 2.0**52)
-        shifted = builder.fadd(values[0], shift, flags=["nnan"])
-        return context.make_tuple(
-            builder, signature.return_type, [builder.fsub(shifted, shift, flags=["nnan"]), shifted]
-        )
+        whole = _rounded(builder, values[0])
+        power = _two_to(builder, whole, ir.IntType(64), 52, 1023)
+        return context.make_tuple(builder, signature.return_type, [whole, power])
 
     return types.UniTuple(types.float64, 2)(types.float64), build
 
@@ -108,14 +115,14 @@ def _nearest_whole(_: Any, value: Any) -> Any:
 def exp(x: float) -> float:
     """eˣ for x < 700, to 1e-13, and 0 below −700. Unlike the C library's, it vectorises."""
     clamped = x if x > -700.0 else -700.0
-    whole, shifted = _nearest_whole(clamped * 1.4426950408889634)
+    whole, power = _whole_and_power(clamped * 1.4426950408889634)
     r = clamped - whole * 0.6931471805599453
     r2 = r * r
     r4 = r2 * r2
     low = (1.0 + r) + r2 * (1 / 2 + r * (1 / 6))
     middle = (1 / 24 + r * (1 / 120)) + r2 * (1 / 720 + r * (1 / 5040))
     high = (1 / 40320 + r * (1 / 362880)) + r2 * (1 / 3628800 + r * (1 / 39916800))
-    return (low + r4 * (middle + r4 * high)) * _power_of_two(shifted) if x > -700.0 else 0.0
+    return (low + r4 * (middle + r4 * high)) * power if x > -700.0 else 0.0
 
 
 @intrinsic
@@ -148,23 +155,20 @@ def exponential(_: Any, vector: Any) -> Any:
     def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
         floats, bits = context.get_value_type(vector), ir.VectorType(ir.IntType(vector.dtype.bitwidth), vector.width)
 
-        def every(value: float, kind: Any = floats) -> Any:
-            return ir.Constant(kind, [value] * vector.width)
+        def every(value: float) -> Any:
+            return _constant(floats, value)
 
-        x, exact, fused = values[0], ["nnan"], ["contract"]
+        x, fused = values[0], ["contract"]
         x = builder.select(builder.fcmp_ordered(">", x, every(-60.0)), x, every(-60.0))
         x = builder.select(builder.fcmp_ordered("<", x, every(60.0)), x, every(60.0))
-        shift = every(1.5 * 2.0**mantissa)
-        shifted = builder.fadd(builder.fmul(x, every(1 / math.log(2)), flags=exact), shift, flags=exact)
-        whole = builder.fsub(shifted, shift, flags=exact)
+        whole = _rounded(builder, builder.fmul(x, every(1 / math.log(2))))
         rest = builder.fadd(builder.fmul(whole, every(-math.log(2)), flags=fused), x, flags=fused)
         series = every(1 / math.factorial(degree))
         for power in range(degree - 1, -1, -1):
             series = builder.fadd(
                 builder.fmul(series, rest, flags=fused), every(1 / math.factorial(power)), flags=fused
             )
-        exponent = builder.shl(builder.add(builder.bitcast(shifted, bits), every(bias, bits)), every(mantissa, bits))
-        return builder.fmul(series, builder.bitcast(exponent, floats))
+        return builder.fmul(series, _two_to(builder, whole, bits, mantissa, bias))
 
     return vector(vector), build
 

@@ -1,5 +1,6 @@
 import numba
 import numpy as np
+import pytest
 
 from twin.base import simd
 
@@ -21,3 +22,16 @@ def test_log_matches_numpy():
     values = np.concatenate([np.geomspace(2.0**-53, 1, 20001), [1 - 2.0**-53]])
     logarithm = numba.njit(lambda value: simd.log(value))
     np.testing.assert_allclose([logarithm(value) for value in values], np.log(values), rtol=3e-9)
+
+
+@pytest.mark.parametrize(("kind", "tolerance"), [(np.float32, 1e-5), (np.float64, 1e-13)])
+def test_exponential_of_lanes_survives_fast_math(kind, tolerance):
+    @numba.njit(fastmath=True)
+    def exponentials(values):
+        out = np.empty_like(values)
+        for index in range(0, len(values), 8):
+            simd.store(out, index, simd.exponential(simd.load(values, index, (0, 0, 0, 0, 0, 0, 0, 0))))
+        return out
+
+    values = np.linspace(-59, 59, 4000, dtype=kind)
+    np.testing.assert_allclose(exponentials(values), np.exp(values.astype(float)), rtol=tolerance)
