@@ -15,8 +15,10 @@ def main() -> None:
     to_parent = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
     quiet = {"distributed.worker.profile.enabled": False, "distributed.admin.large-graph-warning-threshold": "1 GB"}
+    # By default a worker is closed for good if it happens to be restarting 15 s after an earlier death.
+    lasting = {"distributed.deploy.lost-worker-timeout": "3650 days"}
     with (
-        dask.config.set(quiet),
+        dask.config.set(quiet | lasting),
         LocalCluster(
             n_workers=int(sys.argv[1]),
             threads_per_worker=1,

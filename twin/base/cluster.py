@@ -3,8 +3,10 @@
 import os
 import subprocess
 import sys
+import time
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cached_property
@@ -18,6 +20,8 @@ from twin.base.limits import memory_limit
 
 _THREAD_VARIABLES = "NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
 _PATIENCE = 300  # seconds to wait for a cluster's first worker
+_DESERTED = 45  # seconds without any worker, after which none is expected back
+_DIED = "Its worker died each time that it ran, perhaps for want of memory."
 _current: ContextVar["Cluster | None"] = ContextVar("cluster", default=None)
 
 
@@ -26,6 +30,7 @@ class Cluster:
 
     def __init__(self, scheduler: str | None, workers: int | None, cleanup: ExitStack) -> None:
         self.scheduler, self.workers, self._cleanup = scheduler, workers, cleanup
+        self._alone_since: float | None = None
 
     @property
     def is_this_process(self) -> bool:
@@ -67,50 +72,89 @@ class Cluster:
     @property
     def _window(self) -> int:
         """Jobs handed out at a time: enough that no worker waits, and few enough that memory stays flat."""
-        return 2 * max(sum(self.client.nthreads().values()), self.workers or 1)
+        return 2 * max(self._threads(), self.workers or 1)
+
+    def _threads(self) -> int:
+        try:
+            return sum(self.client.nthreads().values())
+        except (OSError, RuntimeError, AttributeError) as error:  # the last, once the client has closed itself
+            raise _scheduler_lost(error) from None
+
+    def _deserted(self) -> bool:
+        """Dask itself would wait for ever for a worker."""
+        if self._threads():
+            self._alone_since = None
+        elif self._alone_since is None:
+            self._alone_since = time.monotonic()
+        return self._alone_since is not None and time.monotonic() - self._alone_since > _DESERTED
+
+    def _first_done(self, futures: Collection[Any]) -> Any:
+        """One that has ended; or any, if no worker is left to end it."""
+        from distributed import wait
+
+        while not (done := [each for each in futures if each.done()]):
+            if self._alone_since is not None and self._deserted():
+                return next(iter(futures))
+            try:
+                with self.client.as_current():
+                    wait(list(futures), timeout=1, return_when="FIRST_COMPLETED")
+            except TimeoutError:
+                self._deserted()
+            except CancelledError:  # its result says why
+                pass
+        self._alone_since = None
+        return done[0]
 
     def submit(self, function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
         return self.client.submit(function, *arguments, pure=False, **keywords)
 
     def in_order(self, function: Callable[..., Any], jobs: Iterable[Any], *shared: Any) -> Generator[Any, None, None]:
         """`function(*shared, job)` for each job."""
+        from distributed import KilledWorker
+
+        def oldest() -> Any:
+            if isinstance(result := _result(self._first_done([pending.popleft()])), KilledWorker):
+                raise TwinError(f"A job of this run failed. {_DIED}")
+            if isinstance(result, Exception):
+                raise result
+            return result
+
         pending: deque[Any] = deque()
         window = self._window
         for job in jobs:
             pending.append(self.submit(function, *shared, job))
             if len(pending) > window:
-                yield pending.popleft().result()
+                yield oldest()
         while pending:
-            yield pending.popleft().result()
+            yield oldest()
 
     def as_finished(self, function: Callable[[Any], Any], jobs: Iterable[tuple[Any, Any]]) -> Iterator[tuple[Any, Any]]:
         """For pairs (tag, job): pairs (tag, result), where the result of a job that failed is its exception."""
         if self.is_this_process:
             yield from ((tag, _outcome(function, job)) for tag, job in jobs)
             return
-        from distributed import KilledWorker, as_completed
+        from distributed import KilledWorker
 
         waiting = iter(jobs)
         if (first := next(waiting, None)) is None:
             return
-        waiting, finished = chain([first], waiting), as_completed(loop=self.client.loop)
+        waiting = chain([first], waiting)
         running: dict[Any, tuple[Any, Any]] = {}
         suspects = []
         while True:
             for tag, job in islice(waiting, max(self._window - len(running), 0)):
-                running[future := self.submit(_outcome, function, job)] = tag, job
-                finished.add(future)
+                running[self.submit(_outcome, function, job)] = tag, job
             if not running:
                 break
-            tag, job = running.pop(future := next(finished))
+            tag, job = running.pop(future := self._first_done(running))
             if isinstance(result := _result(future), KilledWorker):
                 suspects.append((tag, job))
             else:
                 yield tag, result
         # A job that brings its worker down takes the blame together with whichever was queued there. Alone, each shows.
         for tag, job in suspects:
-            if isinstance(result := _result(self.submit(_outcome, function, job)), KilledWorker):
-                result = TwinError("Its worker died each time that it ran, perhaps for want of memory.")
+            if isinstance(result := _result(self._first_done([self.submit(_outcome, function, job)])), KilledWorker):
+                result = TwinError(_DIED)
             yield tag, result
 
 
@@ -118,7 +162,7 @@ def _outcome(function: Callable[[Any], Any], job: Any) -> Any:
     try:
         with cluster(workers=0):  # a job hands out no jobs of its own
             return function(job)
-    except Exception as error:
+    except (Exception, SystemExit) as error:  # an exit would close the worker for good
         return TwinError(str(error) if isinstance(error, TwinError) else f"{type(error).__name__}: {error}")
 
 
@@ -126,13 +170,22 @@ def _result(future: Any) -> Any:
     from distributed.client import FutureCancelledError
 
     try:
+        if not future.done():
+            return TwinError(
+                f"No worker was left for {_DESERTED:g} s. They died, perhaps for want of memory, or were stopped. "
+                "Start them again, and run it again."
+            )
         return future.result()
     except FutureCancelledError as error:
-        raise TwinError(f"The scheduler was lost ({error}). What has finished is stored, so run it again.") from None
+        raise _scheduler_lost(error) from None
     except Exception as error:  # such as a worker that cannot import the job's classes
         return error
     finally:
         future.release()
+
+
+def _scheduler_lost(error: BaseException) -> TwinError:
+    return TwinError(f"The scheduler was lost ({error}). What has finished is stored, so run it again.")
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from scipy.spatial import ConvexHull, QhullError
 
 from twin.base import frames
 from twin.base.arrays import Array, unit
+from twin.design.lettering import legend_entries, literal
 from twin.hardware.rig import Rig
 from twin.scene._solids import BALL, CUBE
 from twin.scene.grid import Grid
@@ -24,7 +25,7 @@ def draw(rig: Rig, grid: Grid | None = None, phantom: Phantom | None = None) -> 
     front, side = figure.subplots(1, 2, sharey=True, width_ratios=(2, 1))
     for panel, axes in (front, [0, 1]), (side, [2, 1]):
         draw_view(panel, axes, rig, grid, phantom)
-    figure.legend(*front.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(*legend_entries(front), loc="outside lower center", ncols=4, frameon=False)
     figure.suptitle(getattr(rig, "name", "") or "Scanner", parse_math=False)
     return figure
 
@@ -44,7 +45,7 @@ def draw_view(panel: Axes, axes: list[int], rig: Rig, grid: Grid | None, phantom
     for index, detector in enumerate(rig.detectors):
         centers, across, upward = (part[:: 1 + len(part) // 4000, axes] for part in detector.layout.pixels)
         strokes = [np.stack([centers - edge / 2, centers + edge / 2], axis=1) for edge in (across, upward)]
-        label = f"{detector.name} ({detector.layout.count:,} pixels)".replace("$", r"\$") if index < 8 else None
+        label = literal(f"{detector.name} ({detector.layout.count:,} pixels)") if index < 8 else None
         pixels = LineCollection(
             list(np.concatenate(strokes)), color=f"C{index % 3 * 2}", linewidth=3, capstyle="projecting"
         )

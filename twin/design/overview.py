@@ -12,6 +12,7 @@ from scipy import ndimage
 from twin.base.arrays import Array
 from twin.design import curves, drawing, pictures, traces, volumes
 from twin.design.exhibits import Exhibit
+from twin.design.lettering import legend_entries, literal
 from twin.measurement import Measurement
 from twin.reconstruct.result import Reconstruction
 
@@ -31,7 +32,7 @@ def save_overview(exhibits: list[Exhibit], path: str | PathLike[str]) -> None:
         elif exhibit.scanner is not None:
             for panel, axes in zip(row.subplots(1, 2), ([0, 1], [2, 1]), strict=True):
                 drawing.draw_view(panel, axes, exhibit.scanner, exhibit.scanner.grid, exhibit.phantom)
-            row.legend(*panel.get_legend_handles_labels(), loc="outside right center", frameon=False)
+            row.legend(*legend_entries(panel), loc="outside right center", frameon=False)
         elif exhibit.phantom is not None:
             density = volumes.Truth(exhibit.phantom, volumes.grid_round(exhibit.phantom)).map("density")
             plane, (left, right) = density.isel(volumes.telling_slice(density)).compute(), row.subplots(1, 2)
@@ -53,7 +54,9 @@ def _result(row: Any, result: Reconstruction) -> None:
         if name == "scatter" and volumes.is_one_line(result):
             plane = volumes.against_q(images[title], result)
         shown = _image(panel, plane, f"{title}: {name}", top)
-    row.colorbar(shown, ax=panels[: len(images)], label=plane.attrs.get("units", ""), extend="max", shrink=0.85)
+    row.colorbar(
+        shown, ax=panels[: len(images)], label=literal(plane.attrs.get("units", "")), extend="max", shrink=0.85
+    )
     y, x = _inside_something(list(planes.values())[-1].values, top)
     if "y" in plane.dims:
         panels[0].axhline(grid.axis("y")[y], color="C1", linewidth=0.6)
@@ -100,7 +103,7 @@ def _image(panel: Axes, image: xr.DataArray, title: str, top: float | None) -> A
             for each, ok in zip((across, up), rising, strict=True)
         ]
         shown = panel.pcolormesh(*places, image.values, cmap="gray", vmin=top and 0, vmax=top, rasterized=True)
-        panel.set(xlabel=labels[0], ylabel=labels[1])
+        panel.set(xlabel=literal(labels[0]), ylabel=literal(labels[1]))
     panel.set_title(f"{title}\n{_fixed(image)}", fontsize="medium", parse_math=False)
     return shown
 
@@ -111,5 +114,5 @@ def _readings(row: Any, scan: Measurement, name: str) -> None:
     panels = row.subplots(1, 2)
     image = counts.isel({dim: index for dim, index in place.items() if dim not in dims}).transpose(*dims)
     shown = _image(panels[0], image if image.ndim == 2 else image.expand_dims(row=[0]), name, None)
-    row.colorbar(shown, label=counts.attrs.get("units", ""))
+    row.colorbar(shown, label=literal(counts.attrs.get("units", "")))
     pictures.draw_chart(panels[1], traces.reading_chart(scan, name, place), with_note=True)

@@ -14,6 +14,7 @@ from matplotlib.image import AxesImage
 
 from twin.base.errors import unknown
 from twin.design.curves import Chart
+from twin.design.lettering import legend_entries, literal
 from twin.design.scores import true_map
 from twin.io.atomic import replacing
 from twin.reconstruct.result import Reconstruction
@@ -44,9 +45,9 @@ def side_by_side(results: Mapping[str, Reconstruction], path: str | PathLike[str
         top = display_limit(images.get("Truth", list(images.values())[-1]).values)
         for (title, image), panel in zip(images.items(), row, strict=True):
             shown = show_slice(panel, image, top)
-            panel.set(title=f"{title}: {name}", xlim=window["x"], ylim=window["y"])
+            panel.set(title=literal(f"{title}: {name}"), xlim=window["x"], ylim=window["y"])
             panel.label_outer()
-        figure.colorbar(shown, ax=row, label=image.attrs.get("units", ""), extend="max", shrink=0.85)
+        figure.colorbar(shown, ax=row, label=literal(image.attrs.get("units", "")), extend="max", shrink=0.85)
     save_figure(figure, path)
 
 
@@ -71,7 +72,7 @@ def draw_chart(panel: Axes, chart: Chart, *, ink: str = "black", with_note: bool
     """Results are bold, the truth is dashed in the colour `ink`, and the library's matches are thin."""
     colours = {"result": cycle(["C0", "C9", "C4", "C5"]), "match": cycle(["C1", "C2", "C6", "C8", "C3"])}
     for curve in chart.curves:
-        colour, label = ink if curve.role == "truth" else next(colours[curve.role]), curve.label.replace("$", r"\$")
+        colour, label = ink if curve.role == "truth" else next(colours[curve.role]), literal(curve.label)
         if not chart.x_label:
             panel.bar_label(panel.barh(label, curve.y[0], color=colour), fmt="%.3g", padding=3, color=ink)
             continue
@@ -82,11 +83,12 @@ def draw_chart(panel: Axes, chart: Chart, *, ink: str = "black", with_note: bool
     panel.set_title(title, fontsize="medium", color=ink, parse_math=False)
     note = f"\n{textwrap.fill(chart.note, 44)}" if with_note and chart.note else ""
     if not chart.x_label:
-        panel.set_xlabel(chart.y_label + note)
+        panel.set_xlabel(literal(chart.y_label + note))
         panel.invert_yaxis()
         panel.margins(x=0.15)
         return
-    panel.set(xlabel=chart.x_label + note, ylabel=chart.y_label, yscale="log" if chart.logarithmic else "linear")
+    panel.set(xlabel=literal(chart.x_label + note), ylabel=literal(chart.y_label))
+    panel.set_yscale("log" if chart.logarithmic else "linear")
     if not chart.logarithmic:
         panel.ticklabel_format(axis="y", scilimits=(-3, 4))
     if chart.x_label.startswith("q "):  # the axis may run far past what the scanner measured
@@ -100,7 +102,7 @@ def draw_chart(panel: Axes, chart: Chart, *, ink: str = "black", with_note: bool
         values = np.concatenate([curve.y[curve.y > 0] for curve in chart.curves])
         low, high = (0.9 * max(values.min(), 1e-5 * values.max()), 1.1 * values.max()) if values.size else (0.1, 1)
     panel.set_ylim(low, low * (high / low) ** room if chart.logarithmic else low + (high - low) * room)
-    panel.legend(loc="upper right", fontsize="small", frameon=False, labelcolor=ink)
+    panel.legend(*legend_entries(panel), loc="upper right", fontsize="small", frameon=False, labelcolor=ink)
 
 
 def _span(centers: np.ndarray) -> tuple[float, float]:

@@ -6,6 +6,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from twin.design.lettering import literal
+
 
 def residuals(stages: Mapping[str, Mapping[str, xr.DataArray]]) -> Figure:
     """A row for each detector and a column for each stage. The two longest axes are shown, and the others averaged."""
@@ -15,9 +17,10 @@ def residuals(stages: Mapping[str, Mapping[str, xr.DataArray]]) -> Figure:
         shown = {title: _reduced(each[name]) for title, each in stages.items()}
         top = float(np.nanquantile(np.abs(np.nan_to_num(next(iter(shown.values())))), 0.995)) or 1.0
         for (title, values), panel in zip(shown.items(), row, strict=True):
-            unit = stages[title][name].attrs["units"]
+            unit = literal(stages[title][name].attrs["units"])
             if values.ndim == 2:
                 mesh = values.plot.pcolormesh(ax=panel, vmin=-top, vmax=top, cmap="RdBu_r", add_colorbar=False)
+                panel.set(xlabel=literal(panel.get_xlabel()), ylabel=literal(panel.get_ylabel()))
             else:
                 panel.plot(np.ravel(values), ".-")
                 panel.set(xlabel="reading", ylabel=unit)

@@ -1,8 +1,10 @@
 """Writes that either finish or leave the old file as it was."""
 
+import errno
 import io
 import os
 import secrets
+import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -13,32 +15,81 @@ from twin.base.errors import FileError, TwinError
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yields a scratch path beside `path`, which takes its place once the block has ended well."""
-    target = Path(path).expanduser().resolve()
-    scratch = target.with_name(f".{secrets.token_hex(4)}.{target.name[-100:]}")
+    """Yields a scratch path beside `path`, which takes its place once the block has ended well.
+
+    A link is followed, and a file that is replaced hands on its permissions.
+    """
+    scratch = None
     try:
+        target = _target(path)
         target.parent.mkdir(parents=True, exist_ok=True)
+        scratch = target.with_name(f".{secrets.token_hex(4)}.{target.name[-50:]}")
+        if replaces := target.exists():
+            scratch.touch(0o600)  # what goes into a private file is never open to others
         yield scratch
         with scratch.open("r+b") as file:
             os.fsync(file.fileno())
+        if replaces:
+            _hand_on_permissions(target, scratch)
         scratch.replace(target)
     except TwinError:
         raise
     except (OSError, RuntimeError) as error:  # HDF5 reports a full disk as either
-        cause = getattr(error, "strerror", None) or error
-        raise FileError(f"Cannot write {str(path)!r}: {cause}. Any earlier file there is unchanged.") from error
+        raise FileError(f"Cannot write {str(path)!r}: {_cause(error)}. Any earlier file there is unchanged.") from error
     finally:
-        with suppress(OSError):
-            scratch.unlink()
+        if scratch is not None:
+            with suppress(OSError):
+                scratch.unlink()
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:
     """Fail before long work, and not after it."""
+    try:
+        folder = next(parent for parent in _target(path).parents if parent.exists())
+    except TwinError:
+        raise
+    except (OSError, RuntimeError) as error:
+        raise FileError(f"Cannot write {str(path)!r}: {_cause(error)}.") from error
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise FileError(f"Cannot write {str(path)!r}: {str(folder)!r} is no folder that can be written to.")
+
+
+def _target(path: str | os.PathLike[str]) -> Path:
     target = Path(path).expanduser().resolve()
-    folder = next(parent for parent in target.parents if parent.exists())
-    if target.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
-        cause = "it is a folder" if target.is_dir() else f"{str(folder)!r} is no folder that can be written to"
-        raise FileError(f"Cannot write {str(path)!r}: {cause}.")
+    if target.exists() and not target.is_file():
+        raise FileError(f"Cannot write {str(path)!r}: it is a {'folder' if target.is_dir() else 'device or pipe'}.")
+    if not any(parent.exists() for parent in target.parents):
+        raise FileError(
+            f"Cannot write {str(path)!r}: there is no drive {target.anchor!r}. Connect it, or choose another."
+        )
+    return target
+
+
+def _hand_on_permissions(old: Path, new: Path) -> None:
+    """As far as the user and the file system allow: only root may give a file away, and FAT has no modes."""
+    try:
+        status = old.stat()
+    except FileNotFoundError:
+        return
+    if hasattr(os, "chown"):
+        for owner, group in (-1, status.st_gid), (status.st_uid, -1):
+            with suppress(OSError):
+                os.chown(new, owner, group)
+    if hasattr(os, "listxattr"):  # access control lists are among these
+        with suppress(OSError):
+            for name in os.listxattr(old):
+                with suppress(OSError):
+                    os.setxattr(new, name, os.getxattr(old, name))
+    with suppress(OSError):
+        new.chmod(stat.S_IMODE(status.st_mode))
+
+
+def _cause(error: Exception) -> str:
+    cause = getattr(error, "strerror", None) or str(error)
+    # Windows denies access to a file that is open elsewhere.
+    if getattr(error, "winerror", None) in (5, 32, 33) or getattr(error, "errno", None) in (errno.EBUSY, errno.ETXTBSY):
+        return f"{cause.rstrip('.')}. If another program has it open, close it there"
+    return cause
 
 
 class PatientFile(io.FileIO):

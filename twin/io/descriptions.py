@@ -24,7 +24,8 @@ def save(component: Component, kind: str, path: str | PathLike[str]) -> None:
     if is_toml(path):
         table = {"format_version": native.VERSION, **_with_lists(to_plain(component))}
         with replacing(path) as scratch:
-            scratch.write_text(tomli_w.dumps(table), encoding="utf-8")
+            # Reading takes a bare no-break space for a slip in typing, so one in a name is spelt out.
+            scratch.write_text(tomli_w.dumps(table).replace("\N{NO-BREAK SPACE}", r"\u00A0"), encoding="utf-8")
     else:
         with native.writing(path, kind) as file:
             native.write_description(file, kind.lower(), component)

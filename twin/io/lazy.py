@@ -27,6 +27,10 @@ class _OnDemand(BackendArray):
         return np.asarray(self._read(key), self.dtype)
 
 
+def is_lazy(variable: xr.Variable) -> bool:
+    return isinstance(variable._data, indexing.LazilyIndexedArray)
+
+
 def lazy_variable(dims: Sequence[Any], shape: Sequence[int], dtype: Any, read: Callable[[Key], Array]) -> xr.Variable:
     """An array whose parts come from `read`, and are not kept."""
     return xr.Variable(dims, indexing.LazilyIndexedArray(_OnDemand(tuple(map(int, shape)), dtype, read)))

@@ -57,12 +57,26 @@ def _from_native(file: h5py.File, lazy: bool) -> Any:
         about = native.read_description(file["acquisition"])
         if "transport" in file:
             about["transport"] = Transport.read(file["transport"], common["scanner"], common["phantom"])
-        arrays = {name: native.read_arrays(group) for name, group in file["detectors"].items()}
+        arrays = {name: native.read_arrays(group) for name, group in native.members(file["detectors"]).items()}
         counts, air = ({name: each[part] for name, each in arrays.items()} for part in ("counts", "air"))
         return Measurement(
             **common, **about | {"engine": convert(about["engine"], Engine | None)}, counts=counts, air=air
         )
     about = native.read_description(file["reconstruction"])
-    maps, history = (xr.Dataset(native.read_arrays(file[name], lazy=lazy)) for name in ("maps", "history"))
     about |= {"grid": convert(about["grid"], Grid), "engine": convert(about["engine"], Engine | None)}
-    return Reconstruction(**common, **about, maps=with_product(maps), history=history)
+    return Reconstruction(**common, **about, maps=_maps(file, lazy), history=native.read_dataset(file["history"]))
+
+
+def _maps(file: h5py.File, lazy: bool) -> xr.Dataset:
+    """`derived` has the place and attributes of a scatter map that was saved as its factors."""
+    maps = native.read_dataset(file["maps"], lazy=lazy)
+    if "derived" not in file:
+        return with_product(maps)
+    if (place := native.read_arrays(file["derived"]).get("scatter")) is None:
+        return maps
+    names = list(maps)
+    names.insert(int(place), "scatter")
+    scatter = with_product(maps)["scatter"].variable
+    scatter.attrs = place.attrs
+    whole = {name: scatter if name == "scatter" else maps[name].variable for name in names}
+    return xr.Dataset(whole, maps.coords, maps.attrs)

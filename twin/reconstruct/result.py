@@ -12,6 +12,7 @@ import xarray as xr
 from twin.base.arrays import Array
 from twin.base.errors import DataError
 from twin.io import native, ome
+from twin.io.lazy import is_lazy
 from twin.measurement import Measurement
 from twin.physics import basis
 from twin.physics.materials import Material
@@ -122,9 +123,12 @@ class Reconstruction:
         about = {name: getattr(self, name) for name in ("main", "grid", "method", "engine", "seed")}
         described = {"scanner": self.scanner, "phantom": self.phantom, "reconstruction": about}
         with native.writing(path, "Reconstruction", **described) as file:
-            stored = self.maps.drop_vars("scatter") if is_factored(self.maps) else self.maps
-            native.write_arrays(file, "maps", stored.data_vars)
-            native.write_arrays(file, "history", self.history.data_vars)
+            derived = {}
+            if is_factored(self.maps) and "scatter" in self.maps and is_lazy(self.maps["scatter"].variable):
+                derived["scatter"] = xr.DataArray(list(self.maps).index("scatter"), attrs=self.maps["scatter"].attrs)
+            native.write_arrays(file, "maps", self.maps.drop_vars(list(derived)))
+            native.write_arrays(file, "derived", derived)
+            native.write_arrays(file, "history", self.history)
 
     def __repr__(self) -> str:
         return f"<Reconstruction by {self.method['type']} on {self.grid.shape}: {', '.join(map(str, self.maps))}>"

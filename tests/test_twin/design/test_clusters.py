@@ -13,6 +13,7 @@ import pytest
 from rigs import ct, disc
 
 import twin
+from twin.base.cluster import chosen_cluster
 
 SCRIPT = """
 import os, signal, sys, time, pathlib, twin
@@ -132,3 +133,26 @@ def test_monte_carlo_is_the_same_to_the_last_bit(scheduler):
 def test_a_bad_address_is_named():
     with pytest.raises(twin.SettingError, match="No Dask scheduler"), twin.cluster("nonsense://here"):
         ct(views=2).acquire(disc(), twin.MonteCarlo(histories=100))
+
+
+def test_jobs_fail_that_kill_their_worker_or_have_none_left(monkeypatch):
+    monkeypatch.setenv("DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES", "0")  # fewer restarts to wait for
+    monkeypatch.setenv("DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT", "1ms")  # Dask would give up each dead worker
+
+    def job(fate):
+        return {"die": os._exit, "exit": sys.exit}.get(fate, str)(1)
+
+    with twin.cluster(workers=1), chosen_cluster() as cluster:
+        found = dict(cluster.as_finished(job, [(fate, fate) for fate in ("die", "exit", "live")]))
+        assert ("died each time" in str(found["die"]), str(found["exit"]), found["live"]) == (
+            True,
+            "SystemExit: 1",
+            "1",
+        )
+        monkeypatch.setattr("twin.base.cluster._DESERTED", 0.5)
+        cluster.client.retire_workers(list(cluster.client.nthreads()), close_workers=True)
+        study = twin.Study(ct(columns=8), disc(), figures=["counts"], equal=None, vary={"motion.views": [2, 3, 4, 5]})
+        with pytest.warns(twin.TwinWarning, match="4 of 4 points failed.*No worker was left"):
+            study.run()
+        with pytest.raises(twin.TwinError, match="No worker was left"):
+            list(cluster.in_order(job, ["live"]))

@@ -238,3 +238,40 @@ def test_the_report_in_a_browser(everything, need, tmp_path):
     assert len(images) >= 10
     assert all(re.match("data:image/png", each) for each in images)
     assert {"Ranking", "Layouts", "What differs", "Curves", "Reconstructions", "Materials named"} <= set(words)
+
+
+@pytest.mark.parametrize("locked", ["table.csv", "results.twin.h5", "report.html"])
+def test_a_locked_output_costs_no_other(tmp_path, monkeypatch, locked):
+    replace = os.replace
+
+    def unless_locked(source, target):
+        if target.name == locked:
+            raise PermissionError(13, "Access is denied")
+        replace(source, target)
+
+    monkeypatch.setattr(type(tmp_path), "replace", unless_locked)
+    with pytest.warns(twin.TwinWarning, match=f"Cannot write.*{locked}"):
+        assert pencil().run(tmp_path).table.d_prime[0] == pytest.approx(closed_form(60), 1e-4)
+    assert {each.name for each in tmp_path.iterdir()} == {"points", "table.csv", "results.twin.h5", "report.html"} - {
+        locked
+    }
+
+
+def test_figures_and_columns_of_any_name_are_kept(tmp_path):
+    def named(name, value):
+        def figure(prediction):
+            return value
+
+        figure.__name__ = name
+        return figure
+
+    given = {"axes": 1, "failure": 2, "fit": (3, 0.5), "fit_error": 4, "per": {"mg/ml": 5, "mg_ml": 6}}
+    results = pencil(figures=[named(*each) for each in given.items()]).run()
+    expected = {"axes": 1, "failure_figure": 2, "fit": 3, "fit_error_figure": 4, "per.mg/ml": 5, "per.mg_ml": 6}
+    assert results.table[results.figures].iloc[0].to_dict() == expected
+    assert (results.table.failure[0], results.table.fit_error[0]) == ("", 0.5)
+    results.table[""], results.table["day"] = "a\0b", np.datetime64("2020-01-01", "ns")
+    results.save(tmp_path / "results.h5")
+    pd.testing.assert_frame_equal(twin.StudyResults.read(tmp_path / "results.h5").table, results.table)
+    assert pencil(figures=[named("dataset", 7)]).run(tmp_path).table.dataset[0] == 7
+    assert pencil(figures=[named("dataset", 7)]).run(tmp_path)._about["computed"] == 0

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from twin.base.errors import TwinError
 from twin.design import drawing, pictures
+from twin.design.lettering import literal
 from twin.design.merit.estimate import Estimate
 from twin.design.studies.results import parsed_goal
 from twin.scanner import Scanner
@@ -129,7 +130,7 @@ def slices(arrays: _Arrays, kind: str) -> list[_Chart]:
         if kind == "image":
             window = pictures.occupied(strip["truth"].rename({upward: "y"}))
             panels[0].set(xlim=window["x"], ylim=window["y"])
-        figure.colorbar(shown, ax=list(panels), label=image.attrs.get("units", ""), extend="max", shrink=0.85)
+        figure.colorbar(shown, ax=list(panels), label=literal(image.attrs.get("units", "")), extend="max", shrink=0.85)
         charts.append((name + " (summed over q)" * (name == "scatter" and upward != "q"), _address(figure)))
     return charts
 

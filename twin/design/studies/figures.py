@@ -135,6 +135,7 @@ class Known(NamedTuple):
     power: float = 0.0
 
 
+OWN_COLUMNS = "design", "exposure", "allowed", "notes", "failure", "key"  # of a study's table
 _IMAGE = ("method",)
 FIGURES = {
     "counts": Known(Trial.counts, "Photons counted", "max", power=1),
@@ -177,7 +178,7 @@ def name_of(figure: Figure) -> str:
         name = getattr(figure, "__name__", "")
         if not name.isidentifier() or name in FIGURES:
             raise SettingError(f"A figure of your own needs a name of its own, not {name!r}. Write it with def.")
-        return name
+        return f"{name}_figure" if name in OWN_COLUMNS else name
     if not isinstance(figure, str) or figure not in FIGURES:
         raise unknown("figure", figure, FIGURES)
     return figure

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from twin.base.component import convert
-from twin.base.errors import DataError, FileError, SettingError, unknown
+from twin.base.errors import DataError, FileError, SettingError, unknown, warn
 from twin.design.merit.estimate import Estimate
 from twin.design.studies import figures
 from twin.design.studies.store import Archive
@@ -33,6 +34,7 @@ class StudyResults:
 
     def __init__(self, table: pd.DataFrame, about: Mapping[str, Any], points: Archive) -> None:
         self.table, self._about, self._points = table, dict(about), points
+        self._written: list[str] = []
 
     @property
     def figures(self) -> list[str]:
@@ -105,6 +107,18 @@ class StudyResults:
             raise DataError(f"Row {row} failed: {self.table.failure[row]}")
         return str(self.table.key[row])
 
+    def _write_outputs(self, folder: Path) -> None:
+        """One that cannot be written, as while a spreadsheet has it open, costs neither the others nor the results."""
+        faults = []
+        for name in "table.csv", "results.twin.h5", "report.html":
+            try:
+                self.save(folder / name)
+                self._written.append(name)
+            except OSError as error:
+                faults.append(str(error))
+        if faults:
+            warn(f"{' '.join(faults)} The points are stored, so running the study again only writes its outputs.")
+
     def _write_csv(self, path: str | PathLike[str]) -> None:
         def inert(cell: Any) -> Any:
             """A spreadsheet would run text that starts like a formula."""
@@ -115,10 +129,7 @@ class StudyResults:
 
     def _write_native(self, path: str | PathLike[str]) -> None:
         with native.writing(path, KIND, study=self._about) as file:
-            columns = {}
-            for index, (name, column) in enumerate(self.table.items()):
-                usable = "/" not in str(name) and name not in (".", "axes")
-                columns[name if usable else f"column{index}"] = _encoded(column).assign_attrs(column=name)
+            columns = {name: _encoded(column).assign_attrs(column=name) for name, column in self.table.items()}
             native.write_arrays(file, "table", columns)
             points = file.create_group("points")
             for key in self.table.key[self.table.failure == ""].unique():
@@ -150,15 +161,17 @@ def _copy_point(source: Any, target: Any) -> None:
     for name in "summary", "scanner":
         source.copy(name, target)
     arrays = target.create_group("arrays")
-    for name, group in source["arrays"].items():
+    for name, group in native.members(source["arrays"]).items():
         native.write_arrays(arrays, name, native.read_arrays(group))
 
 
 def _encoded(column: pd.Series) -> xr.DataArray:
     values = column.to_numpy()
-    if values.dtype.kind in "biuf" or all(isinstance(each, str) for each in values):
-        return xr.DataArray(values, dims="row")
-    return xr.DataArray(np.array([json.dumps(each) for each in values]), dims="row", attrs={"encoding": "json"})
+    if values.dtype.kind == "O" and not all(isinstance(each, str) for each in values):
+        with suppress(TypeError):  # a column that the user added may hold more than JSON can
+            texts = np.array([json.dumps(each) for each in values])
+            return xr.DataArray(texts, dims="row", attrs={"encoding": "json"})
+    return xr.DataArray(values, dims="row")
 
 
 def _decoded(array: xr.DataArray) -> Any:

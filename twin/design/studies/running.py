@@ -10,6 +10,7 @@ from twin.base.cluster import Cluster
 from twin.base.component import Component
 from twin.base.errors import TwinError, collected_warnings, unknown
 from twin.design.studies.evaluation import evaluate
+from twin.design.studies.figures import OWN_COLUMNS
 from twin.design.studies.keys import key_of
 from twin.design.studies.point import Point
 from twin.design.studies.store import Store
@@ -68,11 +69,15 @@ class Run:
         columns: dict[str, Any] = {"design": [row["design"] for row in rows]}
         figures = list(dict.fromkeys(name for row in rows for name in row.get("figures", ())))
         figures.sort(key=lambda column: order.index(column.partition(".")[0]))
-        taken = {"design", "exposure", "allowed", "notes", "failure", "key", *figures}
+        taken = {*OWN_COLUMNS, *figures, *(f"{name}_error" for name in figures)}
         for path in dict.fromkeys(path for row in rows for path in row["values"]):
             columns[f"scanner.{path}" if path in taken else path] = [row["values"].get(path) for row in rows]
         for name in figures:
             pairs = np.array([row.get("figures", {}).get(name, (np.nan, np.nan)) for row in rows], float)
+            if (
+                name.endswith("_error") and name.removesuffix("_error") in figures
+            ):  # that column holds the other's error
+                name = f"{name}_figure"
             columns[name], columns[f"{name}_error"] = pairs.T
         columns |= {
             "exposure": [row.get("exposure", np.nan) for row in rows],

@@ -37,7 +37,7 @@ class Archive:
 
     def arrays(self, key: str) -> dict[str, dict[str, xr.DataArray]]:
         with self.group(key) as group:
-            return {name: native.read_arrays(each) for name, each in group["arrays"].items()}
+            return {name: native.read_arrays(each) for name, each in native.members(group["arrays"]).items()}
 
 
 class Store(Archive):

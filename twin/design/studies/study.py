@@ -141,8 +141,7 @@ class Study(Component):
         about |= {"engine": type(first.engine).__name__, "varied": list(self._variables), "computed": run.computed}
         results = StudyResults(run.table(list(map(figures.name_of, self._figures)), self.limits or {}), about, store)
         if folder is not None:
-            for name in "table.csv", "results.twin.h5", "report.html":
-                results.save(Path(folder) / name)
+            results._write_outputs(Path(folder))
         if len(failures := results.table.failure[results.table.failure != ""]):
             warn(f"{len(failures)} of {len(results.table)} points failed. The first: {failures.iloc[0]}")
         if len(notes := results.table.notes[results.table.notes != ""]):
