@@ -1,21 +1,27 @@
 """What follows an interaction: K X-rays, and the angles and energies of Compton scatter."""
 
+import contextlib
 from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
 import xraylib
-import xraylib_np
 from scipy.integrate import cumulative_trapezoid
 
 from twin.base.arrays import Array
 from twin.physics.constants import ELECTRON_ENERGY, HC, LOWEST_ENERGY
+from twin.physics.xray_tables import tabulated
 
 if TYPE_CHECKING:
     from twin.physics.materials import Material
 
 _MOMENTA = np.concatenate([np.linspace(0, 5, 101), np.geomspace(5.1, 100, 100)])  # atomic units
 _FINE_STRUCTURE = 1 / 137.036
+_HALVES = [
+    (getattr(xraylib, f"{name[0]}{name[1]}_SHELL"), getattr(xraylib, f"{name[0]}{name[2]}_SHELL"))
+    for name in ("L23", "M23", "M45", "N23", "N45", "N67", "O23", "O45", "O67", "P23", "P45", "Q23")
+]
+_OTHER_HALF = dict(_HALVES) | {second: first for first, second in _HALVES}
 _K_LINES = ("KL3", "KL2", "KM3", "KM2", "KN3", "KN2")
 
 
@@ -43,7 +49,7 @@ def k_emission(material: "Material", energies: Array) -> tuple[Array, Array]:
     for element, share in material.composition.items():
         if not _k_lines(element):
             continue
-        absorbing = xraylib_np.CS_Photo(np.array([element]), energies)[0] * share * material.density / 10
+        absorbing = tabulated("CS_Photo", [element], energies)[0] * share * material.density / 10
         above_edge = energies > xraylib.EdgeEnergy(element, xraylib.K_SHELL)
         vacancies = absorbing * above_edge * (1 - 1 / xraylib.JumpFactor(element, xraylib.K_SHELL))
         for energy, photons in _k_lines(element):
@@ -72,13 +78,17 @@ def compton_by_angle(material: "Material", energy: Array, cosine: Array) -> Arra
 @cache
 def _shells(element: int) -> list[tuple[float, float, Array]]:
     """For each shell: its electrons, their binding energy, and the distribution function of their |p_z|."""
-    shells = []
+    numbers, profiles = {}, {}
     for shell in range(xraylib.Q3_SHELL + 1):
-        try:
-            number = xraylib.ElectronConfig(element, shell)
-            profile = [xraylib.ComptonProfile_Partial(element, shell, float(momentum)) for momentum in _MOMENTA]
-        except ValueError:  # an empty shell
-            continue
+        with contextlib.suppress(ValueError):  # an empty shell
+            numbers[shell] = xraylib.ElectronConfig(element, shell)
+        with contextlib.suppress(ValueError):
+            profiles[shell] = [xraylib.ComptonProfile_Partial(element, shell, float(each)) for each in _MOMENTA]
+    shells = []
+    for shell, number in numbers.items():
+        # Biggs's tables may give one profile for both halves of a sub-shell, or fill the outer shells differently.
+        alike = shell, _OTHER_HALF.get(shell), min(profiles, key=lambda other: abs(other - shell))
+        profile = next(profiles[each] for each in alike if each in profiles)
         try:
             binding = xraylib.EdgeEnergy(element, shell)
         except ValueError:  # a valence shell

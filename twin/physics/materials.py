@@ -8,24 +8,19 @@ from typing import Any, Literal
 
 import numpy as np
 import xraylib
-import xraylib_np
 from numpy.typing import ArrayLike
 
 from twin.base.arrays import Array, real_array
 from twin.base.component import Component, convert, setting
-from twin.base.errors import SettingError
+from twin.base.errors import SettingError, warn
 from twin.base.memo import by_energies
 from twin.physics import atoms, catalog, crystals, liquids
 from twin.physics.constants import AVOGADRO, ELECTRON_RADIUS, HC, HIGHEST_ENERGY, LOWEST_ENERGY
 from twin.physics.structure import IndependentAtoms, Structure, cell_middles
+from twin.physics.xray_tables import tabulated
 
 Process = Literal["total", "photoelectric", "compton", "coherent"]
-_CROSS_SECTIONS = {
-    "total": xraylib_np.CS_Total,
-    "photoelectric": xraylib_np.CS_Photo,
-    "compton": xraylib_np.CS_Compt,
-    "coherent": xraylib_np.CS_Rayl,
-}
+_CROSS_SECTIONS = {"total": "CS_Total", "photoelectric": "CS_Photo", "compton": "CS_Compt", "coherent": "CS_Rayl"}
 _Q_EDGES = np.linspace(0, np.sqrt(HIGHEST_ENERGY / HC), 16385) ** 2
 _GAS = 0.02  # g/cm³: anything lighter is taken to be a gas
 
@@ -47,11 +42,21 @@ class Material(Component):
     def __init__(self, name: str = "", density: float | None = None, **settings: Any) -> None:
         if not name:
             raise SettingError("A Material needs a name or a formula, such as 'water' or 'C2H3Cl'.")
-        if density is None and not settings.get("parts"):
-            density = catalog.recipe(convert(name, str)).density
+        recipe = None if settings.get("parts") else catalog.recipe(convert(name, str))
+        doubt = ""
+        if recipe and recipe.doubt and settings.get("structure") is None:  # a crystal's name is its formula
+            doubt = (
+                f"{name!r} is read as a chemical formula, though it looks like {recipe.doubt}. For that, give "
+                f"Material.mixture its parts by mass. If it is a formula, write it in brackets: '({name})'."
+            )
+        if density is None and recipe:
+            density = recipe.density
         if density is None:
-            raise SettingError(f"The material {name!r} has no usual density. Give one: Material({name!r}, density=…).")
+            remedy = f"Give one: Material({name!r}, density=…). {doubt}"
+            raise SettingError(f"The material {name!r} has no usual density. {remedy}".strip())
         super().__init__(name, density, **settings)
+        if doubt:
+            warn(doubt)
 
     def _check(self) -> None:
         if not 0 <= self.density <= 25:
@@ -137,7 +142,7 @@ class Material(Component):
 
     @by_energies(512)
     def _tabulated(self, energies: Array, process: str) -> Array:
-        per_mass = _CROSS_SECTIONS[process](self.atoms[0], energies)
+        per_mass = tabulated(_CROSS_SECTIONS[process], self.atoms[0], energies)
         return np.array(list(self.composition.values())) @ per_mass * self.density / 10
 
     @cached_property
@@ -185,13 +190,13 @@ class Material(Component):
     def independent_profile(self, q: Array) -> Array:
         """The coherent profile that its atoms would have without any order."""
         elements, per_volume = self.atoms
-        return ELECTRON_RADIUS**2 * per_volume @ xraylib_np.FF_Rayl(elements, q) ** 2
+        return ELECTRON_RADIUS**2 * per_volume @ tabulated("FF_Rayl", elements, q) ** 2
 
     def incoherent_profile(self, q: ArrayLike) -> Any:
         """Compton scatter per mm and steradian, before the Klein-Nishina factor. Binding lowers it at small q."""
         transfers = _transfers(q)
         elements, per_volume = self.atoms
-        return _shaped(ELECTRON_RADIUS**2 * per_volume @ xraylib_np.SF_Compt(elements, transfers.ravel()), transfers)
+        return _shaped(ELECTRON_RADIUS**2 * per_volume @ tabulated("SF_Compt", elements, transfers.ravel()), transfers)
 
 
 class Part(Component):

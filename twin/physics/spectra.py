@@ -21,6 +21,8 @@ from twin.physics.constants import HIGHEST_ENERGY, LOWEST_ENERGY
 from twin.physics.materials import transmitted, without_synonyms
 
 _WIDEST_BIN = 1.0  # keV; a wider one is split
+_WEAKEST_LINE = 2e-4  # of a tube's photons; a weaker line joins its bin
+_OTHER_ANODES_KVP = 50  # where SpekPy's data end
 _NEGLIGIBLE = 1e-12  # the share of photons that may be dropped from the soft end, to save time
 
 
@@ -85,28 +87,30 @@ class Spectrum(Component):
         path: str | PathLike[str],
         *,
         unit: spectra.Unit | None = None,
-        values: spectra.Values | None = None,
+        values: spectra.Meaning | None = None,
         at: spectra.Place | None = None,
         column: int | str | None = None,
         decimal: Decimal | None = None,
         calibration: tuple[float, float] | None = None,
         filters: Mapping[str, float] | None = None,
     ) -> "Spectrum":
-        """From SpekCalc, SpekPy, MC-GPU, XCIST, Spektr, GATE, Amptek or plain columns.
+        """From SpekCalc, SpekPy, MC-GPU, XCIST, Spektr, EGSnrc, GATE, Amptek, hpMCA or plain columns.
 
-        unit: of the energies. values: "counts" in each bin, or a "density" per unit of energy.
+        unit: of the energies. values: "counts" in each bin, a "density" per unit of energy, photons
+        "per_bandwidth" (such as 0.1%), or "power" per unit of energy.
         at: where in its bin an energy lies: "center", "lower_edge" or "upper_edge".
-        column: of the values, by name or from 0. decimal: "." or ",".
-        calibration: for Amptek's files, the keV at channel 0 and the keV per channel.
+        column: of the values, by name or from 0; or a macro's source. decimal: "." or ",".
+        calibration: for an analyser's file, the keV at channel 0 and the keV per channel.
         """
         unit, values, at = convert(
-            (unit, values, at), tuple[spectra.Unit | None, spectra.Values | None, spectra.Place | None]
+            (unit, values, at), tuple[spectra.Unit | None, spectra.Meaning | None, spectra.Place | None]
         )
         found = spectra.read(path, unit, values, at, column, decimal, convert(calibration, tuple[float, float] | None))
         energies, photons = found.energies, found.values
         try:
             if len(energies) > len(photons):
-                return Spectrum.histogram(energies, photons, values=found.meaning or "counts", filters=filters)
+                held: spectra.Values = "density" if found.meaning == "density" else "counts"
+                return Spectrum.histogram(energies, photons, values=held, filters=filters)
             if found.meaning == "density" and len(energies) > 1:
                 photons = photons * np.gradient(energies)
             return _within_range(energies, photons, filters)
@@ -121,13 +125,17 @@ class Spectrum(Component):
     def _unfiltered(self) -> tuple[Array, Array]:
         """Energies and photons, before the filters."""
 
+    def _behind_filters(self) -> tuple[Array, Array]:
+        energies, photons = self._unfiltered()
+        kept = (energies >= LOWEST_ENERGY) & (energies <= HIGHEST_ENERGY) & (photons > 0)
+        energies = energies[kept].astype(float)
+        return energies, photons[kept] * transmitted(self.filters, energies)
+
     @cached_property
     def _filtered(self) -> tuple[Array, Array]:
-        energies, photons = self._unfiltered()
+        energies, photons = self._behind_filters()
         order = np.argsort(energies)
-        order = order[(energies[order] >= LOWEST_ENERGY) & (energies[order] <= HIGHEST_ENERGY) & (photons[order] > 0)]
-        energies, photons = energies[order].astype(float), photons[order].astype(float)
-        photons *= transmitted(self.filters, energies)
+        energies, photons = energies[order], photons[order]
         if not photons.sum() > 0:
             self._refuse(f"no photon leaves it. Check its filters, {dict(self.filters)}, which are in mm.")
         kept = np.cumsum(photons) > _NEGLIGIBLE * photons.sum()
@@ -163,14 +171,36 @@ class Spectrum(Component):
 class TubeSpectrum(Spectrum):
     """Bremsstrahlung and characteristic lines of a reflection anode, on the central axis, by SpekPy."""
 
-    kvp: float = setting(doc="Tube voltage.", unit="kV", least=10, most=500)
+    kvp: float = setting(doc="Tube voltage; at most 50 on an anode other than W.", unit="kV", least=10, most=500)
     anode: Literal["W", "Mo", "Rh", "Ag", "Au", "Cu", "Cr"] = setting(default="W", doc="Anode material.")
     anode_angle_deg: float = setting(default=12.0, doc="Angle between the anode's face and the beam.", above=0, most=89)
-    bin_width: float = setting(default=1.0, doc="Width of the energy bins.", unit="keV", least=0.02, most=5)
+    bin_width: float = setting(default=1.0, doc="Width of the bremsstrahlung's bins.", unit="keV", least=0.02, most=5)
+
+    def _check(self) -> None:
+        super()._check()
+        if self.anode != "W" and self.kvp > _OTHER_ANODES_KVP:
+            self._refuse(
+                f"a {self.anode} anode is modelled up to {_OTHER_ANODES_KVP} kV, not {self.kvp:g}. Only W goes higher. "
+                "For another tube, give its spectrum to Spectrum.read or Spectrum.table."
+            )
+
+    def _behind_filters(self) -> tuple[Array, Array]:
+        """Filtered finely and then binned, since a filter's edge may cut a bin. Lines keep their own energies."""
+        fine, continuum, lines, in_lines = _tube.unfiltered(self.kvp, self.anode, self.anode_angle_deg, self.bin_width)
+        continuum = continuum * transmitted(self.filters, (fine[1:] + fine[:-1]) / 2)
+        in_lines = in_lines * transmitted(self.filters, lines)
+        strong = in_lines > _WEAKEST_LINE * (continuum.sum() + in_lines.sum())
+        steps = np.arange(np.ceil((self.kvp - fine[0]) / self.bin_width - 1e-6), -1, -1)
+        edges = np.maximum(self.kvp - steps * self.bin_width, fine[0])
+        binned = np.diff(np.interp(edges, fine, np.append(0, np.cumsum(continuum))))
+        binned += np.histogram(lines[~strong], edges, weights=in_lines[~strong])[0]
+        centers = (edges[1:] + edges[:-1]) / 2
+        energies, which = np.unique(np.append(centers, lines[strong]).round(9), return_inverse=True)
+        photons = np.bincount(which, np.append(binned, in_lines[strong]))
+        return energies[photons > 0], photons[photons > 0]
 
     def _unfiltered(self) -> tuple[Array, Array]:
-        energies, photons = _tube.unfiltered(self.kvp, self.anode, self.anode_angle_deg, self.bin_width)
-        return energies, photons
+        return self.with_changes({"filters": {}})._behind_filters()
 
     @property
     def photons_per_mas(self) -> float:

@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import xraylib
@@ -5,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import twin
-from twin.physics import basis
+from twin.physics import atoms, basis
 
 
 @pytest.mark.parametrize("file", ["air", "aluminium_z13", "cdte", "pmma", "polyethylene", "pvc", "teflon", "water"])
@@ -40,7 +44,7 @@ def test_case_tells_formulas_apart():
     assert list(twin.Material("CO", density=0.00125).composition) == [6, 8]
     assert list(twin.Material("TiN", density=5.2).composition) == [7, 22]
     assert list(twin.Material("Tin").composition) == [50]
-    assert twin.Material("CdTe").density == 6.2
+    assert twin.Material("CdTe").density == 5.85
     for formula in "CO", "C2H3Cl", "TiN":
         with pytest.raises(twin.SettingError, match="no usual density"):
             twin.Material(formula)
@@ -101,3 +105,43 @@ def test_a_symbol_without_its_capitals_is_read_unless_it_could_be_a_gas():
         twin.Material("co")
     with pytest.raises(twin.SettingError, match="needs its capitals"):
         twin.Material("PA", 1.14)
+
+
+@pytest.mark.parametrize(
+    ("name", "formula", "units", "cell_volume"),
+    [
+        ("CdTe", "CdTe", 4, 6.481**3),
+        ("cadmium telluride", "CdTe", 4, 6.481**3),
+        ("GaAs", "GaAs", 4, 5.6533**3),
+        ("Si", "Si", 8, 5.431**3),
+        ("Ge", "Ge", 8, 5.658**3),
+        ("CsI", "CsI", 1, 4.568**3),
+        ("NaI", "NaI", 4, 6.473**3),
+        ("GOS", "Gd2O2S", 1, 3.852**2 * 6.667 * 3**0.5 / 2),
+        ("BGO", "Bi4Ge3O12", 4, 10.52**3),
+        ("YAG", "Y3Al5O12", 8, 12.008**3),
+    ],
+)
+def test_sensor_crystals_have_the_density_of_their_unit_cells(name, formula, units, cell_volume):
+    mass = units * xraylib.CompoundParser(formula)["molarMass"] / 0.602214
+    assert twin.Material(name).density == pytest.approx(mass / cell_volume, 0.005)
+
+
+def test_every_elements_compton_shells_hold_all_its_electrons():
+    assert [sum(shell[0] for shell in atoms._shells(z)) for z in range(1, 99)] == pytest.approx(range(1, 99), 1e-4)
+    binding = atoms.electrons(twin.Material("C"), 6000)[:, 1]
+    assert (binding == binding.max()).mean() == pytest.approx(2 / 6, 0.01)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="this system does not fork")
+def test_a_forked_worker_can_look_up_cross_sections():
+    program = (
+        "import multiprocessing, twin\n"
+        "def mu(energy): return twin.Material('water').attenuation(energy)\n"
+        "mu(50.0)\n"
+        "with multiprocessing.get_context('fork').Pool(1) as pool: print(pool.apply_async(mu, (60.0,)).get(30))"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", program], env=os.environ | {"OMP_NUM_THREADS": "2"}, capture_output=True, text=True
+    )
+    assert float(done.stdout) == pytest.approx(0.02059, 1e-3)

@@ -34,3 +34,31 @@ def test_refusals():
         twin.Spectrum.table([0.02, 0.06], [1, 1])
     with pytest.raises(twin.SettingError, match="no photon leaves"):
         twin.Spectrum.table([10], [1], filters={"Pb": 100}).mean_energy  # noqa: B018
+
+
+@pytest.mark.parametrize(
+    ("anode", "kvp", "foil", "thickness"), [("Cu", 40, "Ni", 0.015), ("Mo", 30, "Zr", 0.1), ("W", 75, "Er", 0.25)]
+)
+def test_lines_are_filtered_at_their_own_energies(anode, kvp, foil, thickness):
+    import spekpy
+
+    energies, fluence = spekpy.Spek(kvp=kvp, th=12, dk=0.05, targ=anode).get_spectrum(diff=False)
+    passed = fluence * 100**2 * np.exp(-twin.Material(foil).attenuation(energies) * thickness)
+    for width in 1.0, 0.7, 2.0:
+        ours = twin.Spectrum.tube(kvp, anode=anode, filters={foil: thickness}, bin_width=width)
+        assert ours.photons_per_mas == pytest.approx(passed.sum(), 0.015)
+        assert ours.mean_energy == pytest.approx(np.average(energies, weights=passed), 0.005)
+
+
+@pytest.mark.parametrize(("anode", "kvp", "k_alpha"), [("Cu", 40, 8.048), ("Mo", 30, 17.479), ("W", 120, 59.318)])
+def test_the_strongest_line_stands_at_its_energy(anode, kvp, k_alpha):
+    spectrum = twin.Spectrum.tube(kvp, anode=anode, filters={"Al": 3.0 if anode == "W" else 0.01})
+    assert spectrum.energies[spectrum.weights.argmax()] == pytest.approx(k_alpha, abs=0.002)
+
+
+@pytest.mark.parametrize("anode", ["Mo", "Rh", "Ag", "Au", "Cu", "Cr"])
+def test_an_anodes_voltage_limit_is_checked_when_it_is_set(anode):
+    with pytest.raises(twin.SettingError, match="up to 50 kV"):
+        twin.Spectrum.tube(60, anode=anode)
+    with pytest.raises(twin.SettingError, match="up to 50 kV"):
+        twin.Spectrum.tube(60).with_changes({"anode": anode})

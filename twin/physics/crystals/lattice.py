@@ -7,12 +7,12 @@ from typing import NamedTuple
 import gemmi
 import numpy as np
 import xraylib
-import xraylib_np
 
 from twin.base.arrays import Array, Vector
 from twin.base.component import Component, setting
 from twin.base.limits import require_memory
 from twin.physics.constants import AVOGADRO
+from twin.physics.xray_tables import tabulated
 
 Six = tuple[float, float, float, float, float, float]
 _SAME_PLACE = 0.03  # Å: what rounding of a special position can explain
@@ -184,4 +184,4 @@ def cell_density(contents: dict[int, float], volume: float) -> float:
 
 
 def _form_factor(element: int, q: Array) -> Array:
-    return xraylib_np.FF_Rayl(np.array([element]), np.ascontiguousarray(q, float))[0]
+    return tabulated("FF_Rayl", [element], q)[0]
