@@ -28,6 +28,8 @@ _WINDOWS: dict[str, Callable[[Array], Array]] = {
 }
 _READINGS_AT_A_TIME = 2**21
 _MOST_PLANES = 32  # in a slice
+_CONE_DEG = 8.0  # a ball loses 1% at this tilt
+_LAMINOGRAPHY_DEG = 2.0  # where no ray lies in the source's plane; the objects are then flat, and lose much more
 
 
 class FBP(Reconstructor):
@@ -49,9 +51,10 @@ class FBP(Reconstructor):
         return super().problem(scan, grid)
 
     def solve(self, problem: Problem) -> Array:
-        images, complaints = self._images(problem, orbit(problem.rig))
+        images, complaints = self._images(problem, path := orbit(problem.rig))
         for complaint in complaints:
             warn(complaint)
+        _warn_of_tilted_rays(path, problem.grid, images[:, -1])
         return images
 
     def _images(self, problem: Problem, path: Orbit) -> tuple[Array, list[str]]:
@@ -106,6 +109,23 @@ class FBP(Reconstructor):
             )
         out[:, np.hypot(xs, ys[:, None]) > np.abs(path.distance_from_axis(path.across)).max()] = 0
         return out.reshape(grid.size, -1), complaints
+
+
+def _warn_of_tilted_rays(path: Orbit, grid: Grid, image: Array) -> None:
+    """Rays that cross the orbit's plane at an angle leave a cone of frequencies unmeasured, which no weight restores."""
+    matter = np.maximum(image, 0).reshape(len(grid.axis("z")), -1).sum(axis=1, dtype=float)
+    if path.parallel or not matter.any():
+        return
+    off_plane = np.abs(grid.axis("z")[:, None] - np.unique(path.levels) - path.source[2]).min(axis=1)
+    tangents = off_plane / path.radius if len(grid.shape) == 3 else np.abs(path.rise).mean(axis=1).min(keepdims=True)
+    kept = np.average(1 / np.hypot(1, tangents), weights=matter)
+    laminography = path.rise.min() * path.rise.max() > 0
+    if (tilt := np.degrees(np.arccos(min(kept, 1)))) > (_LAMINOGRAPHY_DEG if laminography else _CONE_DEG):
+        warn(
+            f"The rays cross the object at about {tilt:.0f}° to the source's plane, as in laminography or a wide cone. "
+            f"FBP is then right only for what is uniform along z: a ball comes out {1 - kept:.1%} too low, and a flat "
+            f"object lower still. The methods {GENERAL_METHODS}"
+        )
 
 
 def first_guess(problem: Problem) -> Array:
@@ -179,8 +199,8 @@ class _Circle:
 
     def _filter(self, equiangular: bool, pixel_in_steps: float, settings: FBP) -> Array:
         """The ramp, from its samples in space so that the mean value is right (Kak and Slaney, chapter 3)."""
-        lags = fft.fftfreq(self._length, 1 / self._length)
-        odd = (lags % 2 == 1) & (np.abs(lags) < len(self._columns))
+        lags = np.minimum(np.arange(self._length), np.arange(self._length, 0, -1))
+        odd = (lags % 2 == 1) & (lags < len(self._columns))
         distances = np.sin(lags[odd] * self._step) if equiangular else lags[odd] * self._step
         kernel = np.zeros(self._length)
         kernel[0], kernel[odd] = 1 / (4 * self._step**2), -1 / (np.pi * distances) ** 2
