@@ -11,6 +11,7 @@ from scipy.special import ndtr
 from twin.base.arrays import Array, edges_round
 from twin.base.component import convert, setting
 from twin.base.memo import by_energies
+from twin.hardware.response_scale import interacting_share
 from twin.hardware.responses import Response, poisson
 from twin.hardware.sensors import Deposits, Sensor, complete_absorption
 from twin.io import responses
@@ -197,14 +198,20 @@ class MeasuredResponse(_Counter):
         detected: Any = None,
         rows: Literal["incident", "detected"] | None = None,
         decimal: Decimal | None = None,
+        sensor: Sensor | None = None,
+        per: Literal["incident", "interacting"] | None = None,
         **settings: Any,
     ) -> "MeasuredResponse":
         """From a MATLAB, NumPy or text matrix in either axis order. By default each pulse height is a bin.
 
         incident, detected: the energies, if the file has none. rows: which runs down the rows, if it does not show.
+        per: the photons that the file's counts are per. XCIST's are per "interacting" one.
+        sensor: the layer whose stopping scales such counts to incident photons; by default from XCIST's file name.
         """
         given = {"incident": incident, "detected": detected}
-        incident, detected, counts = responses.read(path, given, convert(rows, responses.Rows | None), decimal)
+        incident, detected, counts, shown = responses.read(path, given, convert(rows, responses.Rows | None), decimal)
+        sensor, per = convert(sensor, Sensor | None), convert(per, Literal["incident", "interacting"] | None)
+        counts = counts * interacting_share(path, incident, sensor, per, shown)[:, None]
         if "edges" not in settings:
             edges = edges_round(detected).clip(0)
             settings["edges"] = edges if settings.get("bins") is None else edges[[0, -1]]

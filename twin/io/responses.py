@@ -2,7 +2,8 @@
 
 import re
 from os import PathLike
-from typing import Any, Literal
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -12,12 +13,26 @@ from twin.io import arrays, spectra, tables
 
 Rows = Literal["incident", "detected"]
 _NAMES = {"incident": r"^evec|incid|^e_?in|photon|true", "detected": r"^dvec|detec|^e_?out|pulse|measur|depos"}
+_XCIST = {"res_mat", "Evec0", "Dvec0"}
+_SENSOR_IN_NAME = re.compile(r"([A-Za-z]+)[_ -]?\d[\d.]*x\d[\d.]*x(\d+(?:\.\d+)?)")  # CZT0.25x0.25x1.6, in mm
 
 
-def read(
-    path: str | PathLike[str], given: dict[str, Any], rows: Rows | None, decimal: tables.Decimal | None
-) -> tuple[Array, Array, Array]:
-    """Incident energies, pulse heights, and counts as [incident, detected]. `given` may hold the first two, in keV."""
+class Matrix(NamedTuple):
+    incident: Array
+    detected: Array
+    counts: Array  # [incident, detected]
+    per_interacting: bool  # whether the file shows that it leaves out the photons that pass through
+
+
+def sensor_in_name(path: str | PathLike[str]) -> tuple[str, float] | None:
+    """The material and the thickness in mm, which XCIST keeps only in a file's name."""
+    found = _SENSOR_IN_NAME.search(Path(path).name)
+    return (found[1], float(found[2])) if found else None
+
+
+def read(path: str | PathLike[str], given: dict[str, Any], rows: Rows | None, decimal: tables.Decimal | None) -> Matrix:
+    """`given` may hold the incident energies and the pulse heights, in keV."""
+    held: dict[str, Array] = {}
     name = repr(str(path))
     axes = {key: real_array(each, key).ravel() for key, each in given.items() if each is not None}
     sides = None  # energies down the rows and along the columns, in a file that does not say which is which
@@ -46,7 +61,10 @@ def read(
         options = {"incident": (down, along, matrix), "detected": (along, down, matrix.T)}
     else:
         raise FileError(f"{name} does not give the matrix's energies. Give incident= and detected=, in keV.")
-    return _upright({key: each for key, each in options.items() if rows in (None, key)}, name)
+    incident, detected, counts = _upright({key: each for key, each in options.items() if rows in (None, key)}, name)
+    sums = counts.sum(axis=1)
+    normalised = sums.any() and np.allclose(sums[sums > 0], 1, atol=1e-3)  # no sensor stops every photon
+    return Matrix(incident, detected, counts, bool(normalised) or held.keys() >= _XCIST)
 
 
 def _in_kev(energies: Array, name: str) -> Array:

@@ -29,6 +29,10 @@ _SAMPLE = 200  # lines
 _SEPARATORS = ";\t| ,"
 
 
+class _Padded(str):
+    """The text of a line that ended in empty cells."""
+
+
 class Table(NamedTuple):
     """`before` and `after` are the lone numbers round the rows; `corner` is a row of column values above them."""
 
@@ -39,6 +43,8 @@ class Table(NamedTuple):
     before: list[float]
     after: list[float]
     corner: Array | None = None
+    above: Line | None = None  # the line of the last number in `before`
+    below: Line | None = None  # the line of the first number in `after`
 
     def column(self, which: int | str | None, beside: int = 0, usual: str = "") -> int:
         """The column of values: the one asked for, the only other one, or the only one whose name matches `usual`."""
@@ -67,8 +73,24 @@ def read_lines(path: str | PathLike[str], largest: int = LARGEST) -> list[Line]:
     lines = (
         read_text(path, largest).replace("\N{MINUS SIGN}", "-").replace("\N{NARROW NO-BREAK SPACE}", " ").split("\n")
     )
-    trimmed = (line.rstrip(" \t;,\x1a\x00").removesuffix(',""') for line in lines)
-    return [(number, line) for number, line in enumerate(trimmed, 1) if line.strip('",; \t')]
+    return [(number, _without_padding(line)) for number, line in enumerate(lines, 1) if line.strip('",; \t\x1a\x00')]
+
+
+def _without_padding(line: str) -> str:
+    text = line.rstrip(" \t;,\x1a\x00").removesuffix(',""')
+    return _Padded(text) if line[len(text) :].strip(" \x1a\x00") else text
+
+
+def has_empty_cell(line: Line) -> bool:
+    text = line[1]
+    return isinstance(text, _Padded) or text.startswith("\t") or "\t\t" in text
+
+
+def empty_cell(line: Line, name: str, remedy: str = "") -> FileError:
+    return FileError(
+        f"Line {line[0]} of {name} has an empty cell where a number belongs: {line[1].strip()[:60]!r}. "
+        f"Fill it in, or remove the line.{remedy}"
+    )
 
 
 def read_table(
@@ -106,8 +128,11 @@ def table_of(
     top = cells[wide[0]]
     if matrix and sum(bool(_NUMBER.fullmatch(cell)) for cell in top) == width - margin - 1:
         corner, wide = np.array(values(wide[0], margin + 1 - width)), wide[1:]
-    width = Counter(len(cells[at]) for at in wide).most_common(1)[0][0]
+    whole = [at for at in wide if not has_empty_cell(lines[at])] or wide
+    width = Counter(len(cells[at]) for at in whole).most_common(1)[0][0]
     for at in range(wide[0], wide[-1] + 1):
+        if 0 < len(cells[at]) < width and _is_row(cells[at]) and has_empty_cell(lines[at]):
+            raise empty_cell(lines[at], name)
         if cells[at] and (len(cells[at]) != width or not _is_row(cells[at])):
             raise FileError(
                 f"Line {lines[at][0]} of {name} is not {width - margin} numbers like the others: "
@@ -124,6 +149,8 @@ def table_of(
         before=[values(at, -1)[0] for at in lone if at < wide[0]],
         after=[values(at, -1)[0] for at in lone if wide[-1] < at < last],
         corner=corner,
+        above=next((lines[at] for at in reversed(lone) if at < wide[0]), None),
+        below=next((lines[at] for at in lone if wide[-1] < at < last), None),
     )
 
 
@@ -135,7 +162,7 @@ def _plain_table(lines: Sequence[Line], name: str, decimal: Decimal | None, colu
         separator = _separator(texts[:_SAMPLE])
         rows = np.loadtxt(texts, delimiter=separator.strip() or None, ndmin=2)
         if decimal != "," and np.isfinite(rows).all() and np.array_equal(rows[: len(start.rows)], start.rows):
-            return start._replace(rows=rows, after=[])
+            return start._replace(rows=rows, after=[], below=None)
     return None
 
 
@@ -214,7 +241,7 @@ def _value(cell: str, decimal: str, where: str) -> float:
         value = float(f"{whole}{'.' * bool(point)}{rest}".casefold().replace("d", "e"))
         if _NUMBER.fullmatch(cell) and np.isfinite(value) and not (decimal == "," and "." in whole):
             return value
-    raise FileError(f"{where} has {cell or 'an empty cell'!r} where a number belongs. Mend or remove it.")
+    raise FileError(f"{where} has {repr(cell) if cell else 'an empty cell'} where a number belongs. Mend or remove it.")
 
 
 def _names(header: list[str], separator: str, width: int) -> list[str]:
@@ -222,7 +249,7 @@ def _names(header: list[str], separator: str, width: int) -> list[str]:
     for line in reversed(header[-3:]):
         text = line.strip().lstrip("#%!/ ") or " "
         splits = [_trimmed(_cells(text, mark)) for mark in dict.fromkeys([separator, ",", ";"]) if mark not in " \t"]
-        for names in *splits, re.split(r"\s*\t\s*|\s{2,}", text), re.split(r"\s+(?![\s\[(])", text):
+        for names in *splits, re.split(r"\s*\t\s*|\s{2,}", text), re.split(r"\s+(?![\s\[(])(?![^\[(]*[\])])", text):
             names = [""] * (text[0] in ",;" and len(names) == width - 1) + names  # over pandas' index
             remarks = len(names) == width + 1 and re.search("note|comment|remark", names[-1], re.I)
             if (len(names) == width or remarks) and any(re.search(r"[^\W\d]", each) for each in names):

@@ -226,10 +226,28 @@ def test_toml_in_capitals_with_a_spectrum_beside_it(tmp_path):
 def test_xcists_response_in_either_order(data, tmp_path):
     path = next((data / "detectors").glob("xcist*"))
     response, held = twin.MeasuredResponse.read(path), loadmat(path, simplify_cells=True)
-    np.testing.assert_array_equal(response.counts, held["res_mat"])
-    assert response.matrix(np.array([60.5])).sum() == pytest.approx(held["res_mat"][60].sum())
+    czt = twin.Sensor(material="CZT", thickness=1.6)
+    for row in 30, 60, 140:  # XCIST multiplies by this share before it applies the matrix
+        stopped = 1 - np.exp(-1.6 * czt.material.attenuation(row + 0.5))
+        np.testing.assert_allclose(response.counts[row], stopped * held["res_mat"][row], rtol=1e-6)
+        assert response.matrix(np.array([row + 0.5])).sum() == pytest.approx(stopped * held["res_mat"][row].sum())
     savemat(tmp_path / "turned.mat", {"res_mat": held["res_mat"].T, "Evec0": held["Evec0"], "Dvec0": held["Dvec0"]})
-    assert twin.MeasuredResponse.read(tmp_path / "turned.mat") == response
+    assert twin.MeasuredResponse.read(tmp_path / "turned.mat", sensor=czt) == response
+    with pytest.warns(twin.TwinWarning, match="does not name its sensor"):
+        twin.MeasuredResponse.read(tmp_path / "turned.mat")
+    np.testing.assert_array_equal(twin.MeasuredResponse.read(path, per="incident").counts, held["res_mat"])
+
+
+def test_a_response_whose_rows_sum_to_one(tmp_path):
+    np.save(path := tmp_path / "r.npy", np.eye(3))
+    energies = {"incident": [40, 60, 80], "detected": [40, 60, 80]}
+    with pytest.warns(twin.TwinWarning, match="sensor="):
+        twin.MeasuredResponse.read(path, **energies)
+    with pytest.raises(twin.SettingError, match="sensor="):
+        twin.MeasuredResponse.read(path, per="interacting", **energies)
+    scaled = twin.MeasuredResponse.read(path, sensor=twin.Sensor(material="Si", thickness=10), **energies)
+    nist = np.array([0.7012, 0.3207, 0.2228]) * 2.33  # 1/cm
+    np.testing.assert_allclose(scaled.counts.sum(axis=1), 1 - np.exp(-nist), rtol=0.005)
 
 
 @pytest.mark.parametrize("corner", ["", "keV", "0"])

@@ -11,16 +11,17 @@ import numpy as np
 import xraylib
 
 from twin.base.component import convert
-from twin.base.errors import FileError, SettingError, unknown, warn
-from twin.io.tables import LARGEST
-from twin.io.text import read_text
-from twin.physics.crystals.lattice import Lattice, Site, cell_density
+from twin.base.errors import FileError, SettingError, warn
+from twin.io.cif import Block, read_block
+from twin.physics.crystals import cif_sites, cif_symmetry, contacts
+from twin.physics.crystals.lattice import Lattice, cell_density
 from twin.physics.crystals.powder import Powder
 
 if TYPE_CHECKING:
     from twin.physics.materials import Material
 
 _AGREES = 0.02
+_CROWDED = 0.9  # of the closest contact in the roomiest setting, below which another setting is ruled out
 
 
 def from_cif(
@@ -45,104 +46,92 @@ def from_cif(
     """
     if not 0 < (packing := convert(packing, float)) <= 1:
         raise SettingError(f"packing is the filled share of the volume, above 0 and at most 1, not {packing:g}.")
-    data = _chosen_block(Path(path), block)
+    data, file = read_block(Path(path), block), repr(str(path))
     try:
-        lattice = _lattice(data, convert(displacement, float))
+        lattice = _lattice(data, convert(displacement, float), file)
     except (SettingError, RuntimeError, ValueError) as error:
         raise FileError(f"{str(path)!r} holds no usable crystal. {error}") from None
     if not trust_sites:
-        lattice = _reconciled(lattice, data, repr(str(path)))
+        lattice = _reconciled(lattice, data, file)
     formula, density = _formula(lattice.contents, reduced=True), packing * lattice.density
     if density > 25:
         raise FileError(f"The sites of {str(path)!r} give {density:.3g} g/cm³. Check its cell and occupancies.")
+    vouched = trust_sites or math.isclose(lattice.density, _stated_density(data, lattice), rel_tol=_AGREES)
+    if not vouched and (reason := contacts.implausibility(lattice)):
+        warn(
+            f"{file} gives {formula} at a density of {lattice.density:.3g} g/cm³, far from plausible: {reason}. "
+            "Check its cell, its space group and origin, and its sites' elements; or pass trust_sites=True."
+        )
     parts = [{"material": material_class(formula, density), "fraction": 1.0}] if name else []
     return material_class(name or formula, density, parts=parts, structure=Powder(lattice=lattice, **powder))
 
 
-def _chosen_block(path: Path, name: str | None) -> Any:
-    text = read_text(path, LARGEST)
-    if start := re.search(r"^[ \t]*data_", text, re.I | re.M):  # a title may stand above the first block
-        text = "\n" * text.count("\n", 0, start.start()) + text[start.start() :]
-    try:
-        document = gemmi.cif.read_string(_without_repeats(_plain_numbers(text)))
-    except (RuntimeError, ValueError) as error:
-        raise FileError(f"{str(path)!r} is not valid CIF: {error}. Export or download it again.") from None
-    blocks = {block.name: block for block in document if len(block.find_values("_atom_site_fract_x"))}
-    if not blocks:
-        raise FileError(f"{str(path)!r} lists no atom sites. Use a CIF with _atom_site_fract_x, y and z.")
-    if name is None and len(blocks) > 1:
-        raise FileError(f"{str(path)!r} holds several structures. Choose one with block=: {', '.join(blocks)}.")
-    if name is not None and name not in blocks:
-        raise unknown("CIF block", name, blocks)
-    return blocks[name or next(iter(blocks))]
-
-
-def _plain_numbers(text: str) -> str:
-    """Decimal commas as points, and only the letters that CIF allows."""
-    text = re.sub(r"(?<!\S)([-+]?\d*),(\d+(?:[eE][-+]?\d+)?(?:\(\d+\))?)(?!\S)", r"\1.\2", text)
-    return re.sub(r"(?im)^[ \t]*data_", "data_", text.encode("ascii", "replace").decode())
-
-
-def _without_repeats(text: str) -> str:
-    """Some databases repeat a tag with an empty or equal value, which CIF forbids. Other repeats stay errors."""
-    seen: dict[str, str] = {}
-    lines = []
-    for line in text.splitlines():
-        if line.startswith("data_"):
-            seen = {}
-        if pair := re.fullmatch(r"\s*(_\S+)\s+(\S.*?)\s*", line):
-            if pair[1] in seen and pair[2] in ("''", '""', "?", ".", seen[pair[1]]):
-                continue
-            seen[pair[1]] = pair[2]
-        lines.append(line)
-    return "\n".join([*lines, ""])
-
-
-def _text(block: Any, *tags: str) -> str:
-    values = (gemmi.cif.as_string(value).strip() for tag in tags for value in block.find_values(tag))
-    return next(filter(None, values), "")
-
-
-def _number(block: Any, tag: str) -> float:
-    return gemmi.cif.as_number(_text(block, tag) or "?")
-
-
-def _lattice(block: Any, usual_displacement: float) -> Lattice:
-    lengths = [_number(block, f"_cell_length_{edge}") for edge in "abc"]
-    angles = [_number(block, f"_cell_angle_{angle}") for angle in ("alpha", "beta", "gamma")]
+def _lattice(block: Block, usual_displacement: float, file: str) -> Lattice:
+    lengths = [block.number(f"_cell_length_{edge}") for edge in "abc"]
+    angles = [block.number(f"_cell_angle_{angle}") for angle in ("alpha", "beta", "gamma")]
     cell: Any = (*lengths, *np.nan_to_num(angles, nan=90.0))
-    crystal = gemmi.make_small_structure_from_block(block)
-    symmetry: Any = tuple(crystal.symops)
-    if not symmetry and crystal.spacegroup_hall:
-        symmetry = tuple(operation.triplet() for operation in gemmi.symops_from_hall(crystal.spacegroup_hall))
-    symmetry = symmetry or crystal.spacegroup_hm
-    if not symmetry:
-        raise SettingError("It gives neither symmetry operations nor a space group's symbol. Add one of them.")
-    sites = []
-    for site in crystal.sites:
-        tensor = site.aniso
-        u: Any = (tensor.u11, tensor.u22, tensor.u33, tensor.u12, tensor.u13, tensor.u23)
-        if not min(u[:3]) > 0:
-            u = site.u_iso if site.u_iso > 0 else usual_displacement
-        sites.append(
-            Site(
-                element=_element(site),
-                position=(site.fract.x, site.fract.y, site.fract.z),
-                occupancy=min(site.occ, 1),
-                displacement=u,
-            )
+    if not all(length > 0 for length in lengths):
+        raise SettingError("Each of _cell_length_a, b and c must be a finite number above 0, in Å.")
+    if not (0 < min(cell[3:]) <= max(cell[3:]) < 180 and gemmi.UnitCell(*cell).volume > 1):
+        raise SettingError(f"{tuple(map(float, cell))} is no cell. Give its edges in Å and its angles in degrees.")
+    listed = cif_sites.listed_sites(block, cell, set(_declared(block)), usual_displacement, file)
+    sites = tuple(each.site for each in listed)
+    options = [Lattice(cell=cell, symmetry=each, sites=sites) for each in cif_symmetry.settings(block, cell, file)]
+    lattice = cif_sites.identified(_likeliest(options, listed, block, file), listed, file)
+    if not _declared(block) and 1 not in lattice.contents and any(each.hydrogens > 0 for each in listed):
+        warn(f"{file} has _atom_site_attached_hydrogens with no sites of their own. The material lacks them.")
+    return lattice
+
+
+def _likeliest(options: list[Lattice], listed: list[cif_sites.Listed], block: Block, file: str) -> Lattice:
+    """The origin and axes, from the stated multiplicities, else the declared contents, else the atoms' distances."""
+
+    def wrong_multiplicities(lattice: Lattice) -> int:
+        pairs = zip(listed, lattice.orbits, strict=True)
+        return sum(each.multiplicity > 0 and each.multiplicity != len(orbit.positions) for each, orbit in pairs)
+
+    def contradictions(lattice: Lattice) -> int:
+        declared, density = _expected(lattice, block)
+        return bool(_differing(lattice.contents, declared, 1) - {1}) + (abs(lattice.density / density - 1) > 0.1)
+
+    if len(options) == 1:
+        return options[0]
+    for faults in wrong_multiplicities, contradictions:
+        counts = [faults(each) for each in options]
+        options = [each for each, count in zip(options, counts, strict=True) if count == min(counts)]
+    room = [contacts.closest_contact(each)[0] for each in options]
+    left = [pair for pair in zip(options, room, strict=True) if pair[1] >= _CROWDED * min(max(room), 1)]
+    # Authors put atoms on the most special positions, and the wrong origin moves them off.
+    best, best_room = min(left, key=lambda pair: round(sum(pair[0].contents.values()), 3))
+    if rivals := [each for each, own in left if each.contents != best.contents or not math.isclose(own, best_room)]:
+        warn(
+            f"{file} does not state its space group's setting. {best.symmetry!r} is used ({best.density:.3f} g/cm³), "
+            f"but {rivals[0].symmetry!r} fits too ({rivals[0].density:.3f} g/cm³). Write the right one in the file."
         )
-    return Lattice(cell=cell, symmetry=symmetry, sites=tuple(sites))
+    return best
 
 
-def _element(site: Any) -> str:
-    # Mineral databases label water and hydroxyl oxygens so, and the letters would pass for tungsten or nothing.
-    return "O" if re.match(r"Wat|O-?[HhWw]", site.type_symbol or site.label) else site.element.name
+def _stated_density(block: Block, lattice: Lattice) -> float:
+    """NaN if there is none. X-rays see deuterium as hydrogen, so its extra mass is taken off."""
+    pairs = zip(lattice.sites, lattice.orbits, strict=True)
+    deuterium = sum(orbit.occupancy * len(orbit.positions) for site, orbit in pairs if site.element == "D")
+    return block.number("_exptl_crystal_density_diffrn") - cell_density({1: deuterium}, lattice.volume)
 
 
-def _declared(block: Any) -> dict[int, float]:
+def _expected(lattice: Lattice, block: Block) -> tuple[dict[int, float], float]:
+    """The cell's contents and density as the file declares them. What it leaves out follows the sites."""
+    found, formula = lattice.contents, _declared(block)
+    units, stated = block.number("_cell_formula_units_z"), _stated_density(block, lattice)
+    heavy = [element for element in formula if element > 1] or list(formula)
+    if formula and not units > 0:
+        units = sum(found.get(element, 0) for element in heavy) / sum(formula[element] for element in heavy)
+    declared = {element: count * units for element, count in formula.items()} or found
+    return declared, stated if stated > 0 else max(cell_density(declared, lattice.volume), 1e-300)
+
+
+def _declared(block: Block) -> dict[int, float]:
     counts: dict[int, float] = {}
-    formula = _text(block, "_chemical_formula_sum")
+    formula = block.text("_chemical_formula_sum")
     if " " in formula and all(re.fullmatch(r"[A-Za-z]{1,2}[\d.]*", word) for word in formula.split()):
         formula = formula.title()  # each word is one element, whatever its case
     for symbol, count in re.findall(r"([A-Z][a-z]?)(\d*\.?\d+)?", formula):
@@ -151,15 +140,10 @@ def _declared(block: Any) -> dict[int, float]:
     return counts
 
 
-def _reconciled(lattice: Lattice, block: Any, file: str) -> Lattice:
+def _reconciled(lattice: Lattice, block: Block, file: str) -> Lattice:
     """The lattice, if its sites give the declared formula and density; mended if they can be; else an error."""
-    found, formula = lattice.contents, _declared(block)
-    units, stated = _number(block, "_cell_formula_units_Z"), _number(block, "_exptl_crystal_density_diffrn")
-    heavy = [element for element in formula if element > 1] or list(formula)
-    if formula and not units > 0:
-        units = sum(found.get(element, 0) for element in heavy) / sum(formula[element] for element in heavy)
-    declared = {element: count * units for element, count in formula.items()} or found
-    density = stated if stated > 0 else cell_density(declared, lattice.volume)
+    found, stated = lattice.contents, _stated_density(block, lattice)
+    declared, density = _expected(lattice, block)
     differing = _differing(found, declared, 1)
     if not differing and math.isclose(lattice.density, density, rel_tol=_AGREES):
         return lattice

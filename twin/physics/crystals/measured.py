@@ -1,7 +1,6 @@
 """A coherent profile from a measurement."""
 
 from os import PathLike
-from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -11,7 +10,8 @@ from scipy.integrate import cumulative_trapezoid
 from twin.base.arrays import Array, real_array
 from twin.base.component import convert, setting
 from twin.base.errors import FileError, SettingError
-from twin.io.tables import Decimal, read_table
+from twin.io import patterns
+from twin.io.tables import Decimal
 from twin.physics.constants import HC
 from twin.physics.structure import Structure, cell_middles
 
@@ -38,7 +38,7 @@ class MeasuredPattern(Structure):
             self._refuse("q must rise. Sort the pattern, and merge repeated values.")
         if not self.intensity[self.q > 0].any():
             self._refuse("all its intensities are zero.")
-        if self.q[-1] < 0.3:
+        if self.q[-1] < patterns.SHORTEST:
             self._refuse(f"it ends at q = {self.q[-1]:g}, too early to fix its scale. Measure to 0.3 1/Å or beyond.")
 
     @classmethod
@@ -59,26 +59,46 @@ class MeasuredPattern(Structure):
         column: int | str | None = None,
         background: float = 0.0,
         decimal: Decimal | None = None,
+        convention: patterns.Convention | None = None,
+        unit: patterns.Unit | None = None,
+        calibration: tuple[float, float] | None = None,
     ) -> "MeasuredPattern":
-        """From a table against 2θ in degrees, at a `wavelength` in Å; or against keV, at a scattering `angle_deg`.
+        """From a table or an analyser's file. The options supply or replace what the file states.
 
-        An energy-dispersive pattern must be divided by its source's spectrum first. `background` is subtracted.
+        wavelength: in Å, for a pattern against 2θ. With it, the polarisation factor is divided out.
+        angle_deg: the scattering angle of a pattern against energy. Divide that by its source's spectrum first.
+        convention, unit: of a pattern against q, as for `FormFactor`; or "d" with "A" or "nm" for spacings.
+        calibration: for an analyser's file, the keV at channel 0 and the keV per channel.
+        background: is subtracted.
         """
-        table = read_table(path, decimal)
-        if (wavelength is None) == (angle_deg is None):
+        wavelength, angle_deg = convert((wavelength, angle_deg), tuple[float | None, float | None])
+        convention, unit = convert((convention, unit), tuple[patterns.Convention | None, patterns.Unit | None])
+        if wavelength is not None and angle_deg is not None:
             raise SettingError("Give wavelength= in Å for a pattern against 2θ, or angle_deg= for one against energy.")
-        by_energy, by_angle = table.matching("energ|kev"), table.matching("theta|θ|angle|deg")
-        if (by_energy if wavelength else by_angle) and not (by_angle if wavelength else by_energy):
-            remedy = "energy. Give angle_deg=" if wavelength else "2θ. Give wavelength="
-            raise FileError(f"{table.name} is against {remedy}.")
-        axis = ((by_angle if wavelength else by_energy) or [0])[0]
-        # In a file of .xye type, the third column holds the errors.
-        column = 1 if column is None and Path(path).suffix.casefold() == ".xye" else column
-        rows = table.rows[np.argsort(table.rows[:, axis], kind="stable")]
-        places, counts = rows[:, axis], np.maximum(rows[:, table.column(column, axis, "count|intens")] - background, 0)
-        if wavelength is not None:
-            return cls.from_angles(places, counts, wavelength=wavelength)
-        return cls(q=places * np.sin(np.radians(convert(angle_deg, float) / 2)) / HC, intensity=counts)
+        expected: patterns.Axis | None = "angle" if wavelength is not None else None
+        expected = "q" if convention or unit else "energy" if angle_deg is not None else expected
+        calibration = convert(calibration, tuple[float, float] | None)
+        found, name = patterns.read(path, expected, convention, unit, column, decimal, calibration), repr(str(path))
+        wavelength = found.wavelength if wavelength is None else wavelength
+        angle_deg = found.angle_deg if angle_deg is None else angle_deg
+        q, counts = found.places, np.maximum(found.counts - background, 0)
+        if found.against == "energy":
+            if angle_deg is None or expected in ("angle", "q"):
+                raise FileError(f"{name} is against energy. Give angle_deg=, and no wavelength= or convention=.")
+            return cls(q=q * np.sin(np.radians(angle_deg / 2)) / HC, intensity=counts)
+        if found.against == "angle":
+            if wavelength is None or expected in ("energy", "q"):
+                raise FileError(f"{name} is against 2θ. Give wavelength=, and no angle_deg= or convention=.")
+            pattern = cls.from_angles(found.places, counts, wavelength=wavelength)
+            return cls(q=pattern.q, intensity=counts) if found.depolarised else pattern
+        if wavelength is None or found.depolarised:
+            return cls(q=q, intensity=counts)
+        if not 0 < q[-1] * wavelength <= 1:
+            raise SettingError(
+                f"{name} reaches sin(θ/2)/λ = {q[-1]:.3g} 1/Å, which {wavelength:g} Å cannot. "
+                "Check wavelength= and unit=."
+            )
+        return cls.from_angles(2 * np.degrees(np.arcsin(q * wavelength)), counts, wavelength=wavelength)
 
     def profile(self, material: "Material", q: Array) -> Array:
         measured = self._scale(material) * np.interp(q, self.q, self.intensity)
