@@ -112,7 +112,7 @@ class FBP(Reconstructor):
 
 
 def _warn_of_tilted_rays(path: Orbit, grid: Grid, image: Array) -> None:
-    """Rays that cross the orbit's plane at an angle leave a cone of frequencies unmeasured, which no weight restores."""
+    """Rays that cross the orbit's plane at an angle leave a cone of frequencies unmeasured. No weight mends that."""
     matter = np.maximum(image, 0).reshape(len(grid.axis("z")), -1).sum(axis=1, dtype=float)
     if path.parallel or not matter.any():
         return
