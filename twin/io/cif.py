@@ -4,6 +4,7 @@ import math
 import re
 from fractions import Fraction
 from pathlib import Path
+from typing import Any
 
 import gemmi
 
@@ -17,7 +18,8 @@ class Block:
 
     def __init__(self, block: gemmi.cif.Block) -> None:
         self._block = block
-        tags = [tag for item in block for tag in (item.loop.tags if item.loop else (item.pair or ())[:1])]
+        items: list[Any] = list(block)
+        tags = [tag for item in items for tag in (item.loop.tags if item.loop else (item.pair or ())[:1])]
         self._spellings: dict[str, list[str]] = {}
         for tag in tags:
             plain = re.sub(r"\[(\d)\]\[(\d)\]", r"_\1\2", tag.casefold().replace(".", "_"))

@@ -90,6 +90,7 @@ DENSITIES = {
     "MgOH2-Brucite": 2.39,
     "Montmorillonite": 1.801,
     "NaCl-Halite": 2.163,
+    "NaClO3": 2.516,
     "Sapphire_AMCSD_duplicate_tag": 3.984,
     "Si_setting2": 2.33,
     "Sr3LiRuO6_two_blocks": 5.216,

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from twin.physics.materials import Material
 
 _AGREES = 0.02
+_MEASURED = 0.1  # how far a density that was weighed may lie from the cell's
 _CROWDED = 0.9  # of the closest contact in the roomiest setting, below which another setting is ruled out
 
 
@@ -57,6 +58,7 @@ def from_cif(
     if density > 25:
         raise FileError(f"The sites of {str(path)!r} give {density:.3g} g/cm³. Check its cell and occupancies.")
     vouched = trust_sites or math.isclose(lattice.density, _stated_density(data, lattice), rel_tol=_AGREES)
+    vouched = vouched or math.isclose(lattice.density, data.number("_exptl_crystal_density_meas"), rel_tol=_MEASURED)
     if not vouched and (reason := contacts.implausibility(lattice)):
         warn(
             f"{file} gives {formula} at a density of {lattice.density:.3g} g/cm³, far from plausible: {reason}. "

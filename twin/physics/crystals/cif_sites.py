@@ -95,7 +95,8 @@ def identified(lattice: Lattice, listed: list[Listed], file: str) -> Lattice:
     """With each doubtful site's element told from its neighbours."""
     if all(len(each.elements) == 1 for each in listed):
         return lattice
-    sites, waters = [], []
+    sites = []
+    waters: list[str] = []
     for each, (distances, others) in zip(listed, neighbours(lattice), strict=True):
         element, radii = each.elements[0], np.array([radius(other) for other in range(99)])[others]
         if len(each.elements) > 1:
