@@ -10,7 +10,7 @@ import xarray as xr
 from twin.base.arrays import Array, real_array
 from twin.base.component import convert
 from twin.base.errors import DataError, FileError, SettingError, warn
-from twin.hardware.collimators import FanBeam, ParallelBeam, RectangularBeam
+from twin.hardware.collimators import FanBeam
 from twin.hardware.detectors import Detector
 from twin.hardware.layouts import Panel
 from twin.hardware.motion import Rotation
@@ -18,18 +18,15 @@ from twin.hardware.responses import EnergyIntegrating
 from twin.hardware.sensors import Sensor
 from twin.hardware.sources import Source
 from twin.io import arrays, descriptions, helsinki, native, tomography
-from twin.loading import rotation_axis, stored
+from twin.io.scan_frames import Frames
+from twin.loading import flat_field, stored, turntable
 from twin.measurement import Measurement
 from twin.physics.materials import Material
 from twin.physics.spectra import Spectrum
 from twin.readings import by_beam
 from twin.scanner import Scanner
-from twin.scene.grid import Grid
 
 _Values = Literal["counts", "line_integrals"]
-_USUAL_ENERGY = 30.0  # keV
-_NO_FAN_DEG = 0.02  # a narrower fan, as at a synchrotron, moves a ray by under a tenth of a pixel in 1,000
-_MOST_VOXELS = 2**26  # for a default grid as fine as the detector
 
 
 def from_hdf5(
@@ -47,92 +44,57 @@ def from_hdf5(
         frames = tomography.read(file, slice(*convert(rows, tuple[int, int] | None) or [None]))
     if frames is None:
         raise FileError(f"{str(path)!r} is HDF5, but not scanner-twin's, Data Exchange or NXtomo.")
-    if (angles := frames.angles_deg if angles_deg is None else real_array(angles_deg, "angles_deg")) is None:
-        raise FileError("it gives no angles. Give angles_deg=, one for each projection.")
-    if np.shape(angles) != frames.projections.shape[:1]:
-        raise DataError(
-            f"it has {np.size(angles)} angles for frames of the shape {frames.projections.shape}, whose axes must be "
-            "(angle, row, column)."
-        )
+    frames = _with_angles(frames, angles_deg)._replace(energy=energy or frames.energy)
+    shape = frames.projections.images.shape[1:]
     if convert(values, _Values | None) == "line_integrals":
-        counts, flat = np.exp(-frames.projections.astype(float)), np.ones(frames.projections.shape[1:])
+        counts, flat = np.exp(-frames.projections.images.astype(float)), np.ones(shape)
     elif air is None and frames.flats is None:
         raise FileError("it has no flat fields. Give air= (1 if it is normalised), or values='line_integrals'.")
     else:
-        shape = frames.projections.shape[1:]
-        dark = 0 if frames.darks is None else _field(frames.darks, shape, "darks")
-        flat = _field(frames.flats if air is None else air, shape, "flats") - dark
-        counts = frames.projections.astype(np.float32) - np.float32(dark)
-    pitch = convert(pixel_size, float | tuple[float, float] | None) or frames.pitch
-    height, width = pitch if isinstance(pitch, tuple) else (pitch, pitch)
-    name = path.stem if height or width else f"{path.stem} (1 mm pixels assumed)"
-    if not (height or width):
+        counts, flat = flat_field.corrected(frames, None if air is None else _field(air, shape, "flats"))
+    beam = turntable.beam_of(frames, convert(pixel_size, float | tuple[float, float] | None))
+    if beam.assumed:
         warn(
             f"{str(path)!r} states no pixel size with a unit. 1 mm is assumed, so lengths are really in pixels and "
             "attenuation is per pixel. Give pixel_size=, in mm."
         )
-    sizes, (near, far) = (height or width or 1.0, width or height or 1.0), frames.distances
-    if near and far and np.degrees(counts.shape[2] * sizes[1] / (near + far)) < _NO_FAN_DEG:
-        sizes, near, far = (sizes[0] * near / (near + far), sizes[1] * near / (near + far)), None, None
-    if (axis := convert(axis, float | None) or frames.axis) is None:
-        axis = _found_axis(counts, flat, angles, parallel=not (near and far))
-    offset = frames.rows_off_center * sizes[0], ((counts.shape[2] - 1) / 2 - axis) * sizes[1]
-    scanner = _rotating(name, angles, counts.shape[1:], sizes, offset, (near, far), energy or frames.energy)
-    field = xr.DataArray(np.broadcast_to(flat, counts.shape[1:]), dims=("row", "column"))
-    return _counted(Measurement(scanner=scanner, counts=counts, air=field, absolute=False), path)  # type: ignore[arg-type]
+    # What the file's own masks rule out is no news to its owner.
+    usable = (counts > 0) & (counts < np.inf) & (flat > 0) & (flat < np.inf)
+    if (lost := usable.size - np.count_nonzero(usable) - frames.flagged) > 0:
+        warn(
+            f"{lost:,} readings of {str(path)!r} are zero, negative, saturated or NaN, or have no flat field or "
+            "monitor reading. They are masked."
+        )
+    name = f"{path.stem} (1 mm pixels assumed)" if beam.assumed else path.stem
+    return turntable.measurement(name, frames, counts, flat, beam, convert(axis, float | None))
 
 
-def _found_axis(counts: Array, flat: Array, angles: Array, *, parallel: bool) -> float:
-    some = slice(None, None, 1 + counts.shape[1] // 16)
-    with np.errstate(all="ignore"):
-        depth = np.log(np.broadcast_to(flat, counts.shape[1:])[some] / counts[:, some])
-    try:
-        return rotation_axis.axis_of(depth, angles, parallel=parallel)
-    except DataError as error:
-        warn(f"{error} It is taken to fall on the detector's middle. Give axis=, as a column counted from 0.")
-        return (counts.shape[2] - 1) / 2
-
-
-def _rotating(
-    name: str,
-    angles: Array,
-    shape: tuple[int, ...],
-    pitch: tuple[float, float],
-    offset: tuple[float, float],
-    distances: tuple[float | None, float | None],
-    energy: float | None,
-) -> Scanner:
-    """A cone beam if both distances are known, and else a parallel one."""
-    height, width = np.add(shape, 2) * pitch + 2 * np.abs(offset)
-    near, far = distances
-    collimator: Any = ParallelBeam(width=width, height=height)
-    shrink, fan = 1.0, 0.0
-    if near and far:
-        fan, tall = (2 * np.degrees(np.arctan(each / 2 / (near + far))) for each in (width, height))
-        collimator, shrink = RectangularBeam(width_deg=fan, height_deg=tall), near / (near + far)
-    else:
-        near = far = 2 * width
-    grid = None
-    if shape[0] * shape[1] ** 2 <= _MOST_VOXELS:
-        cut = int(shape[0] == 1)
-        grid = Grid(shape=(*shape, shape[1])[cut:], spacing=tuple(shrink * each for each in (*pitch, pitch[1]))[cut:])
-        grid = grid.with_changes({"center": (0, 0, offset[0] * shrink)})
-    layout = Panel(center=(0, far, 0), shape=(shape[0], shape[1]), pitch=pitch, offset=offset)
-    spectrum = Spectrum.line(energy or _USUAL_ENERGY)
-    return Scanner(
-        name=name,
-        sources=(Source(spectrum=spectrum, position=(0, -near, 0), collimator=collimator, photons=1e9),),
-        detectors=(Detector(name="panel", layout=layout),),
-        motion=Rotation(angles_deg=angles),
-        grid=grid,
-        **_recommended(angles, fan),
+def _with_angles(frames: Frames, angles_deg: Any) -> Frames:
+    """With one finite angle for each projection."""
+    shape = frames.projections.images.shape
+    if angles_deg is not None:
+        frames = frames._replace(angles=real_array(angles_deg, "angles_deg").astype(float), angles_have_unit=True)
+    if (angles := frames.angles) is None and frames.half_turn_by_default:
+        warn(
+            "The file gives no angles, so they run evenly from 0° to 180°, as its standard says. Else give angles_deg=."
+        )
+        frames = frames._replace(angles=(angles := np.linspace(0, 180, shape[0])), angles_have_unit=True)
+    if angles is None:
+        raise FileError("it gives no angles. Give angles_deg=, one for each projection.")
+    if angles.shape != shape[:1]:
+        raise DataError(
+            f"it has {angles.size} angles for frames of the shape {shape}, whose axes must be (angle, row, column)."
+        )
+    if not (known := np.isfinite(angles)).any():
+        raise DataError("none of its angles is a number. Give angles_deg=, one for each projection.")
+    if not known.all():
+        warn(f"{(~known).sum()} projections have no angle, and are left out. To keep them, give angles_deg=.")
+    return frames._replace(
+        projections=frames.projections.chosen(known),
+        angles=angles[known],
+        travels=tuple(each._replace(positions=each.positions[known]) for each in frames.travels),
+        flagged=round(frames.flagged * known.mean()),
     )
-
-
-def _recommended(angles: Array, fan_deg: float) -> dict[str, Any]:
-    """What a short arc leaves unseen comes from the prior, and that takes many iterations."""
-    whole = np.ptp(angles) * (1 + 2 / len(angles)) >= 180 + fan_deg
-    return {"method": "fbp"} if whole else {"method": "tv", "options": {"iterations": 500}}
 
 
 def scanner_from(given: Any) -> Scanner:
@@ -145,7 +107,9 @@ def from_array(
     path: Path, scanner: Any, air: Any = None, dark: Any = None, values: _Values | None = None
 ) -> Measurement:
     """Readings on the scanner's axes. `air` and `dark` are numbers, arrays or files; several frames are averaged."""
-    scanner, readings = scanner_from(scanner), real_array(arrays.read_stack(path).values, "The readings")
+    scanner = scanner_from(scanner)
+    angles = next((steps.coordinates for steps in scanner.exposures.axes.values() if steps.unit == "deg"), None)
+    readings = real_array(arrays.read_stack(path, angles_deg=angles).values, "The readings")
     if len(scanner.detectors) > 1:
         raise SettingError("one array cannot feed several detectors. Give twin.Measurement a dict of arrays.")
     if (values := convert(values, _Values | None)) == "line_integrals":
@@ -229,7 +193,7 @@ def from_helsinki(path: Path) -> Measurement:
         detectors=(panel,),
         motion=Rotation(angles_deg=scan.angles_deg),
         world="air",
-        **_recommended(scan.angles_deg, 2 * half_angle[0]),
+        **turntable.recommended(scan.angles_deg, 2 * half_angle[0]),
     )
     return _counted(Measurement.from_line_integrals(scanner, scan.sinogram), path)
 
