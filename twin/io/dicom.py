@@ -57,7 +57,9 @@ def _frames(path: Path) -> list[Frame]:
         head = pydicom.dcmread(path, stop_before_pixels=True, force=True)
         if "Rows" not in head:
             kind = head.get("SOPClassUID") or head.file_meta.get("MediaStorageSOPClassUID")
-            if not kind or "CT Image" in kind.name:
+            if not kind:
+                raise FileError(f"{str(path)!r} has no image, nor says what it is. Copy it again, or remove it.")
+            if "CT Image" in kind.name:
                 raise FileError(f"{str(path)!r} is incomplete: it breaks off before its image. Copy it again.")
             return []
         require_room((count := int(head.get("NumberOfFrames") or 1), head.Rows, head.Columns), path)

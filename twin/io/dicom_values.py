@@ -27,7 +27,7 @@ class Frame(NamedTuple):
         groups = [*head.get("SharedFunctionalGroupsSequence", [])]
         groups += head.get("PerFrameFunctionalGroupsSequence", [])[number : number + 1]
         groups += head.get("MultienergyCTCharacteristicsSequence", [])
-        grouped = {}
+        grouped: dict[str, Any] = {}
         for element in (each for group in groups for each in group if not each.is_private):
             inner = element.value[0] if element.VR == "SQ" and element.value else ()
             grouped |= {each.keyword: each.value for each in (element, *inner) if not each.is_empty}

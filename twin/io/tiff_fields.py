@@ -28,12 +28,13 @@ _IMAGEJ_POLYNOMIALS, _IMAGEJ_UNCALIBRATED = range(4), 20
 def interpreted(file: Any, part: Any, path: Path, *, labels: bool) -> Stack:
     """A page or series, with its first row at the top and its first column on the left."""
     page, about = part.keyframe, file.imagej_metadata or {}
-    values, axes = _without_colour(part.asarray(), part.axes, page, path, shaped=file.is_shaped)
+    values, axes = _without_colour(part.asarray(), _axes(file, part), page, path, shaped=file.is_shaped)
+    plain_mask = file.is_shaped and values.dtype == bool  # tifffile marks them all as white at zero
     if about:  # in ImageJ a palette or an inverted scale only changes the display
         values = _calibrated(values, about)
     elif page.photometric == _PALETTE and not labels:
         values = _greys(values, page.colormap)
-    elif page.photometric == _WHITE_IS_ZERO and "PhotometricInterpretation" in page.tags:
+    elif page.photometric == _WHITE_IS_ZERO and "PhotometricInterpretation" in page.tags and not plain_mask:
         warn("0 is marked as white (MINISWHITE). The stored numbers are used. If they are a negative, invert them.")
     if labels and page.compression in _JPEG:
         warn("it is compressed with JPEG, which alters labels at their edges. Save them with LZW or Deflate.")
@@ -43,8 +44,16 @@ def interpreted(file: Any, part: Any, path: Path, *, labels: bool) -> Stack:
     swapped, backwards = _ORIENTATIONS.get(page.tags.valueof("Orientation"), (False, ""))
     if swapped:
         values, height, width = values.swapaxes(axes.index("Y"), axes.index("X")), width, height
-    values = np.flip(values, [axes.index(axis) for axis in backwards])
+    values = np.flip(values, tuple(axes.index(axis) for axis in backwards))
     return Stack(np.ascontiguousarray(values), (depth, height, width), axes)
+
+
+def _axes(file: Any, part: Any) -> str:
+    """For a bare array tifffile guesses them, and guesses oddly where one has the length 1."""
+    bare = getattr(part, "kind", "") == "shaped" and "axes" not in file.shaped_metadata[0]
+    if bare and part.keyframe.samplesperpixel == 1 and len(part.shape) > 1:
+        return "YX".rjust(len(part.shape), "Q")
+    return part.axes
 
 
 def _without_colour(values: Array, axes: str, page: Any, path: Path, *, shaped: bool) -> tuple[Array, str]:

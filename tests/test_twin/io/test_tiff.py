@@ -100,6 +100,14 @@ def test_channels_times_and_colours_are_no_slices(path, shape, how, message):
     assert voxels(path, spacing=1, axes="ZYX").indices.shape == shape
 
 
+@settings(max_examples=30, derandomize=True)
+@given(st.tuples(*[st.sampled_from([1, 2, 3, 4, 5])] * 3))
+def test_a_bare_mask_of_any_shape_comes_back(tmp_path, shape):
+    mask = VOLUME[: shape[0], : shape[1], : shape[2]] % 3 == 0
+    tifffile.imwrite(tmp_path / "mask.tif", mask)
+    np.testing.assert_array_equal(voxels(tmp_path / "mask.tif", spacing=1).indices, mask)
+
+
 def test_colour_planes_and_alpha(path):
     planes = {"photometric": "rgb", "planarconfig": "separate"}
     tifffile.imwrite(path, VOLUME[:3], metadata=None, **planes)
