@@ -77,6 +77,6 @@ def test_every_general_method_on_every_scanner(scan, method, installed):
     image = result.maps[result.main]
     image = image.sel(q=slice(0.1, 0.2)).sum("q") if "q" in image.dims else image
     assert np.isfinite(image).all()
-    assert result.history.residual[-1] < 1
+    assert result.history.residual[-1] < 0.9
     inside = scan.phantom.labels(result.grid) >= 0
     assert image.where(inside).mean() > 1.5 * image.where(~inside).mean()

@@ -40,9 +40,16 @@ def joint(scan):
     return twin.Joint(iterations=2).reconstruct(scan)
 
 
-@pytest.mark.xfail(strict=True, reason="On this coarse scanner the ratio is 0.84; it is met at full size only.")
-def test_the_recommended_method_halves_landwebers_error(scan, joint):
-    assert twin.score(joint)["nmse"] < 0.5 * twin.score(Landweber().reconstruct(scan))["nmse"]
+def test_the_recommended_method_beats_landweber_even_where_the_voxels_set_most_of_the_error(scan, joint):
+    assert twin.score(joint)["nmse"] < 0.9 * twin.score(Landweber().reconstruct(scan))["nmse"]
+
+
+def test_the_recommended_method_halves_landwebers_error_on_the_papers_voxels():
+    finer = {"motion.steps": 61, "motion.step_deg": 0.4, "grid": twin.Grid(shape=(60, 80), spacing=4.0)}
+    engine = twin.MonteCarlo(histories=124 * 1500, pixel_samples=8, noise=False)
+    scan = coarse(3).with_changes(finer).acquire(phantoms.three_targets(), engine, seed=0)
+    joint, landweber = (twin.score(each.reconstruct(scan))["nmse"] for each in (twin.Joint(iterations=2), Landweber()))
+    assert joint < 0.5 * landweber
 
 
 def test_the_recommended_method_measures_each_target(scan, joint):

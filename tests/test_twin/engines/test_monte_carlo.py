@@ -11,7 +11,6 @@ from rigs import EXACT, bench, ct, disc, mean_within, random_phantom, random_sca
 
 import twin
 
-pytestmark = pytest.mark.filterwarnings("ignore:No photon was counted")
 CUBE = twin.Phantom([twin.Box(material="water", size=(200, 200, 200))])
 SPECK = twin.Phantom([twin.Box(material=twin.Material("water", structure=twin.IndependentAtoms()), size=(2, 0.01, 2))])
 
@@ -238,11 +237,11 @@ def test_ctrl_c_stops_a_long_run(request):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job starts with it ignored
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     scanner = bench()
-    scanner.acquire(CUBE, plain(10), seed=0)
+    scanner.acquire(CUBE, plain(1000), seed=0)
     threading.Timer(1.0, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt), twin.cluster(workers=0):
         scanner.acquire(CUBE, plain(10**10), seed=0)
-    assert scanner.acquire(CUBE, plain(10), seed=0).transport.histories == 10
+    assert scanner.acquire(CUBE, plain(1000), seed=0).transport.histories == 1000
 
 
 @pytest.mark.filterwarnings("ignore:.*modelled as flat")  # wide pixels save time

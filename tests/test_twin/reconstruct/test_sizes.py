@@ -37,7 +37,7 @@ def test_fbp_at_every_length_of_its_transform():
 
 
 @pytest.mark.filterwarnings("ignore:SPDE is made for two")
-@pytest.mark.parametrize("name", ["cgls", "sirt", "mlem", "tv", "spde"])
+@pytest.mark.parametrize("name", ["cgls", "sirt", "mlem", "tv", "spde", "mbir"])
 @settings(max_examples=8)
 @given(BEAMS, st.integers(47, 131), st.integers(23, 61), st.tuples(st.integers(17, 41), st.integers(17, 41)))
 def test_iterative_methods(name, beam, columns, views, shape):
