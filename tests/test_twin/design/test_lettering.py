@@ -9,6 +9,7 @@ from rigs import ct
 import twin
 from twin.design import curves, drawing, pictures
 
+pytestmark = pytest.mark.lowest
 NO_FORMULA = r"$\nonsense$"  # drawing it as mathematics raises an error
 
 

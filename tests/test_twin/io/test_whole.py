@@ -48,6 +48,7 @@ VALUES = st.recursive(
     lambda inner: st.lists(inner, max_size=3) | st.tuples(inner, inner) | st.dictionaries(NAMES, inner, max_size=2),
     max_leaves=4,
 )
+pytestmark = pytest.mark.lowest
 posix = pytest.mark.skipif(sys.platform == "win32", reason="it needs POSIX permissions and locks")
 
 
