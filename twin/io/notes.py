@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from itertools import count
-from typing import Any
+from typing import Any, TypeAlias
 
 import h5py
 import numpy as np
@@ -12,7 +12,7 @@ from twin.io import tagged
 _NOTE = "SCANNER_TWIN"
 _RESERVED = {_NOTE, "CLASS", "NAME", "REFERENCE_LIST", "DIMENSION_LIST", "DIMENSION_LABELS"}  # of dimension scales
 _LONGEST_NAME, _LARGEST_ARRAY = 1000, 2**15  # HDF5 has 64 kB for an attribute with its name
-_Item = h5py.Group | h5py.Dataset
+_Item: TypeAlias = h5py.Group | h5py.Dataset
 
 
 def is_plain_text(value: Any) -> bool:
