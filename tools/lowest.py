@@ -14,7 +14,6 @@ import environment
 FOLDER = environment.FOLDER.with_name(f"{environment.FOLDER.name}-lowest")
 PYTHON = FOLDER / environment.PYTHON.relative_to(environment.FOLDER)
 _FOR_TESTS = "hypothesis", "psutil", "pytest", "pytest-xdist"  # no user has these, so the newest will do
-_WHOLE_FILES = "test_simd.py", "test_cif.py", "test_dicom.py", "test_tiff.py"  # run as if they were marked
 
 
 def _pip_settings() -> dict[str, str]:
@@ -67,14 +66,11 @@ def prepare() -> None:
 
 
 if __name__ == "__main__":
-    if lost := [name for name in _WHOLE_FILES if not any((environment.ROOT / "tests").rglob(name))]:
-        sys.exit(f"There is no {lost[0]} among the tests. Give its new name in {__file__}.")
     prepare()
     # Kernels and spectra that newer libraries made must not stand in for those of the old ones.
     caches = {"NUMBA_CACHE_DIR": str(FOLDER / "kernels"), "TWIN_CACHE": str(FOLDER / "spectra")}
     # uv compiles no bytecode, and without any each process takes ten seconds to start.
     caches |= {"PYTHONPYCACHEPREFIX": str(FOLDER / "bytecode"), "PYTHONDONTWRITEBYTECODE": ""}
     variables = {"OMP_NUM_THREADS": "1"} | dict(os.environ) | caches
-    chosen = " or ".join(["lowest", *_WHOLE_FILES])
-    arguments = sys.argv[1:] or ["-k", chosen, "--numprocesses=2", "--dist=worksteal", "--disable-warnings"]
+    arguments = sys.argv[1:] or ["-m", "lowest", "--numprocesses=2", "--dist=worksteal", "--disable-warnings"]
     sys.exit(subprocess.run([PYTHON, "-m", "pytest", *arguments], cwd=environment.ROOT, env=variables).returncode)

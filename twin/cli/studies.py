@@ -4,7 +4,7 @@ from importlib.resources import as_file, files
 from pathlib import Path
 from typing import Any
 
-from twin.base.errors import SettingError
+from twin.base.errors import FileError, SettingError, warn
 from twin.cli.output import Outcome, announce, table
 from twin.design import recipes
 from twin.design.studies.report import with_error
@@ -60,9 +60,14 @@ def _run(study: Study, out: Path) -> Outcome:
     title = f"{'Best first' if front is None else 'The trade-off front'}, {fairness}"
     computed, total = results._about["computed"], len(results.table)
     lines = [f"{total:,} points: {computed:,} computed now, {failed:,} failed."]
+    written = list(results._written)
     if len(rows):
-        results.best().save(out / "best.toml")
-    lines.append(f"Wrote table.csv, results.twin.h5{', best.toml' * bool(len(rows))} and {out / 'report.html'}")
+        try:
+            results.best().save(out / "best.toml")
+            written.append("best.toml")
+        except FileError as error:
+            warn(str(error))
+    lines.append(f"Wrote {', '.join(str(out / name) for name in written) or 'nothing'}")
     facts = {
         "rows": results.table.reset_index().to_dict("records"),
         "ranking": list(rows.index),

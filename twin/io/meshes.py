@@ -32,6 +32,7 @@ def inside(mesh: Any, x: Array, y: Array, z: Array) -> Array:
     from trimesh.intersections import mesh_plane
 
     filled = np.zeros((len(z), len(y), len(x)), bool)
+    facing = np.sign(mesh.triangles_cross[:, 0])  # by the corners' order: the normals that a file stores may be wrong
     for layer, height in zip(filled, z, strict=True):
         # A hair off the round numbers on which vertices tend to lie.
         segments, faces = mesh_plane(mesh, (0, 0, 1), (0, 0, height + 1.234e-6 * np.ptp(mesh.bounds)), True)
@@ -42,6 +43,6 @@ def inside(mesh: Any, x: Array, y: Array, z: Array) -> Array:
         row, (start, end) = ragged_range(first, stop - first), segments[which].transpose(1, 2, 0)
         crossing = start[0] + (y[row] - start[1]) * (end[0] - start[0]) / (end[1] - start[1])
         turns = np.zeros((len(y), len(x) + 1))
-        np.add.at(turns, (row, np.searchsorted(x, crossing)), np.sign(mesh.face_normals[faces[which], 0]))
+        np.add.at(turns, (row, np.searchsorted(x, crossing)), facing[faces[which]])
         layer[:] = turns.cumsum(axis=1)[:, :-1] != 0
     return filled

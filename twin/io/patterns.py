@@ -64,7 +64,7 @@ def read(
             return Pattern("angle", places, counts, channels.wavelength)
         energies = places * KEV[channels.unit or unit_by_size(places.max(), name)]
         return Pattern("energy", energies, counts, angle_deg=channels.angle_deg)
-    table = table_of(lines, name, decimal)
+    table = table_of(lines, name, decimal).whole()
     axis, kind, heading = _axis(table, expected)
     if column is None and Path(path).suffix.casefold() == ".xye":
         column = 1  # the third holds the errors

@@ -46,6 +46,13 @@ class Table(NamedTuple):
     above: Line | None = None  # the line of the last number in `before`
     below: Line | None = None  # the line of the first number in `after`
 
+    def whole(self) -> "Table":
+        """Itself, unless its first or last row has lost a value to an empty cell."""
+        for line in self.above, self.below:
+            if line is not None and has_empty_cell(line):
+                raise empty_cell(line, self.name)
+        return self
+
     def column(self, which: int | str | None, beside: int = 0, usual: str = "") -> int:
         """The column of values: the one asked for, the only other one, or the only one whose name matches `usual`."""
         others = [index for index in range(self.rows.shape[1]) if index != beside]

@@ -77,7 +77,7 @@ class FormFactor(_Amorphous):
         **settings: Any,
     ) -> "FormFactor":
         """Read a table whose first column is q. State `convention=`, and `unit=` if it is not 1/Å."""
-        table = read_table(path, decimal)
+        table = read_table(path, decimal).whole()
         if table.matching("nm")[:1] == [0]:
             settings.setdefault("unit", "1/nm")
         return cls(q=table.rows[:, 0], values=table.rows[:, table.column(column)], **settings)

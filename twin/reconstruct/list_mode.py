@@ -143,7 +143,7 @@ class ListMode:
     @classmethod
     def read_csv(cls, path: str | PathLike[str], scanner: "Scanner", **others: Any) -> "ListMode":
         """A row for each photon, under the header center,energy with angle_deg as an optional column."""
-        table = read_table(path, others.pop("decimal", None), LARGEST)
+        table = read_table(path, others.pop("decimal", None), LARGEST).whole()
         words = (re.findall(r"[a-z]+", name.casefold().replace("centre", "center")) for name in table.names)
         names = ["_".join(each).removesuffix("_kev") for each in words]
         if sorted(names) not in (["center", "energy"], ["angle_deg", "center", "energy"]):
@@ -195,7 +195,9 @@ class ListMode:
                 raise FileError(f"{str(path)!r} holds no list of photons. Open it with twin.load.")
             parts: Any = {name: each.values for name, each in native.read_arrays(file["photons"]).items()}
             others = {
-                part: {name: native.read_arrays(group)["readings"] for name, group in file[part].items()}
+                part: {
+                    name: native.read_arrays(group)["readings"] for name, group in native.members(file[part]).items()
+                }
                 for part in ("transmission", "air")
             }
             scanner: Any = convert(native.read_description(file["scanner"]), Rig)

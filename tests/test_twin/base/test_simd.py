@@ -4,6 +4,8 @@ import pytest
 
 from twin.base import simd
 
+pytestmark = pytest.mark.lowest
+
 
 def test_exp_matches_numpy():
     @numba.njit(fastmath=True)

@@ -11,6 +11,8 @@ from pydicom import uid
 import twin
 from twin.io import dicom, dicom_codecs, slice_positions
 
+pytestmark = pytest.mark.lowest
+
 NUMBERS = np.add.outer(np.arange(8) * 150, np.arange(8) * 20) - 900  # HU
 
 

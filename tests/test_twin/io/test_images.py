@@ -23,7 +23,7 @@ def density_at(phantom, *points):
 
 def test_labels_and_densities(tmp_path):
     about = {"axes": "ZYX", "spacing": 4000, "unit": "micron"}
-    tifffile.imwrite(tmp_path / "labels.tif", LABELS, imagej=True, resolution=(1 / 1000, 1 / 2000), metadata=about)
+    tifffile.imwrite(tmp_path / "labels.tif", LABELS, imagej=True, resolution=((1, 1000), (1, 2000)), metadata=about)
     phantom = twin.load(tmp_path / "labels.tif", materials={0: "vacuum", 7: "water"})
     np.testing.assert_allclose(phantom.bounds[1], (4, 6, 10))
     assert density_at(phantom, (3, -2, 0), (-3, -2, 0), (3, 2, 0)) == pytest.approx([1, 0, 0])

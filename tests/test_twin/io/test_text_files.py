@@ -279,3 +279,12 @@ def test_a_long_table_is_checked_like_a_short_one(tmp_path):
     assert (table.names, table.rows.tolist()) == (["q", "value"], rows.tolist())
     with pytest.raises(twin.FileError, match="Line 3003"):
         read_table(written(tmp_path, "\n".join([*lines, "1500;nan"])))
+
+
+@pytest.mark.parametrize("rows", ["10,\n11,5\n12,9\n13,4\n", "10,1\n11,5\n12,9\n13,\n"], ids=["first", "last"])
+def test_an_empty_cell_at_either_end_of_a_pattern_or_form_factor_is_named(tmp_path, rows):
+    (path := tmp_path / "table.csv").write_text(f"x,y\n{rows}")
+    with pytest.raises(twin.FileError, match="empty cell"):
+        twin.MeasuredPattern.read(path, wavelength=1.54)
+    with pytest.raises(twin.FileError, match="empty cell"):
+        twin.FormFactor.read(path, convention="sin/lambda")

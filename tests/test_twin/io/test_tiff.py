@@ -13,6 +13,8 @@ from rigs import ct
 import twin
 from twin.io import arrays, frame_names, units
 
+pytestmark = pytest.mark.lowest
+
 VOLUME = np.arange(5 * 6 * 8, dtype="u2").reshape(5, 6, 8)
 GREY = {"photometric": "minisblack"}
 

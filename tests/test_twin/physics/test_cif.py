@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 
 import twin
 
+pytestmark = pytest.mark.lowest
+
 SYMBOL = "_symmetry_space_group_name_H-M"
 SILICON = 8 * 28.0855 / 0.602214 / 5.4309**3
 
