@@ -28,13 +28,13 @@ SURFACE, STORED = Path(__file__).with_name("public_surface.txt"), Path(__file__)
 PACKAGES = "twin", "scanners", "phantoms", "scanners.bragg", "scanners.limited_view", "scanners.translational"
 # Types that users get back, and never build.
 RETURNED = {
-    "twin.transport": "Transport",
+    "twin.data.tallies": "Transport",
     "twin.design.calibration": "Calibration",
     "twin.design.naming": "Match",
-    "twin.models.compton": "ComptonMap Linearised",
-    "twin.models.operator": "Operator",
-    "twin.reconstruct.base": "Iteration",
-    "twin.reconstruct.identification": "Identity",
+    "twin.operators.compton": "ComptonMap Linearised",
+    "twin.operators.operator": "Operator",
+    "twin.reconstruct.reconstructor": "Iteration",
+    "twin.models.coherent.identification": "Identity",
     "scanners.bragg.objects": "Found",
 }
 # Internal members that share a name with something in the manual.

@@ -9,10 +9,10 @@ from qtpy.QtCore import QEvent
 from qtpy.QtWidgets import QApplication
 
 import twin
-from twin.design.exhibits import Exhibit
-from twin.viewer.model.readings import Reading
-from twin.viewer.model.samples import sample
+from twin.loading.exhibits import Exhibit
 from twin.viewer.settings_tree import VALUE
+from twin.viewer.state.readings import Reading
+from twin.viewer.state.samples import sample
 from twin.viewer.workbench import Workbench, workbench_of
 
 FOLDER = Path(__file__).resolve().parents[1] / "docs" / "pictures"

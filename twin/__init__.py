@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from twin.base.cluster import cluster
     from twin.base.component import setting
     from twin.base.errors import DataError, FileError, SettingError, TooLargeError, TwinError, TwinWarning
+    from twin.data.measurement import Measurement
     from twin.design.calibration import calibrate
     from twin.design.merit.estimate import Estimate
     from twin.design.merit.image_quality import ImageQuality
@@ -18,34 +19,40 @@ if TYPE_CHECKING:
     from twin.design.studies.study import Study
     from twin.engines.analytic import Analytic
     from twin.engines.monte_carlo.engine import MonteCarlo
-    from twin.hardware.collimators import Collimator, ConeBeam, FanBeam, ParallelBeam, PencilBeam, RectangularBeam
-    from twin.hardware.counters import BinnedCounter, MeasuredResponse
-    from twin.hardware.detector_collimators import AntiScatterGrid, Slit
-    from twin.hardware.detectors import Detector, PixelFaults
-    from twin.hardware.layouts import Arc, FreePixels, Panel
+    from twin.hardware.detectors.collimators import AntiScatterGrid, Slit
+    from twin.hardware.detectors.counters import BinnedCounter, MeasuredResponse
+    from twin.hardware.detectors.detector import Detector, PixelFaults
+    from twin.hardware.detectors.layouts import Arc, FreePixels, Panel
+    from twin.hardware.detectors.presets import response
+    from twin.hardware.detectors.responses import EnergyIntegrating, IdealCounter, Response, Sandwich
+    from twin.hardware.detectors.sensors import Sensor
     from twin.hardware.motion import Belt, Poses, Rotation, Sweep, SwitchedSources, Together
-    from twin.hardware.presets import response
-    from twin.hardware.responses import EnergyIntegrating, IdealCounter, Response, Sandwich
-    from twin.hardware.sensors import Sensor
-    from twin.hardware.sources import BowTie, Source
+    from twin.hardware.sources.collimators import (
+        Collimator,
+        ConeBeam,
+        FanBeam,
+        ParallelBeam,
+        PencilBeam,
+        RectangularBeam,
+    )
+    from twin.hardware.sources.source import BowTie, Source
     from twin.loading import load
     from twin.loading.rotation_axis import find_axis
-    from twin.measurement import Measurement
+    from twin.models.coherent.list_mode import ListMode
+    from twin.models.coherent.model import CoherentScatter
+    from twin.models.compton.model import ComptonScatter
+    from twin.models.model import Model, Transmission
+    from twin.models.problem import Problem
     from twin.physics.crystals import MeasuredPattern, Powder
     from twin.physics.liquids import FormFactor
     from twin.physics.materials import Material
     from twin.physics.spectra import Spectrum
     from twin.physics.structure import IndependentAtoms
     from twin.reconstruct.algebraic import CGLS, MLEM, SIRT
-    from twin.reconstruct.base import Reconstructor, reconstructor
-    from twin.reconstruct.coherent import CoherentScatter
-    from twin.reconstruct.compton import ComptonScatter
-    from twin.reconstruct.fbp import FBP
+    from twin.reconstruct.fbp.method import FBP
     from twin.reconstruct.joint import Joint
-    from twin.reconstruct.list_mode import ListMode
     from twin.reconstruct.mbir import MBIR, BackProjection
-    from twin.reconstruct.model import Model, Transmission
-    from twin.reconstruct.problem import Problem
+    from twin.reconstruct.reconstructor import Reconstructor, reconstructor
     from twin.reconstruct.result import Reconstruction
     from twin.reconstruct.spde import SPDE
     from twin.reconstruct.total_variation import TV
@@ -70,34 +77,34 @@ _PUBLIC = {
     "design.studies.study": "Study",
     "engines.analytic": "Analytic",
     "engines.monte_carlo.engine": "MonteCarlo",
-    "hardware.collimators": "Collimator ConeBeam FanBeam ParallelBeam PencilBeam RectangularBeam",
-    "hardware.counters": "BinnedCounter MeasuredResponse",
-    "hardware.detector_collimators": "AntiScatterGrid Slit",
-    "hardware.detectors": "Detector PixelFaults",
-    "hardware.layouts": "Arc FreePixels Panel",
+    "hardware.sources.collimators": "Collimator ConeBeam FanBeam ParallelBeam PencilBeam RectangularBeam",
+    "hardware.detectors.counters": "BinnedCounter MeasuredResponse",
+    "hardware.detectors.collimators": "AntiScatterGrid Slit",
+    "hardware.detectors.detector": "Detector PixelFaults",
+    "hardware.detectors.layouts": "Arc FreePixels Panel",
     "hardware.motion": "Belt Poses Rotation Sweep SwitchedSources Together",
-    "hardware.presets": "response",
-    "hardware.responses": "EnergyIntegrating IdealCounter Response Sandwich",
-    "hardware.sensors": "Sensor",
-    "hardware.sources": "BowTie Source",
+    "hardware.detectors.presets": "response",
+    "hardware.detectors.responses": "EnergyIntegrating IdealCounter Response Sandwich",
+    "hardware.detectors.sensors": "Sensor",
+    "hardware.sources.source": "BowTie Source",
     "loading": "load",
     "loading.rotation_axis": "find_axis",
-    "measurement": "Measurement",
+    "data.measurement": "Measurement",
     "physics.crystals": "MeasuredPattern Powder",
     "physics.liquids": "FormFactor",
     "physics.materials": "Material",
     "physics.spectra": "Spectrum",
     "physics.structure": "IndependentAtoms",
     "reconstruct.algebraic": "CGLS MLEM SIRT",
-    "reconstruct.base": "Reconstructor reconstructor",
-    "reconstruct.coherent": "CoherentScatter",
-    "reconstruct.compton": "ComptonScatter",
-    "reconstruct.fbp": "FBP",
+    "reconstruct.reconstructor": "Reconstructor reconstructor",
+    "models.coherent.model": "CoherentScatter",
+    "models.compton.model": "ComptonScatter",
+    "reconstruct.fbp.method": "FBP",
     "reconstruct.joint": "Joint",
-    "reconstruct.list_mode": "ListMode",
+    "models.coherent.list_mode": "ListMode",
     "reconstruct.mbir": "BackProjection MBIR",
-    "reconstruct.model": "Model Transmission",
-    "reconstruct.problem": "Problem",
+    "models.model": "Model Transmission",
+    "models.problem": "Problem",
     "reconstruct.result": "Reconstruction",
     "reconstruct.spde": "SPDE",
     "reconstruct.total_variation": "TV",

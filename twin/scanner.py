@@ -7,16 +7,16 @@ from typing import Any
 
 from twin.base.component import FrozenMapping, setting
 from twin.base.errors import SettingError, warn
+from twin.data.measurement import Measurement
 from twin.engines.analytic import Analytic
-from twin.engines.base import Engine
+from twin.engines.engine import Engine
+from twin.formats import descriptions
 from twin.hardware.rig import Rig
-from twin.io import descriptions
-from twin.measurement import Measurement
-from twin.models.operator import Operator
-from twin.models.rays import reaches_a_detector
-from twin.reconstruct.base import Reconstructor, reconstructor
-from twin.reconstruct.compton import ComptonScatter
-from twin.reconstruct.model import Model, Transmission
+from twin.models.compton.model import ComptonScatter
+from twin.models.model import Model, Transmission
+from twin.operators.operator import Operator
+from twin.photons.rays import reaches_a_detector
+from twin.reconstruct.reconstructor import Reconstructor, reconstructor
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
 

@@ -10,10 +10,10 @@ from twin.base import frames
 from twin.base.arrays import Array
 from twin.base.component import setting
 from twin.base.errors import collected_warnings, warn
-from twin.engines.base import Engine
-from twin.hardware.collimators import Collimator
-from twin.models._single_scatter import ray_depths
-from twin.readings import shaped
+from twin.data.readings import shaped
+from twin.engines.engine import Engine
+from twin.hardware.sources.collimators import Collimator
+from twin.photons._single_scatter import ray_depths
 
 _CELLS = 6000  # across a fan
 _OPAQUE = 4.0  # optical depth at the highest energy

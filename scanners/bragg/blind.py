@@ -4,9 +4,9 @@ import numpy as np
 
 from twin.base.arrays import Array
 from twin.base.component import setting
-from twin.hardware._acceptance import OPAQUE
-from twin.hardware.detector_collimators import DetectorCollimator
-from twin.hardware.layouts import Layout
+from twin.hardware.detectors._acceptance import OPAQUE
+from twin.hardware.detectors.collimators import DetectorCollimator
+from twin.hardware.detectors.layouts import Layout
 
 
 class VenetianBlind(DetectorCollimator):

@@ -14,7 +14,7 @@ from scanners.bragg.transform import BraggTransform, LineTransform
 from twin.base.arrays import Array
 from twin.base.component import setting
 from twin.base.errors import warn
-from twin.reconstruct.base import GENERAL_METHODS, Iterates
+from twin.reconstruct.reconstructor import GENERAL_METHODS, Iterates
 
 LineIterates = Iterator[tuple[Array, Mapping[str, float]]]
 _KNOT_SPACING = 100.0  # mm

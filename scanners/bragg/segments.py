@@ -20,7 +20,7 @@ from twin.base.component import setting
 from twin.base.errors import warn
 from twin.physics.constants import HC
 from twin.physics.crystals.built_in import NAMES
-from twin.reconstruct.base import Iterates
+from twin.reconstruct.reconstructor import Iterates
 from twin.scene import maps
 
 _COARSE = 8  # cells of q in one of a wide body's

@@ -19,7 +19,7 @@ from scanners.bragg.portal import Portal
 from twin.base.arrays import Array
 from twin.base.kernels import map_threads
 from twin.base.limits import require_memory
-from twin.models.operator import Operator
+from twin.operators.operator import Operator
 from twin.physics.constants import HC
 
 _NODES_PER_CELL = 1.6  # of angle, across one cell of q at the highest energy

@@ -7,10 +7,10 @@ import numpy as np
 
 from twin.base.arrays import Array
 from twin.base.component import setting
-from twin.hardware._acceptance import OPAQUE
-from twin.hardware.collimators import Collimator
-from twin.hardware.detector_collimators import AntiScatterGrid
-from twin.hardware.layouts import Layout
+from twin.hardware.detectors._acceptance import OPAQUE
+from twin.hardware.detectors.collimators import AntiScatterGrid
+from twin.hardware.detectors.layouts import Layout
+from twin.hardware.sources.collimators import Collimator
 
 _CORNERS = np.array([(-0.5, -0.5), (0.5, -0.5), (0.5, 0.5), (-0.5, 0.5)])
 

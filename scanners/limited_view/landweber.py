@@ -7,10 +7,10 @@ import numpy as np
 import twin
 from twin.base.arrays import Array
 from twin.base.component import setting
-from twin.physics import basis
-from twin.reconstruct.base import Iterates
-from twin.reconstruct.compton import NonlinearProblem, nonlinear_problem
+from twin.models.compton.model import NonlinearProblem, nonlinear_problem
+from twin.physics import attenuation_basis
 from twin.reconstruct.differences import Differences
+from twin.reconstruct.reconstructor import Iterates
 
 _NEW_STEP_AT = {0, 1, 2, 10, 20, 30, 40, 50, 75, 100, 150}  # iterations at which the paper finds σ again
 _TYPICAL = twin.Material("delrin")
@@ -39,7 +39,7 @@ class Landweber(twin.Reconstructor):
 
     def solve(self, problem: twin.Problem) -> Iterates:
         assert isinstance(problem, NonlinearProblem)
-        per_density = np.array([0, basis.coefficients(_TYPICAL)[1] / _TYPICAL.density], np.float32)
+        per_density = np.array([0, attenuation_basis.coefficients(_TYPICAL)[1] / _TYPICAL.density], np.float32)
         density, differences = np.zeros(problem.grid.size, np.float32), Differences(problem)
         direct = problem.operator * per_density[1] if self.gamma_transmission and len(problem.data) else None
         if direct is None and not self.gamma_scatter:

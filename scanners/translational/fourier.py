@@ -13,9 +13,9 @@ from twin.base.arrays import Array
 from twin.base.component import setting
 from twin.base.errors import warn
 from twin.base.kernels import in_parallel
-from twin.models.compton import TYPICAL
-from twin.physics import basis
-from twin.reconstruct.base import GENERAL_METHODS
+from twin.operators.compton import TYPICAL
+from twin.physics import attenuation_basis
+from twin.reconstruct.reconstructor import GENERAL_METHODS
 
 # The division magnifies up to 1/2ε times whatever is no arc integral, and wide bins and blur leave much of that.
 _IDEAL_EPSILON, _PHYSICAL_EPSILON = 0.01, 0.1
@@ -99,7 +99,11 @@ def _from_counts(scan: twin.Measurement, grid: twin.Grid, geometry: Arcs) -> tup
     kept = np.isfinite(geometry.radii)
     geometry, scanner = geometry._replace(radii=geometry.radii[kept]), scan.scanner
     thin = twin.ComptonScatter(bins=None).forward_map(scanner, grid).linearised(np.zeros((grid.size, 2)))
-    flat = (thin.jacobian(basis.coefficients(TYPICAL)) @ np.ones(grid.size)).reshape(-1, len(kept))[:, kept].ravel()
+    flat = (
+        (thin.jacobian(attenuation_basis.coefficients(TYPICAL)) @ np.ones(grid.size))
+        .reshape(-1, len(kept))[:, kept]
+        .ravel()
+    )
     lengths = np.maximum(ArcTransform(geometry, grid) @ np.ones(grid.size), 0)
     counts = scan.counts[scanner.detectors[0].name].values.reshape(-1, len(kept))[:, kept].ravel()
     return geometry, np.divide(counts * lengths, flat, out=np.zeros(len(flat)), where=flat > 1e-6 * flat.max())

@@ -9,7 +9,7 @@ from scanners.translational.bands import bands
 from twin.base.arrays import Array
 from twin.base.frames import moved
 from twin.base.limits import require_memory
-from twin.models.operator import Operator
+from twin.operators.operator import Operator
 
 
 class ArcTransform(Operator):

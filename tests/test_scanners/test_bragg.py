@@ -13,8 +13,8 @@ import twin
 from scanners.bragg import FTV, AimedMonteCarlo, Segments, TwoDBSR, edge_f1, found_objects
 from scanners.bragg.exchange import Exchange
 from scanners.bragg.poisson import Likelihood, taper
-from twin.design import recipes
-from twin.models.single_scatter import SingleScatter
+from twin.loading import recipes
+from twin.photons.single_scatter import SingleScatter
 
 
 def small(cells=100, **options):

@@ -8,10 +8,10 @@ from rigs import bench
 import phantoms
 import scanners
 import twin
+from twin.models.coherent.attenuation_correction import WEDGES, calibrate
+from twin.models.coherent.list_mode import ListMode, center_table
+from twin.models.coherent.profile_library import usual_library
 from twin.physics.liquids import synthetic
-from twin.reconstruct.attenuation_correction import WEDGES, calibrate
-from twin.reconstruct.bases import usual_library
-from twin.reconstruct.list_mode import ListMode, center_table
 
 EXACT = twin.Analytic(noise=False, scatter_points=6000)
 SPIRIT = synthetic("synthetic spirit")

@@ -8,7 +8,7 @@ import phantoms
 import scanners
 import twin
 from scanners.bragg import found_objects
-from twin.design import recipes
+from twin.loading import recipes
 from twin.physics.structure import cell_edges
 
 

@@ -8,7 +8,7 @@ from runner import Report, seconds
 
 import phantoms
 import scanners
-from twin.reconstruct.transmission import sinogram
+from twin.models.transmission.sinogram import sinogram
 
 
 def run(report: Report) -> None:

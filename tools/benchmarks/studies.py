@@ -14,7 +14,7 @@ from runner import Report, seconds
 import phantoms
 import scanners
 import twin
-from twin.hardware.responses import poisson
+from twin.hardware.detectors.responses import poisson
 
 SCANS = 100
 

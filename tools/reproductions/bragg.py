@@ -21,8 +21,8 @@ import scanners
 import twin
 from scanners.bragg import FTV, AimedMonteCarlo, Segments, TwoDBSR, edge_f1, found_objects
 from scanners.bragg.exchange import Exchange
-from twin.design.pictures import save_figure
-from twin.models.single_scatter import SingleScatter
+from twin.photons.single_scatter import SingleScatter
+from twin.plots.pictures import save_figure
 
 # The paper's F₁ for 2DBSR and FTV, by phantom, mean count and line.
 ANALYTIC = {

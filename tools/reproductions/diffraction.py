@@ -13,10 +13,10 @@ import phantoms
 import scanners
 import twin
 from twin.design.regions import signal_to_noise
-from twin.models.coherent_operator import CoherentOperator
-from twin.models.single_scatter import SingleScatter
-from twin.reconstruct.bases import usual_library
-from twin.reconstruct.list_mode import center_table
+from twin.models.coherent.list_mode import center_table
+from twin.models.coherent.profile_library import usual_library
+from twin.operators.coherent import CoherentOperator
+from twin.photons.single_scatter import SingleScatter
 
 HISTORIES = 4_000_000
 DRAWS = 100

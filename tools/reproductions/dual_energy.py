@@ -11,8 +11,8 @@ from runner import Report
 import phantoms
 import scanners
 import twin
-from twin.design import pictures
 from twin.design.regions import edge_width, interior, signal_to_noise
+from twin.plots import pictures
 
 OBJECTS = ("water", "doped water", "rubber")
 MAPS = ("compton", "photoelectric")

@@ -13,8 +13,8 @@ import phantoms
 import scanners
 import twin
 from scanners.limited_view import Landweber, calibrate_flux, find_bad_pixels, mask_pixels
-from twin.design import pictures
 from twin.design.regions import interior
+from twin.plots import pictures
 
 FAULTS = twin.PixelFaults(dead=0.01, hot=0.005, hot_reading=5000, gain_spread=0.02)
 CASES = {"three_targets": (3, 4, 6), "coaxial": (3, 4, 6), "packed_box": (6,)}

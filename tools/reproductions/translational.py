@@ -12,7 +12,7 @@ import phantoms
 import scanners
 import twin
 from scanners.translational import ArcFourier, DoubleArcs
-from twin.design import pictures
+from twin.plots import pictures
 
 N = 256
 STUDIES = {

@@ -7,8 +7,8 @@ from runner import Report
 import phantoms
 import scanners
 import twin
-from twin.design.pictures import save_figure, show_slice
 from twin.design.regions import interior
+from twin.plots.pictures import save_figure, show_slice
 
 
 def run(report: Report) -> None:

@@ -7,7 +7,7 @@ from skimage.filters import threshold_otsu
 from skimage.io import imread
 
 import twin
-from twin.design import pictures
+from twin.plots import pictures
 
 PIXEL = 0.1483223  # mm, of the segmentation: the file's pixel at the axis
 

@@ -11,9 +11,10 @@ from twin.base import paths, plugins
 from twin.base.component import to_plain
 from twin.base.errors import DataError, SettingError, TwinError, warn
 from twin.cli.output import Outcome, announce, table
-from twin.design import drawing, pictures, recipes
 from twin.design.regions import interior, signal_to_noise
-from twin.io.atomic import check_writable
+from twin.formats.atomic import check_writable
+from twin.loading import recipes
+from twin.plots import drawing, pictures
 
 
 def list_names() -> Outcome:

@@ -6,9 +6,9 @@ from typing import Any
 
 from twin.base.errors import FileError, SettingError, warn
 from twin.cli.output import Outcome, announce, table
-from twin.design import recipes
-from twin.design.studies.report import with_error
 from twin.design.studies.study import Study
+from twin.loading import recipes
+from twin.plots.report.page import with_error
 
 _PRINTED = 30
 

@@ -22,15 +22,15 @@ def view(
     """Open results, scans and scanners in napari, or draw them to a picture."""
     things: list[Any] = list(files)
     if reading:
-        from twin.design.recipes import assignments, name_of
+        from twin.loading.recipes import assignments, name_of
 
         things = [{name_of(each): twin.load(each, **assignments(reading))} for each in files]
     if png is None:
         twin.view(*things)
         return
-    from twin.design.exhibits import exhibits
-    from twin.design.overview import save_overview
-    from twin.io.atomic import check_writable
+    from twin.formats.atomic import check_writable
+    from twin.loading.exhibits import exhibits
+    from twin.plots.overview import save_overview
 
     if png.suffix.casefold() not in (".png", ".pdf", ".svg", ".jpg"):
         raise SettingError(f"--png {png} must name the picture to write, as in `twin view FILE --png picture.png`.")

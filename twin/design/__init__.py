@@ -1,1 +1,1 @@
-"""Judging designs: scores, figures of merit, studies and pictures."""
+"""Judging designs: scores, figures of merit, studies and calibration."""

@@ -13,12 +13,12 @@ from twin.base import paths
 from twin.base.arrays import Array
 from twin.base.component import convert
 from twin.base.errors import DataError, SettingError, collected_warnings, warn
-from twin.design import recipes
+from twin.data.measurement import Measurement
 from twin.design.merit.estimate import Estimate
 from twin.design.merit.information import lowest_deviations
 from twin.engines.analytic import Analytic
-from twin.engines.base import Engine
-from twin.measurement import Measurement
+from twin.engines.engine import Engine
+from twin.loading import recipes
 from twin.scanner import Scanner
 from twin.scene.phantom import Phantom
 
@@ -43,7 +43,7 @@ class Calibration:
 
     def draw(self, path: str | PathLike[str]) -> None:
         """Draw the residual before and after, on one colour scale."""
-        from twin.design import pictures, residual_picture  # matplotlib is slow to load
+        from twin.plots import pictures, residual_picture  # matplotlib is slow to load
 
         pictures.save_figure(residual_picture.residuals({"Before": self._before, "After": self.residual}), path)
 

@@ -6,7 +6,7 @@ from skimage.metrics import structural_similarity
 
 from twin.base.arrays import Array
 from twin.base.errors import DataError, unknown
-from twin.physics.basis import REFERENCE_ENERGY
+from twin.physics.attenuation_basis import REFERENCE_ENERGY
 from twin.reconstruct.result import Reconstruction
 from twin.scene.phantom import Phantom
 

@@ -9,14 +9,14 @@ from twin.base.arrays import Array
 from twin.base.component import setting
 from twin.base.errors import SettingError, warn
 from twin.base.progress import progress_bar
-from twin.engines.base import Engine, exposures_by_beam
-from twin.hardware.detectors import Detector
-from twin.hardware.responses import poisson
-from twin.measurement import Measurement
-from twin.models.primary import PrimaryModel
-from twin.models.rays import never_reached, reaches
-from twin.models.single_scatter import SingleScatter
-from twin.readings import by_beam, shaped
+from twin.data.measurement import Measurement
+from twin.data.readings import by_beam, shaped
+from twin.engines.engine import Engine, exposures_by_beam
+from twin.hardware.detectors.detector import Detector
+from twin.hardware.detectors.responses import poisson
+from twin.photons.primary import PrimaryModel
+from twin.photons.rays import never_reached, reaches
+from twin.photons.single_scatter import SingleScatter
 from twin.scene.phantom import Phantom
 
 if TYPE_CHECKING:

@@ -7,13 +7,13 @@ import numpy as np
 
 from twin.base.arrays import Array
 from twin.base.errors import warn
+from twin.data.tallies import KINDS, Transport
 from twin.engines.analytic import Analytic
-from twin.engines.base import check_scene, exposures_by_beam
-from twin.hardware.detectors import Detector
-from twin.models.primary import PrimaryModel
-from twin.models.shared_scatter import SharedScatter
+from twin.engines.engine import check_scene, exposures_by_beam
+from twin.hardware.detectors.detector import Detector
+from twin.photons.primary import PrimaryModel
+from twin.photons.shared_scatter import SharedScatter
 from twin.scene.phantom import Phantom
-from twin.transport import KINDS, Transport
 
 if TYPE_CHECKING:
     from twin.scanner import Scanner

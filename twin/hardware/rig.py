@@ -11,9 +11,9 @@ from twin.base.arrays import Array, Vector
 from twin.base.component import Component, setting
 from twin.base.errors import unknown
 from twin.base.limits import require_memory
-from twin.hardware.detectors import Detector
+from twin.hardware.detectors.detector import Detector
 from twin.hardware.motion import Motion, Steps, SwitchedSources, joined
-from twin.hardware.sources import Source
+from twin.hardware.sources.source import Source
 from twin.physics.materials import Material
 
 

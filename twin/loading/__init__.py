@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from twin.base.errors import FileError, TwinError, unknown
-from twin.io import arrays, descriptions, native
+from twin.data.measurement import Measurement
+from twin.formats import arrays, descriptions, native
 from twin.loading import phantoms, scans, stored
-from twin.measurement import Measurement
 
 _Path = str | PathLike[str]
 

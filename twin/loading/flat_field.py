@@ -9,7 +9,7 @@ import numpy as np
 
 from twin.base.arrays import Array
 from twin.base.errors import DataError, warn
-from twin.io.scan_frames import Frames, Series
+from twin.formats.scan_frames import Frames, Series
 
 _SAME_EXPOSURE = 0.01  # relative
 _DARK_THAT_MATTERS = 0.02  # as a share of the signal

@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 from twin.base.arrays import Array
 from twin.base.component import convert
 from twin.base.errors import DataError, FileError, SettingError, warn
-from twin.io import arrays, dicom, meshes, units
+from twin.formats import arrays, dicom, meshes, units
 from twin.physics.materials import Material
 from twin.scene.phantom import Phantom
 from twin.scene.shapes import Voxels

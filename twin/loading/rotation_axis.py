@@ -5,9 +5,9 @@ from scipy import fft, ndimage
 
 from twin.base.arrays import Array
 from twin.base.errors import DataError, warn
+from twin.data.measurement import Measurement
 from twin.hardware.motion import Rotation
 from twin.loading.view_angles import Arc, arc_of
-from twin.measurement import Measurement
 
 ROWS, _PAIRS, _HARMONICS = 16, 24, 8  # looked at
 _LEAST_OVERLAP = 5  # columns

@@ -10,20 +10,20 @@ import xarray as xr
 from twin.base.arrays import Array, real_array
 from twin.base.component import convert
 from twin.base.errors import DataError, FileError, SettingError, warn
-from twin.hardware.collimators import FanBeam
-from twin.hardware.detectors import Detector
-from twin.hardware.layouts import Panel
+from twin.data.measurement import Measurement
+from twin.data.readings import by_beam
+from twin.formats import arrays, descriptions, helsinki, native, tomography
+from twin.formats.scan_frames import Frames
+from twin.hardware.detectors.detector import Detector
+from twin.hardware.detectors.layouts import Panel
+from twin.hardware.detectors.responses import EnergyIntegrating
+from twin.hardware.detectors.sensors import Sensor
 from twin.hardware.motion import Rotation
-from twin.hardware.responses import EnergyIntegrating
-from twin.hardware.sensors import Sensor
-from twin.hardware.sources import Source
-from twin.io import arrays, descriptions, helsinki, native, tomography
-from twin.io.scan_frames import Frames
+from twin.hardware.sources.collimators import FanBeam
+from twin.hardware.sources.source import Source
 from twin.loading import flat_field, stored, turntable
-from twin.measurement import Measurement
 from twin.physics.materials import Material
 from twin.physics.spectra import Spectrum
-from twin.readings import by_beam
 from twin.scanner import Scanner
 
 _Values = Literal["counts", "line_integrals"]

@@ -10,7 +10,7 @@ import numpy as np
 
 from twin.base.arrays import Array
 from twin.base.errors import warn
-from twin.io.scan_frames import Travel
+from twin.formats.scan_frames import Travel
 from twin.loading.rotation_axis import filled
 
 _STILL = 0.05  # pixels

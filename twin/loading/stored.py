@@ -8,16 +8,16 @@ import xarray as xr
 
 from twin.base.component import convert
 from twin.base.errors import FileError
-from twin.engines.base import Engine
-from twin.io import descriptions, native
-from twin.measurement import Measurement
-from twin.reconstruct.factored import with_product
-from twin.reconstruct.list_mode import ListMode
+from twin.data.measurement import Measurement
+from twin.data.tallies import Transport
+from twin.engines.engine import Engine
+from twin.formats import descriptions, native
+from twin.models.coherent.factored import with_product
+from twin.models.coherent.list_mode import ListMode
 from twin.reconstruct.result import Reconstruction
 from twin.scanner import Scanner
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
-from twin.transport import Transport
 
 
 def from_toml(path: Path) -> Scanner | Phantom:

@@ -7,14 +7,14 @@ import xarray as xr
 
 from twin.base.arrays import Array
 from twin.base.errors import warn
-from twin.hardware.collimators import ParallelBeam, RectangularBeam
-from twin.hardware.detectors import Detector
-from twin.hardware.layouts import Panel
+from twin.data.measurement import Measurement
+from twin.formats.scan_frames import Frames
+from twin.hardware.detectors.detector import Detector
+from twin.hardware.detectors.layouts import Panel
 from twin.hardware.motion import Motion, Poses, Rotation, Together
-from twin.hardware.sources import Source
-from twin.io.scan_frames import Frames
+from twin.hardware.sources.collimators import ParallelBeam, RectangularBeam
+from twin.hardware.sources.source import Source
 from twin.loading import rotation_axis, stage, view_angles
-from twin.measurement import Measurement
 from twin.physics.spectra import Spectrum
 from twin.scanner import Scanner
 from twin.scene.grid import Grid

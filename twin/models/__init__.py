@@ -1,1 +1,1 @@
-"""Operators derived from the hardware."""
+"""Models: from a scan to the problem that a reconstructor solves."""

@@ -8,7 +8,7 @@ import numpy as np
 from twin.base.arrays import Array
 from twin.base.component import setting
 from twin.base.errors import unknown, warn
-from twin.io.tables import Decimal, read_table
+from twin.formats.tables import Decimal, read_table
 from twin.physics import catalog
 from twin.physics._liquid_fits import FITS
 from twin.physics.constants import AVOGADRO, ELECTRON_RADIUS

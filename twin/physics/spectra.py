@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from twin.base.arrays import Array, ragged_range, real_array
 from twin.base.component import Component, FrozenMapping, convert, setting
 from twin.base.errors import SettingError, unknown, warn
-from twin.io import spectra
-from twin.io.tables import Decimal
+from twin.formats import spectra
+from twin.formats.tables import Decimal
 from twin.physics import _tube
 from twin.physics.constants import HIGHEST_ENERGY, LOWEST_ENERGY
 from twin.physics.materials import transmitted, without_synonyms

@@ -1,1 +1,1 @@
-"""From measurements to maps."""
+"""Solvers, their priors and their results. They know no scanner."""

@@ -5,8 +5,8 @@ import numpy as np
 from twin.base.arrays import ratio
 from twin.base.component import setting
 from twin.base.sequences import GOLDEN
-from twin.reconstruct.base import Iterates, Reconstructor
-from twin.reconstruct.problem import Problem, column_dots
+from twin.models.problem import Problem, column_dots
+from twin.reconstruct.reconstructor import Iterates, Reconstructor
 
 
 class CGLS(Reconstructor):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from twin.base.arrays import Array
-from twin.reconstruct.problem import Problem
+from twin.models.problem import Problem
 
 
 class Differences:

@@ -8,18 +8,18 @@ from scipy import ndimage
 from twin.base.arrays import Array
 from twin.base.component import setting
 from twin.base.errors import SettingError, warn
-from twin.measurement import Measurement
-from twin.models.compton import TYPICAL
-from twin.physics import basis
-from twin.reconstruct.base import Iterates, Reconstructor
-from twin.reconstruct.compton import NonlinearProblem, ScatterData, nonlinear_problem
+from twin.data.measurement import Measurement
+from twin.models.compton.model import NonlinearProblem, ScatterData, nonlinear_problem
+from twin.models.compton.multiple_scatter import air_scatter
+from twin.models.problem import Problem
+from twin.operators.compton import TYPICAL
+from twin.physics import attenuation_basis
 from twin.reconstruct.differences import Differences
-from twin.reconstruct.multiple_scatter import air_scatter
-from twin.reconstruct.problem import Problem
 from twin.reconstruct.quasi_newton import Surrogate, Term, minimised
+from twin.reconstruct.reconstructor import Iterates, Reconstructor
 from twin.scene.grid import Grid
 
-_WATER = basis.coefficients(TYPICAL)[1]
+_WATER = attenuation_basis.coefficients(TYPICAL)[1]
 _UNIT = 0.1 * _WATER  # of the unknowns
 _CHEAP_STEPS = 400  # of L-BFGS-B on transmission alone
 _UNSETTLED = 0.03

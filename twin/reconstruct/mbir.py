@@ -11,15 +11,15 @@ import xarray as xr
 from twin.base.arrays import Array, ratio
 from twin.base.component import setting
 from twin.base.limits import require_memory
-from twin.measurement import Measurement
+from twin.data.measurement import Measurement
+from twin.models.coherent.factored import UNITS, factored_maps
+from twin.models.coherent.model import CoherentScatter, ScatterProblem
+from twin.models.coherent.profile_library import library_profiles, spectral_bases, usual_library
+from twin.models.problem import Problem
 from twin.physics.materials import Material
-from twin.reconstruct.base import Iterates, Reconstructor
-from twin.reconstruct.bases import library_profiles, spectral_bases, usual_library
-from twin.reconstruct.coherent import CoherentScatter, ScatterProblem
 from twin.reconstruct.descent import DataTerm, coordinate_descent
-from twin.reconstruct.factored import UNITS, factored_maps
 from twin.reconstruct.prior import QGGMRF
-from twin.reconstruct.problem import Problem
+from twin.reconstruct.reconstructor import Iterates, Reconstructor
 from twin.scene import maps
 from twin.scene.grid import Grid
 

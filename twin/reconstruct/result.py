@@ -11,15 +11,15 @@ import xarray as xr
 
 from twin.base.arrays import Array
 from twin.base.errors import DataError
-from twin.io import native, ome
-from twin.io.lazy import is_lazy
-from twin.measurement import Measurement
-from twin.physics import basis
+from twin.data.measurement import Measurement
+from twin.formats import native, ome
+from twin.formats.lazy import is_lazy
+from twin.models.coherent.factored import is_factored
+from twin.models.coherent.identification import Identity, identify
+from twin.models.coherent.model import CoherentScatter
+from twin.models.problem import Problem
+from twin.physics import attenuation_basis
 from twin.physics.materials import Material
-from twin.reconstruct.coherent import CoherentScatter
-from twin.reconstruct.factored import is_factored
-from twin.reconstruct.identification import Identity, identify
-from twin.reconstruct.problem import Problem
 from twin.scene import maps
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
@@ -57,7 +57,7 @@ class Reconstruction:
                 "Attenuation at a chosen energy needs photoelectric and Compton maps, so two or more spectra."
             )
         Material("water").attenuation(energy)  # refuses an energy that is not in keV
-        by_photoelectric, by_compton = basis.functions(energy)
+        by_photoelectric, by_compton = attenuation_basis.functions(energy)
         image = by_photoelectric * self.maps["photoelectric"].values + by_compton * self.maps["compton"].values
         return maps.dataset(self.grid, {"attenuation": image}, float(energy))["attenuation"]
 
@@ -160,9 +160,9 @@ def labelled_maps(problem: Problem, columns: Array) -> xr.Dataset:
     if problem.maps != ("photoelectric", "compton"):
         return maps.dataset(problem.grid, images, problem.energy)
     photoelectric, compton = images.values()
-    atomic_number, electrons = basis.atomic_number_and_electrons(photoelectric, compton)
-    atomic_number[compton < _EMPTY * basis.coefficients(Material("water"))[1]] = 0
+    atomic_number, electrons = attenuation_basis.atomic_number_and_electrons(photoelectric, compton)
+    atomic_number[compton < _EMPTY * attenuation_basis.coefficients(Material("water"))[1]] = 0
     images["attenuation"] = photoelectric + compton
     images["electron_density"] = electrons.astype(compton.dtype)
     images["effective_atomic_number"] = atomic_number.astype(compton.dtype)
-    return maps.dataset(problem.grid, images, basis.REFERENCE_ENERGY)
+    return maps.dataset(problem.grid, images, attenuation_basis.REFERENCE_ENERGY)

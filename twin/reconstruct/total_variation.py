@@ -4,10 +4,10 @@ import numpy as np
 
 from twin.base.arrays import Array, ratio
 from twin.base.component import setting
-from twin.reconstruct.base import Iterates, Reconstructor
+from twin.models.problem import Problem, column_dots
 from twin.reconstruct.differences import Differences
-from twin.reconstruct.fbp import first_guess
-from twin.reconstruct.problem import Problem, column_dots
+from twin.reconstruct.fbp.method import first_guess
+from twin.reconstruct.reconstructor import Iterates, Reconstructor
 
 
 class TV(Reconstructor):

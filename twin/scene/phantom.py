@@ -14,8 +14,8 @@ from twin.base.component import Component, setting
 from twin.base.errors import unknown
 from twin.base.kernels import in_parallel
 from twin.base.limits import require_memory
-from twin.io import descriptions
-from twin.physics import basis
+from twin.formats import descriptions
+from twin.physics import attenuation_basis
 from twin.physics.materials import Material
 from twin.physics.structure import cell_edges
 from twin.scene import _solids, maps
@@ -93,7 +93,9 @@ class Phantom(Component):
         in_parallel(_solids.average, len(out), self.solids, *centers, offsets, values, out)
         return out.reshape(*grid.shape, -1)
 
-    def truth(self, grid: Grid, *, energy: float = basis.REFERENCE_ENERGY, samples: int | None = None) -> xr.Dataset:
+    def truth(
+        self, grid: Grid, *, energy: float = attenuation_basis.REFERENCE_ENERGY, samples: int | None = None
+    ) -> xr.Dataset:
         """Every map that a reconstruction can give, averaged over `samples` points along each axis of a voxel."""
 
         def quantities(material: Material) -> list[float]:
@@ -101,7 +103,7 @@ class Phantom(Component):
                 material.attenuation(energy),
                 material.density,
                 material.electron_density,
-                *basis.coefficients(material),
+                *attenuation_basis.coefficients(material),
             ]
 
         attenuation, density, electrons, photoelectric, compton = np.moveaxis(
@@ -113,7 +115,7 @@ class Phantom(Component):
             "electron_density": electrons,
             "photoelectric": photoelectric,
             "compton": compton,
-            "effective_atomic_number": basis.atomic_number_and_electrons(photoelectric, compton)[0],
+            "effective_atomic_number": attenuation_basis.atomic_number_and_electrons(photoelectric, compton)[0],
         }
         return maps.dataset(grid, images, energy)
 

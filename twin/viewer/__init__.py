@@ -9,7 +9,7 @@ def view(*items: Any, block: bool = True) -> Any:
     items: objects, files, names of presets, or a dict of those by title. Several results open side by side.
     block: wait until the window is closed. Under IPython and Jupyter it never waits.
     """
-    from twin.design.exhibits import exhibits
+    from twin.loading.exhibits import exhibits
     from twin.viewer.requirements import require_window
 
     require_window()

@@ -8,14 +8,14 @@ from qtpy.QtCore import QSignalBlocker, Signal
 from qtpy.QtWidgets import QVBoxLayout, QWidget
 
 from twin.base.errors import TwinError
-from twin.design import curves, traces
-from twin.design.exhibits import Exhibit
-from twin.viewer.model import readings, rows, selection
-from twin.viewer.model.jobs import Job
-from twin.viewer.model.scene import ScenePage
+from twin.loading.exhibits import Exhibit
+from twin.plots import curves, traces
 from twin.viewer.plot_panel import PlotPanel
 from twin.viewer.reading_panel import ReadingPanel
 from twin.viewer.stage import Stage
+from twin.viewer.state import readings, rows, selection
+from twin.viewer.state.jobs import Job
+from twin.viewer.state.scene import ScenePage
 from twin.viewer.widgets import JobWatch
 
 _CLICK = 4  # screen pixels that the mouse may move in a click

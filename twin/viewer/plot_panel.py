@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from napari.utils.theme import get_theme
 from qtpy.QtWidgets import QFormLayout, QLineEdit, QPushButton, QVBoxLayout, QWidget
 
-from twin.design.curves import Chart
-from twin.design.pictures import draw_chart
+from twin.plots.curves import Chart
+from twin.plots.pictures import draw_chart
 from twin.viewer.widgets import Message
 
 

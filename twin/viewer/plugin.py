@@ -9,10 +9,10 @@ import h5py
 import napari
 from qtpy.QtCore import QTimer
 
-from twin.design.exhibits import Exhibit, exhibits
-from twin.io import descriptions, native, tomography
-from twin.viewer.model import catalogue, samples
-from twin.viewer.model.pages import Page
+from twin.formats import descriptions, native, tomography
+from twin.loading.exhibits import Exhibit, exhibits
+from twin.viewer.state import catalogue, samples
+from twin.viewer.state.pages import Page
 from twin.viewer.workbench import Workbench, workbench_of
 
 LayerData = list[tuple[Any, dict[str, Any], str]]

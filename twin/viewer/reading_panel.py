@@ -5,9 +5,9 @@ from typing import Any
 from qtpy.QtCore import QSignalBlocker, Qt, Signal
 from qtpy.QtWidgets import QFormLayout, QLabel, QPushButton, QSlider, QVBoxLayout, QWidget
 
-from twin.design.traces import coordinate_text
+from twin.plots.traces import coordinate_text
 from twin.scanner import Scanner
-from twin.viewer.model.readings import Reading
+from twin.viewer.state.readings import Reading
 from twin.viewer.widgets import Choice, Message
 
 

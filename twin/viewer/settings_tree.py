@@ -7,7 +7,7 @@ from qtpy.QtCore import QSignalBlocker, Qt, Signal
 from qtpy.QtGui import QBrush, QColor
 from qtpy.QtWidgets import QAbstractItemView, QComboBox, QHeaderView, QStyledItemDelegate, QTreeWidget, QTreeWidgetItem
 
-from twin.viewer.model.settings import Setting
+from twin.viewer.state.settings import Setting
 
 VALUE = 1  # the column
 _AT_FIRST = {"scanner", "scanner.sources", "scanner.detectors"}  # the open branches

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from twin.viewer.model.pages import Layer, Page
-from twin.viewer.model.scene import ScenePage
+from twin.viewer.state.pages import Layer, Page
+from twin.viewer.state.scene import ScenePage
 
 _LINKED = ("contrast_limits", "gamma", "colormap")
 

@@ -20,12 +20,12 @@ from qtpy.QtWidgets import (
 
 from twin.base import plugins
 from twin.base.errors import TwinError
-from twin.design.exhibits import Exhibit
-from twin.design.recipes import ENGINES
-from twin.viewer.model import trials
-from twin.viewer.model.design import Design
-from twin.viewer.model.jobs import Job
+from twin.loading.exhibits import Exhibit
+from twin.loading.recipes import ENGINES
 from twin.viewer.settings_tree import SettingsTree
+from twin.viewer.state import trials
+from twin.viewer.state.design import Design
+from twin.viewer.state.jobs import Job
 from twin.viewer.widgets import Choice, JobWatch, Message
 
 _SCORES = ("nmse", "ssim", "mse")

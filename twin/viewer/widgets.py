@@ -6,7 +6,7 @@ from typing import Any
 from qtpy.QtCore import QObject, QSignalBlocker, Qt, QTimer
 from qtpy.QtWidgets import QComboBox, QLabel
 
-from twin.viewer.model.jobs import Job
+from twin.viewer.state.jobs import Job
 
 _COLOURS = {"note": "", "warning": "color: #d99a1f;", "error": "color: #ff6b61;"}
 

@@ -11,14 +11,14 @@ from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QFormLayout, QHBoxLayout, QLabel, QPushButton, QTabWidget, QVBoxLayout, QWidget
 
 from twin.base.errors import TwinError, collected_warnings
-from twin.design.exhibits import Exhibit, exhibit, paired, unused
-from twin.io import native
+from twin.formats import native
+from twin.loading.exhibits import Exhibit, exhibit, paired, unused
 from twin.reconstruct.result import Reconstruction
 from twin.viewer.inspector import Inspector
-from twin.viewer.model import catalogue, images, readings
-from twin.viewer.model.catalogue import COMPARISON, View
-from twin.viewer.model.pages import Page
 from twin.viewer.stage import Stage
+from twin.viewer.state import catalogue, images, readings
+from twin.viewer.state.catalogue import COMPARISON, View
+from twin.viewer.state.pages import Page
 from twin.viewer.what_if import WhatIf
 from twin.viewer.widgets import Choice, Message
 

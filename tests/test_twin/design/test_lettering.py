@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from rigs import ct
 
 import twin
-from twin.design import curves, drawing, pictures
+from twin.plots import curves, drawing, pictures
 
 pytestmark = pytest.mark.lowest
 NO_FORMULA = r"$\nonsense$"  # drawing it as mathematics raises an error

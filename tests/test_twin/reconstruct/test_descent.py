@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, minimize
 
 import twin
-from twin.reconstruct.bases import factorised, spectral_bases, usual_library
+from twin.models.coherent.profile_library import factorised, spectral_bases, usual_library
 from twin.reconstruct.descent import DataTerm, coordinate_descent
 from twin.reconstruct.prior import QGGMRF
 

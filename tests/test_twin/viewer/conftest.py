@@ -17,7 +17,7 @@ import rigs
 import phantoms
 import scanners
 import twin
-from twin.design.exhibits import Exhibit
+from twin.loading.exhibits import Exhibit
 
 
 def rod(material, x, y, radius):

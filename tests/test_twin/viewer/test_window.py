@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import twin
-from twin.design.exhibits import exhibits
-from twin.io import native
+from twin.formats import native
+from twin.loading.exhibits import exhibits
 
 
 def voxel(image, x, y, z):
@@ -232,7 +232,7 @@ def test_the_sample_menu(user, monkeypatch):
     from npe2 import PluginManager
 
     from twin.viewer import plugin
-    from twin.viewer.model import samples
+    from twin.viewer.state import samples
 
     offered = PluginManager.instance().get_manifest("scanner-twin").contributions.sample_data
     assert [each.key for each in offered] == list(samples.SAMPLES)

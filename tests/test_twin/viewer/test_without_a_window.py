@@ -13,11 +13,11 @@ from typer.testing import CliRunner
 
 import twin
 from twin.cli import app
-from twin.design import curves, overview, pictures
-from twin.design.exhibits import exhibits
-from twin.io import native
+from twin.formats import native
+from twin.loading.exhibits import exhibits
+from twin.plots import curves, overview, pictures
 from twin.viewer import requirements
-from twin.viewer.model import images
+from twin.viewer.state import images
 
 
 @pytest.mark.parametrize("factored", [False, True])

@@ -8,14 +8,14 @@ from scipy.stats import qmc
 
 from twin.base.arrays import Array
 from twin.base.errors import DataError, SettingError
+from twin.data.tallies import GRAY, LEDGER
 from twin.design.merit.estimate import Estimate
 from twin.engines.monte_carlo.simulation import Simulation
-from twin.hardware.detectors import Detector
-from twin.hardware.layouts import FreePixels
+from twin.hardware.detectors.detector import Detector
+from twin.hardware.detectors.layouts import FreePixels
 from twin.hardware.rig import Rig
 from twin.scanner import Scanner
 from twin.scene.phantom import Phantom
-from twin.transport import GRAY, LEDGER
 
 Budget = Literal["dose", "tube_load", "scan_time"]
 _HISTORIES, _MOST_HISTORIES = 200_000, 10**7

@@ -9,8 +9,8 @@ from twin.base.errors import SettingError
 from twin.base.limits import require_memory
 from twin.design.merit.estimate import Estimate, mean_of
 from twin.hardware.rig import Rig
-from twin.models.illumination import lit_voxels
-from twin.reconstruct.problem import Problem
+from twin.models.problem import Problem
+from twin.operators.illumination import lit_voxels
 from twin.scene.grid import Grid
 
 _SECTORS = 36  # of 180°

@@ -11,19 +11,19 @@ from twin.base.arrays import Array, ratio
 from twin.base.component import convert
 from twin.base.errors import DataError, SettingError, warn
 from twin.base.seeds import checked_seed
+from twin.data.measurement import Measurement
+from twin.data.tallies import Transport
 from twin.design.merit import exposure, information, operator_figures
 from twin.design.merit.estimate import Estimate, mean_of
 from twin.engines.analytic import Analytic
-from twin.engines.base import Engine
+from twin.engines.engine import Engine
 from twin.engines.expectation import REPLICAS, Moments, moments
 from twin.engines.monte_carlo.engine import MonteCarlo
-from twin.measurement import Measurement
+from twin.models.problem import Problem
 from twin.physics.materials import Material
-from twin.reconstruct.problem import Problem
 from twin.scanner import Scanner
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
-from twin.transport import Transport
 
 _RATIO_HISTORIES = 100_000
 

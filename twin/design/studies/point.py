@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from twin.design.merit.exposure import Budget
-from twin.engines.base import Engine
+from twin.engines.engine import Engine
 from twin.physics.materials import Material
-from twin.reconstruct.base import Reconstructor
+from twin.reconstruct.reconstructor import Reconstructor
 from twin.scanner import Scanner
 from twin.scene.phantom import Phantom
 

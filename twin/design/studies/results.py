@@ -16,8 +16,8 @@ from twin.base.errors import DataError, FileError, SettingError, unknown, warn
 from twin.design.merit.estimate import Estimate
 from twin.design.studies import figures
 from twin.design.studies.store import Archive
-from twin.io import native
-from twin.io.atomic import replacing
+from twin.formats import native
+from twin.formats.atomic import replacing
 from twin.scanner import Scanner
 from twin.scene.phantom import Phantom
 
@@ -137,7 +137,7 @@ class StudyResults:
                     _copy_point(group, points.create_group(key))
 
     def _write_report(self, path: str | PathLike[str]) -> None:
-        from twin.design.studies.report import page  # matplotlib is slow to load
+        from twin.plots.report.page import page  # matplotlib is slow to load
 
         text = page(self)
         with replacing(path) as scratch:

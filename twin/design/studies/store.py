@@ -15,8 +15,8 @@ import xarray as xr
 from twin.base.component import convert
 from twin.base.errors import FileError
 from twin.design.studies.point import Record
-from twin.io import native
-from twin.io.atomic import check_writable
+from twin.formats import native
+from twin.formats.atomic import check_writable
 from twin.scanner import Scanner
 
 

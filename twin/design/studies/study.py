@@ -11,7 +11,6 @@ from twin.base.cluster import chosen_cluster
 from twin.base.component import Component, convert, setting
 from twin.base.errors import SettingError, TooLargeError, TwinError, collected_warnings, unknown, warn
 from twin.base.progress import progress_bar
-from twin.design import recipes
 from twin.design.merit import exposure
 from twin.design.merit.exposure import Budget
 from twin.design.studies import figures, keys, search, variables
@@ -19,8 +18,9 @@ from twin.design.studies.point import Figure, Point
 from twin.design.studies.results import StudyResults, parsed_goal
 from twin.design.studies.running import Choice, Run
 from twin.design.studies.store import Store
-from twin.engines.base import require_room
-from twin.io import descriptions
+from twin.engines.engine import require_room
+from twin.formats import descriptions
+from twin.loading import recipes
 from twin.physics.materials import Material
 from twin.scanner import Scanner
 

@@ -7,16 +7,16 @@ from scipy.spatial import KDTree
 
 from twin.base.arrays import Array, unit
 from twin.base.kernels import helper, inline
+from twin.data.tallies import KINDS
 from twin.engines.monte_carlo._random import dot, plus, row
-from twin.hardware._acceptance import accepted
-from twin.hardware._response_table import EnergyCells, bands, cell_of, energy_cells, tally_rows
-from twin.hardware.detectors import Detector
+from twin.hardware.detectors._acceptance import accepted
+from twin.hardware.detectors._response_table import EnergyCells, bands, cell_of, energy_cells, tally_rows
+from twin.hardware.detectors.detector import Detector
 from twin.hardware.rig import Rig
-from twin.models.single_scatter import beam_rays
+from twin.photons.single_scatter import beam_rays
 from twin.physics._lookup import at_energy
 from twin.physics.tables import energy_nodes
 from twin.scene._solids import Triple
-from twin.transport import KINDS
 
 CENTER, ACROSS, UPWARD, FACE = range(4)
 _LEAF = 2

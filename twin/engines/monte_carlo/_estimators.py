@@ -13,14 +13,7 @@ from twin.engines.monte_carlo._collisions import compton_energy, k_line
 from twin.engines.monte_carlo._detection import ACROSS, CENTER, FACE, FIRST_PIXEL, UPWARD, Pixels, Scores
 from twin.engines.monte_carlo._random import Photon, dot, plus, row, scaled, uniform
 from twin.engines.monte_carlo._state import DETECTION, MULTIPLE, PRIMARY, Scratch, World, note
-from twin.physics._lookup import (
-    COHERENT,
-    COMPTON,
-    FLUORESCENCE,
-    at_energy,
-    optical_depth,
-    per_steradian,
-)
+from twin.physics._lookup import COHERENT, COMPTON, FLUORESCENCE, at_energy, optical_depth, per_steradian
 from twin.physics.constants import LOWEST_ENERGY
 from twin.scene._solids import Solids, Triple, path_lengths
 

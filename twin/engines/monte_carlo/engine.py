@@ -12,16 +12,16 @@ from twin.base.arrays import Array
 from twin.base.component import setting
 from twin.base.errors import DataError, SettingError, warn
 from twin.base.progress import progress_bar
-from twin.engines.base import Engine, exposures_by_beam
+from twin.data.measurement import Measurement
+from twin.data.readings import by_beam
+from twin.data.tallies import KINDS, Estimates, Transport
+from twin.engines.engine import Engine, exposures_by_beam
 from twin.engines.monte_carlo._detection import FIRST_PIXEL
 from twin.engines.monte_carlo._state import DETECTION, EVENTS
 from twin.engines.monte_carlo.simulation import Simulation
-from twin.measurement import Measurement
-from twin.models.primary import PrimaryModel
-from twin.readings import by_beam
+from twin.photons.primary import PrimaryModel
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
-from twin.transport import KINDS, Estimates, Transport
 
 if TYPE_CHECKING:
     from twin.scanner import Scanner

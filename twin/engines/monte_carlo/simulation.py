@@ -13,16 +13,16 @@ from twin.base.arrays import Array
 from twin.base.cluster import Cluster, chosen_cluster
 from twin.base.kernels import map_threads
 from twin.base.limits import require_memory
-from twin.engines.monte_carlo import _collisions, _detection, _emission, _flight, _transport
+from twin.data.tallies import KINDS, LEDGER, Estimates
+from twin.engines.monte_carlo import _collisions, _detection, _emission, _flight, _histories
 from twin.engines.monte_carlo._detection import IN_CHANNELS, IN_FURTHER, Scores
+from twin.engines.monte_carlo._histories import DOSE_UNIT
 from twin.engines.monte_carlo._state import PHOTON, Bank, Rules, Scratch, World
-from twin.engines.monte_carlo._transport import DOSE_UNIT
 from twin.hardware.rig import Rig
 from twin.physics.tables import interaction_tables
 from twin.scene._solids import workspace
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
-from twin.transport import KINDS, LEDGER, Estimates
 
 _SINGLE_PRECISION_FROM = 2**24  # numbers in the tallies
 _BANK = 128  # photons that plain transport follows at a time
@@ -257,7 +257,7 @@ class Simulation:
         scores = scores._replace(sums=result.sums, squares=result.squares, further=result.further)
         moved = solids._replace(to_unit=frames.chained(solids.to_unit, pose))
         beam = self.rig.exposures.beam[exposure]
-        _transport.run(
+        _histories.run(
             self.world,
             moved,
             int(beam),

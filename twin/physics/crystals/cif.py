@@ -12,7 +12,7 @@ import xraylib
 
 from twin.base.component import convert
 from twin.base.errors import FileError, SettingError, warn
-from twin.io.cif import Block, read_block
+from twin.formats.cif import Block, read_block
 from twin.physics.crystals import cif_sites, cif_symmetry, contacts
 from twin.physics.crystals.lattice import Lattice, cell_density
 from twin.physics.crystals.powder import Powder

@@ -8,7 +8,7 @@ import numpy as np
 
 from twin.base.arrays import Array
 from twin.base.errors import SettingError, warn
-from twin.io.cif import Block, number
+from twin.formats.cif import Block, number
 from twin.physics.crystals.contacts import NOBLE_GASES, neighbours, radius
 from twin.physics.crystals.lattice import Lattice, Site, Six
 

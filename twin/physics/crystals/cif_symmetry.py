@@ -6,7 +6,7 @@ import gemmi
 import numpy as np
 
 from twin.base.errors import SettingError, warn
-from twin.io.cif import Block
+from twin.formats.cif import Block
 from twin.physics.crystals.lattice import Six
 
 Symmetry = str | tuple[str, ...]

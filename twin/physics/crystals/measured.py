@@ -10,8 +10,8 @@ from scipy.integrate import cumulative_trapezoid
 from twin.base.arrays import Array, real_array
 from twin.base.component import convert, setting
 from twin.base.errors import FileError, SettingError
-from twin.io import patterns
-from twin.io.tables import Decimal
+from twin.formats import patterns
+from twin.formats.tables import Decimal
 from twin.physics.constants import HC
 from twin.physics.structure import Structure, cell_middles
 

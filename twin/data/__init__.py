@@ -1,0 +1,1 @@
+"""What a scan yields: readings, tallies and photon lists."""

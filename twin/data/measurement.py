@@ -1,0 +1,166 @@
+"""Readings, together with the scanner that took them."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from twin.base.arrays import Array
+from twin.base.component import Component
+from twin.base.errors import DataError, SettingError
+from twin.base.seeds import checked_seed
+from twin.data.readings import ByDetector, by_beam, labelled
+from twin.data.tallies import Transport
+from twin.formats import native
+from twin.hardware.rig import Rig
+from twin.photons.primary import PrimaryModel
+from twin.scene.phantom import Phantom
+
+if TYPE_CHECKING:
+    from twin.scanner import Scanner
+
+_NOISE_FLOOR = 3.0  # a reading within this many deviations of the electronic noise says nothing of the photons
+
+
+@attrs.frozen(kw_only=True, slots=False, eq=False, repr=False)
+class Measurement:
+    """What a scanner read. Engines return one, and users make one from their own arrays.
+
+    counts: for each detector, an array with the motions' axes, then the pixels', then the channels'.
+    air: the readings with no phantom. They need only the axes that they vary on. By default they are modelled.
+    noisy: False for expected values.
+    absolute: False if the readings have an unknown gain, so that their noise must be estimated from them.
+    phantom, engine, seed: how a simulated scan was made.
+    transport: what a Monte Carlo run adds: the kinds of scatter, errors and dose.
+    """
+
+    scanner: "Scanner"
+    counts: Mapping[str, Any]
+    air: Mapping[str, Any] = attrs.field(factory=dict)
+    noisy: bool = True
+    absolute: bool = True
+    phantom: Phantom | None = None
+    engine: Any = None
+    seed: int | None = None
+    transport: Transport | None = None
+
+    def __attrs_post_init__(self) -> None:
+        rig = self.scanner
+        if not isinstance(rig, Rig):
+            raise SettingError(f"A Measurement needs a Scanner, not {rig!r}.")
+        for name, kind in ("phantom", Phantom), ("engine", Component):
+            if not isinstance(value := getattr(self, name), kind | None):
+                raise SettingError(f"{name}= takes the {name} of a simulated scan, not {value!r}. Else leave it out.")
+        if self.seed is not None:
+            object.__setattr__(self, "seed", checked_seed(self.seed))
+        counts, air = _by_name(rig, self.counts, "counts"), _by_name(rig, self.air, "air")
+        if missing := [detector.name for detector in rig.detectors if detector.name not in counts]:
+            raise DataError(f"counts has no array for the detector {missing[0]!r}.")
+        counts = {detector.name: labelled(rig, detector.name, counts[detector.name]) for detector in rig.detectors}
+        air = {
+            name: labelled(rig, name, air[name], partial=True) if name in air else _modelled_air(rig, name)
+            for name in counts
+        }
+        object.__setattr__(self, "counts", ByDetector(counts))
+        object.__setattr__(self, "air", ByDetector(air))
+
+    @classmethod
+    def from_line_integrals(cls, scanner: "Scanner", line_integrals: Any) -> "Measurement":
+        """Wrap data that are already −ln(counts/air): an array, or one for each detector by name."""
+        counts, air = {}, {}
+        for name, values in _by_name(scanner, line_integrals, "line_integrals").items():
+            depth = labelled(scanner, name, values)
+            counts[name], air[name] = depth.copy(data=np.exp(-depth.values.astype(float))), 1.0
+        return cls(scanner=scanner, counts=counts, air=air, absolute=False)
+
+    def with_scanner(self, scanner: "Scanner") -> "Measurement":
+        """The same readings in the same order, as taken by another twin. Air readings that were modelled follow it."""
+        own = {name: each for name, each in self.air.items() if not self._air_is_modelled(name)}
+        counts, air = (
+            {name: each.drop_vars(list(each.coords)) for name, each in part.items()} for part in (self.counts, own)
+        )
+        return attrs.evolve(self, scanner=scanner, counts=counts, air=air)
+
+    def _air_is_modelled(self, name: str) -> bool:
+        """A simulated scan's stand for measured ones."""
+        if self.engine is not None or not self.absolute:
+            return False
+        return bool((abs(self.air[name] - (modelled := _modelled_air(self.scanner, name))) <= 1e-9 * modelled).all())
+
+    @property
+    def absorbed_fraction(self) -> float:
+        """The share of the emitted energy that the phantom absorbed."""
+        if self.transport is None:
+            raise DataError("Absorbed energy depends on every order of scatter. Acquire with engine=twin.MonteCarlo().")
+        return self.transport.absorbed_fraction
+
+    @cached_property
+    def starved(self) -> Mapping[str, xr.DataArray]:
+        """Readings in the direct beam that hold no usable signal: zero, negative, NaN or lost in electronic noise."""
+        return ByDetector({name: ~self._usable(name) & (self.air[name] > 0) for name in self.counts})
+
+    @property
+    def masked(self) -> dict[str, int]:
+        """How many readings of each detector are starved or NaN, or lie in the beam and have no usable air reading."""
+        # Without scatter or a known gain, a reading means nothing but by its flat field.
+        found, stands_alone = {}, self.absolute or getattr(self.scanner.model, "uses_scatter", False)
+        for name, counts in self.counts.items():
+            lost = self.starved[name] | ~np.isfinite(counts) | ~np.isfinite(self.air[name])
+            found[name] = int((lost if stands_alone else lost | (self.air[name] <= 0)).sum())
+        return found
+
+    def line_integrals(self, detector: str | None = None) -> xr.DataArray:
+        """−ln(counts/air), for the only detector or the one named. It is NaN where starved or outside the beam."""
+        if detector is None and len(self.counts) > 1:
+            raise SettingError(f"Name the detector: one of {', '.join(self.counts)}.")
+        name = detector or next(iter(self.counts))
+        air = self.air[name].where((self.air[name] > 0) & np.isfinite(self.air[name]))
+        depth = -np.log(self.counts[name].where(self._usable(name))) + np.log(air)
+        return depth.drop_attrs(deep=False).rename("line_integral")
+
+    def noise_floor(self, name: str) -> float:
+        """Readings up to this value are starved."""
+        return _NOISE_FLOOR * self.scanner.detector(name).response.read_noise if self.noisy and self.absolute else 0.0
+
+    def _usable(self, name: str) -> xr.DataArray:
+        return (self.counts[name] > self.noise_floor(name)) & np.isfinite(self.counts[name])
+
+    def flat(self, name: str, array: xr.DataArray) -> Array:
+        """An array on some or all of a detector's axes, as (exposures, pixels, channels)."""
+        detector, counts = self.scanner.detector(name), self.counts[name]
+        values = array.variable.set_dims(dict(counts.sizes)).values
+        return values.reshape(-1, detector.layout.count, detector.response.channel_count)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the native format, with the whole scanner and phantom."""
+        about = {name: getattr(self, name) for name in ("noisy", "absolute", "engine", "seed")}
+        with native.writing(path, "Measurement", scanner=self.scanner, phantom=self.phantom, acquisition=about) as file:
+            detectors = file.create_group("detectors")
+            for name in self.counts:
+                native.write_arrays(detectors, name, {"counts": self.counts[name], "air": self.air[name]})
+            if self.transport is not None:
+                self.transport.write(file.create_group("transport"))
+
+    def __repr__(self) -> str:
+        shapes = ", ".join(f"{name}: {dict(counts.sizes)}" for name, counts in self.counts.items())
+        return f"<Measurement by {self.scanner.name or 'a scanner'}; {shapes}>"
+
+
+def _modelled_air(rig: Rig, name: str) -> xr.DataArray:
+    model = PrimaryModel(rig, rig.detector(name))
+    readings = np.array([model.air_reading(beam) for beam in range(len(rig.exposures.beam_source))])
+    return labelled(rig, name, by_beam(rig, name, readings), partial=True)
+
+
+def _by_name(rig: Rig, arrays: Any, what: str) -> Mapping[str, Any]:
+    if not isinstance(arrays, Mapping):
+        if len(rig.detectors) > 1:
+            raise DataError(f"With several detectors, {what} must be a dict from their names to arrays.")
+        return {rig.detectors[0].name: arrays}
+    for name in arrays:
+        rig.detector(name)
+    return arrays

@@ -1,0 +1,1 @@
+"""The whole detection chain: pixels, their collimators, their response and their faults."""

@@ -1,0 +1,92 @@
+"""Collimators in front of a detector. They absorb, and do not scatter."""
+
+from abc import abstractmethod
+from typing import Literal
+
+import numpy as np
+
+from twin.base import frames
+from twin.base.arrays import Array
+from twin.base.component import Component, setting
+from twin.hardware.detectors._acceptance import LEAKY, OPAQUE
+from twin.hardware.detectors.layouts import Layout
+from twin.physics.materials import Material
+
+Between = Literal["columns", "rows", "both"]
+
+
+class DetectorCollimator(Component):
+    """Plates that limit the directions from which a pixel is seen."""
+
+    @abstractmethod
+    def plates(self, layout: Layout) -> Array:
+        """The two families' numbers, as `_acceptance` lays them out."""
+
+    @abstractmethod
+    def sight_lines(self, layout: Layout) -> Array:
+        """For each pixel, a vector towards what it looks at."""
+
+    def wall_attenuation(self, energies: Array) -> Array:
+        """The plates' attenuation coefficient; only leaky septa use it."""
+        return np.ones(len(energies))
+
+    def axes(self, layout: Layout) -> Array:
+        pixels, sight = layout.pixels, self.sight_lines(layout)
+        if ((sight * pixels.normals).sum(axis=1) <= 0).any():
+            self._refuse("it looks behind the detector's face. Put its focus in front.")
+        families = []
+        for edge in pixels.upward, pixels.across:  # plates between columns run along the pixels' height
+            normal = frames.direction(np.cross(edge, sight), "A collimator's line of sight")
+            families.append(np.stack([frames.direction(np.cross(normal, edge), "A pixel's edge"), normal], axis=1))
+        return np.stack(families, axis=1)
+
+
+class AntiScatterGrid(DetectorCollimator):
+    """Many thin septa, as in an anti-scatter grid or a Soller collimator. They are averaged over each pixel."""
+
+    height: float = setting(doc="Depth of the septa along the beam.", unit="mm", above=0)
+    gap: float = setting(doc="Clear width between septa. The grid ratio is height/gap.", unit="mm", above=0)
+    thickness: float = setting(default=0.0, doc="Thickness of a septum.", unit="mm", least=0)
+    material: Material | None = setting(default=None, doc="What the septa are made of; without one they are opaque.")
+    between: Between = setting(default="columns", doc="Which pixels the septa separate.")
+    focus: np.ndarray | None = setting(
+        default=None,
+        doc="The point that the septa aim at, or one for each pixel; by default, straight ahead.",
+        unit="mm",
+    )
+
+    def _check(self) -> None:
+        if self.material is not None and self.thickness * self.material.density == 0:
+            self._refuse("septa of a material need a thickness and a density. Leave material= out for opaque ones.")
+
+    def plates(self, layout: Layout) -> Array:
+        family = (LEAKY, self.gap, self.thickness, self.height)
+        if self.material is None:
+            family = (OPAQUE, 0.0, self.gap / self.height, self.gap / (self.gap + self.thickness))
+        return np.outer([self.between != "rows", self.between != "columns"], family)
+
+    def sight_lines(self, layout: Layout) -> Array:
+        if self.focus is None:
+            return layout.pixels.normals
+        try:
+            return np.broadcast_to(self.focus, (*layout.pixel_shape, 3)).reshape(-1, 3) - layout.pixels.centers
+        except ValueError:
+            self._refuse(f"focus must have the shape (3,) or {(*layout.pixel_shape, 3)}, not {self.focus.shape}.")
+
+    def wall_attenuation(self, energies: Array) -> Array:
+        return super().wall_attenuation(energies) if self.material is None else self.material.attenuation(energies)
+
+
+class Slit(DetectorCollimator):
+    """Opaque jaws in front of each row, which keep out scatter from outside the row's plane."""
+
+    width: float = setting(doc="The opening between the jaws.", unit="mm", above=0)
+    distance: float = setting(doc="How far the jaws are in front of the pixels.", unit="mm", above=0)
+
+    def plates(self, layout: Layout) -> Array:
+        height = float(np.linalg.norm(layout.pixels.upward[0]))
+        flat, full = abs(self.width - height) / (2 * self.distance), (self.width + height) / (2 * self.distance)
+        return np.outer([0, 1], (OPAQUE, flat, full, min(1.0, self.width / height)))
+
+    def sight_lines(self, layout: Layout) -> Array:
+        return layout.pixels.normals

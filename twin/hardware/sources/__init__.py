@@ -1,0 +1,1 @@
+"""What sends the beam: sources, their filters and their collimators."""

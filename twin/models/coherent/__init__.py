@@ -1,0 +1,1 @@
+"""Coherent scatter: a diffraction profile in each voxel."""

@@ -1,0 +1,1 @@
+"""Compton scatter along broken rays, with or without transmission."""

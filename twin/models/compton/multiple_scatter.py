@@ -1,0 +1,99 @@
+"""What the single-Compton model on a grid leaves out, estimated by the engines on the images so far."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xraylib
+from scipy import ndimage
+
+from twin.base.arrays import Array
+from twin.engines.monte_carlo.simulation import Simulation
+from twin.operators.compton import ComptonMap
+from twin.photons.single_scatter import SingleScatter
+from twin.physics import attenuation_basis
+from twin.physics.materials import Material
+from twin.scene.phantom import Phantom
+from twin.scene.shapes import Voxels
+
+if TYPE_CHECKING:
+    from twin.scanner import Scanner
+
+_STAND_INS = (5, 6, 7, 8, 10, 12, 14, 17, 20, 26, 29)  # atomic numbers
+_AIR_POINTS = 128  # per exposure
+
+
+def as_phantom(model: ComptonMap, images: Array, height: float) -> Phantom:
+    """Voxels of the elements that attenuate most like the images."""
+    grid, (numbers, electrons) = model.grid, attenuation_basis.atomic_number_and_electrons(*images.T.astype(float))
+    materials = tuple(Material(xraylib.AtomicNumberToSymbol(number), 1.0) for number in _STAND_INS)
+    indices = np.abs(numbers[:, None] - _STAND_INS).argmin(axis=1)
+    density = np.clip(electrons / np.array([each.electron_density for each in materials])[indices], 0, 25)
+    (x, y, z), shape = grid.spacing_xyz, grid.counts_xyz[::-1]
+    voxels = Voxels(
+        indices=indices.reshape(shape),
+        materials=materials,
+        spacing=(z if len(grid.shape) == 3 else height, y, x),
+        density=density.reshape(shape),
+        center=tuple(grid.center_xyz),
+    )
+    return Phantom((voxels,))
+
+
+def all_over_compton(scanner: "Scanner", model: ComptonMap, images: Array, height: float, histories: int) -> Array:
+    """For each row, all scatter over single Compton scatter. The ratio is smooth, so few histories serve."""
+    changes: dict[str, object] = {}
+    for detector in scanner.detectors:
+        if hasattr(detector.response, "thresholds"):
+            used = model.channels[detector.name]
+            edges = detector.response.thresholds[[*used.argmax(axis=0), np.flatnonzero(used.any(axis=1))[-1] + 1]]
+            changes |= {
+                f"detectors.{detector.name}.response.{name}": value
+                for name, value in (("edges", edges), ("bins", None))
+            }
+    binned = scanner.with_changes(changes)
+    simulation = Simulation(
+        binned,
+        as_phantom(model, images, height),
+        0,
+        max_scatters=None,
+        doppler=True,
+        reduce_variance=True,
+        pixel_samples=6,
+        dose_grid=None,
+    )
+    estimates, ratios = simulation.run(0, histories * len(scanner.exposures.beam), lambda done: None), []
+    for detector in scanner.detectors:
+        means = estimates.of(binned, detector.name)[0]
+        window = (3, 1 + detector.layout.count // 8, 1 + means.shape[3] // 16)
+        compton, every = (
+            ndimage.uniform_filter(part, window, mode="nearest") for part in (means[:, 1], means[:, 1:].sum(axis=1))
+        )
+        # Where few photons came, the ratio falls back on the detector's overall one.
+        prior = 0.02 * compton.mean() + 1e-300
+        ratios.append(
+            (
+                every + prior * np.median((every / (compton + prior))[compton > 10 * prior])
+                if compton.any()
+                else every + prior
+            )
+            / (compton + prior)
+        )
+    return np.concatenate([each.ravel() for each in ratios]).astype(np.float32)
+
+
+def air_scatter(model: ComptonMap, images: Array, height: float) -> Array:
+    """For each row, the single scatter of the air round the grid, which the images shade on both legs."""
+    rig = model.rig
+    if rig.medium.density == 0:
+        return np.zeros(model.rows, np.float32)
+    phantom, rows = as_phantom(model, images, height), []
+    for detector in rig.detectors:
+        scatter, channels = SingleScatter(rig, detector, phantom, _AIR_POINTS), model.channels[detector.name]
+        for exposure in range(len(rig.exposures.beam)):
+            view = scatter.view(exposure)
+            # Points go where the guide is not zero, and the air is the first material.
+            view = view._replace(guide=view.guide * (np.arange(len(view.guide)) == 0))
+            points = scatter.placed(view, scatter.probed(view, _AIR_POINTS), _AIR_POINTS)[0]
+            tallies = scatter.gathered(exposure, view.solids, points)[: 1 + model.coherent].sum(axis=0)
+            rows.append(tallies[:, : len(channels)] @ channels * detector.pixel_map.gain[:, None])
+    return np.concatenate([each.ravel() for each in rows]).astype(np.float32)

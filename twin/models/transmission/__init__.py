@@ -1,0 +1,1 @@
+"""Line integrals along the direct rays."""

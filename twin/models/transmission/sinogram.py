@@ -1,0 +1,221 @@
+"""From a measurement's direct beam to a linear problem in line integrals."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from twin.base.arrays import Array, ratio
+from twin.base.errors import DataError, warn
+from twin.data.measurement import Measurement
+from twin.hardware.rig import Rig
+from twin.models.problem import Problem
+from twin.models.transmission import coverage, decomposition
+from twin.operators.ray_transform import direct_transform
+from twin.photons.lighting import arriving_spectra, light
+from twin.photons.rays import Station, direct_rays
+from twin.scene.grid import Grid
+
+# Channels whose mean energies differ by less than this share cannot tell the two effects apart.
+_DISTINCT = 0.02
+
+
+class Sinogram(NamedTuple):
+    """Line integrals for the rows of the system matrix: the fields of `Problem` that need no grid."""
+
+    data: Array
+    variance: Array
+    mask: Array
+    depth: Array
+    maps: tuple[str, ...]
+    energy: float | None
+
+
+class _Channels(NamedTuple):
+    """A station's data. Each pair of a source and a detector channel is one channel here."""
+
+    depths: Array  # (views, pixels, channels)
+    weights: Array  # their inverse variance, or zero
+    spectrum_of: Array  # (views, pixels), into `rules`, or −1 outside the beam
+    rules: Array
+    energies: Array  # (beams, channels): mean detected energies in air, or NaN for a channel that sees nothing
+
+
+def transmission_problem(scan: Measurement, grid: Grid, *, whole: bool = True) -> Problem:
+    """With `whole`, the method needs a grid that holds the whole object. Without, it picks a slice's rays itself."""
+    rig = scan.scanner
+    operator = direct_transform(rig, grid)
+    used = operator.used if whole else direct_rays(rig)[0].rows_with_rays()
+    data, variance, mask, depth, maps, energy = sinogram(scan)
+    lost = 1 - (mask & operator.used).sum() / operator.used.sum()
+    if lost == 1:
+        raise DataError("No reading is usable: all are zero, negative or NaN. Check the data, or raise the exposure.")
+    if lost > 0.2:
+        warn(f"{lost:.0%} of the rays are starved or masked, and are left out. Check exposure, voltage and bad pixels.")
+    mask &= used
+    data[~mask] = 0
+    if not data.any():
+        warn("Every line integral is zero, so the image will be empty. Does the phantom lie in the beam?")
+    if whole:
+        coverage.warn_of_matter_outside(rig, grid, depth * mask, lengthens=not rig.chosen_model.uses_scatter)
+    if whole and len(grid.shape) == 2:
+        coverage.warn_of_thick_slice(rig, grid, used)
+    return Problem(
+        operator=operator,
+        data=data,
+        variance=variance,
+        mask=mask,
+        grid=grid,
+        maps=maps,
+        energy=energy,
+        depth=depth,
+        rig=scan.scanner,
+    )
+
+
+def sinogram(scan: Measurement) -> Sinogram:
+    """Photoelectric and Compton line integrals if every ray has two distinct channels, else attenuation's."""
+    stations = [_channels(scan, station) for station in direct_rays(scan.scanner)[1]]
+    stations_seen = [each for each in stations if each.energies.size]
+    if not stations_seen:
+        raise DataError("The direct beam gives no signal in any channel. Check the energy bins against the spectrum.")
+    depth = np.concatenate([_most_penetrating(each) for each in stations]).astype(np.float32)
+    if all(
+        (np.nanmax(each.energies, 1) > (1 + _DISTINCT) * np.nanmin(each.energies, 1)).all() for each in stations_seen
+    ):
+        if any(decomposition.ambiguous(each.rules, float(depth.max())) for each in stations_seen):
+            warn(
+                "For some rays the spectra are, or harden to be, too alike to tell photoelectric from Compton, so the "
+                "maps may be far off. Filter the lower voltage less, or the higher more, bow-ties included."
+            )
+        solved = [decomposition.decompose(*each[:4]) for each in stations]
+        data, variance = (np.concatenate(part) for part in zip(*solved, strict=True))
+        return Sinogram(data, variance, variance[:, 1] > 0, depth, ("photoelectric", "compton"), None)
+    energies = np.concatenate([each.energies.ravel() for each in stations_seen])
+    if np.nanmax(energies) > 1.15 * np.nanmin(energies):
+        warn(
+            f"The rays have mean energies from {np.nanmin(energies):.0f} to {np.nanmax(energies):.0f} keV, and one "
+            "attenuation map mixes them. For photoelectric and Compton maps, each ray needs two spectra."
+        )
+    weights = np.concatenate([each.weights.sum(axis=2).ravel() for each in stations])
+    data = ratio(np.concatenate([(each.weights * each.depths).sum(axis=2).ravel() for each in stations]), weights)
+    variance = np.minimum(ratio(1, weights), 1e30).astype(np.float32)
+    return Sinogram(
+        data[:, None].astype(np.float32),
+        variance[:, None],
+        weights > 0,
+        depth,
+        ("attenuation",),
+        float(np.nanmean(energies)),
+    )
+
+
+def _most_penetrating(channels: _Channels) -> Array:
+    if channels.depths.shape[2] <= 2 and channels.energies.size:
+        return channels.depths[..., np.nanargmax(channels.energies[0])].ravel()
+    # With many narrow bins the top one is noise, so weigh them as the decomposition does.
+    return ratio((channels.weights * channels.depths).sum(axis=2), channels.weights.sum(axis=2)).ravel()
+
+
+def _channels(scan: Measurement, station: Station) -> _Channels:
+    rig, detector = scan.scanner, station.detector
+    views, sources = station.exposures.shape
+    per_source = detector.response.channel_count
+    spectrum_of = np.full((views, detector.layout.count), -1, np.int32)
+    depths, weights = np.zeros((2, views, detector.layout.count, sources * per_source))
+    counts, air = (scan.flat(detector.name, array[detector.name]) for array in (scan.counts, scan.air))
+    rules: list[Array] = []
+    energies, beam_of_view = [], rig.exposures.beam[station.exposures[:, 0]]
+    order = np.argsort(beam_of_view, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(beam_of_view[order])) + 1)
+    spectra = _DetectedSpectra(rig, station)
+    for lighting, members in zip(station.lighting.values(), groups, strict=True):
+        working = detector.pixel_map.working[lighting.pixels]
+        if not working.any():
+            continue
+        pixels, exposures = lighting.pixels[working], station.exposures[members]
+        which, beam_rules, quanta, means = spectra.of(exposures[0])
+        whole = len(members) == views and len(pixels) == detector.layout.count
+        where = (slice(None), slice(None)) if whole else np.ix_(members, pixels)
+        spectrum_of[where] = sum(map(len, rules)) + which[working]
+        rules.append(beam_rules)
+        energies.append(means)
+        for source in range(sources):
+            own = slice(source * per_source, (source + 1) * per_source)
+            chosen = exposures[:, source] if whole else np.ix_(exposures[:, source], pixels)
+            found = _line_integrals(scan, station, counts[chosen], air[chosen], quanta[which[working], own])
+            depths[(*where, own)], weights[(*where, own)] = found
+    seen = [means for means in energies if np.isfinite(means).any()]
+    all_rules = np.concatenate(rules) if rules else np.zeros((1, sources * per_source, 3, 1))
+    return _Channels(depths, weights, spectrum_of, all_rules, np.array(seen))
+
+
+def _line_integrals(
+    scan: Measurement, station: Station, counts: Array, air: Array, quantum: Array
+) -> tuple[Array, Array]:
+    """−ln(counts/air) and its inverse variance, both zero where starved."""
+    with np.errstate(all="ignore"):
+        depths = np.log(air / counts, dtype=float)
+        usable = np.isfinite(depths) & (counts > scan.noise_floor(station.detector.name)) & (quantum > 0)
+        if scan.absolute:
+            weights = counts / (quantum + station.detector.response.read_noise**2 / counts)
+        else:
+            weights = np.exp(-depths) / _unit_variance(np.where(usable, depths, np.nan))
+    depths[~usable] = weights[~usable] = 0
+    return depths, weights
+
+
+def _unit_variance(depths: Array) -> Array:
+    """The variance of a line integral in air, from second differences between views; edges do not sway a median."""
+    if len(depths) < 3:
+        return np.array(1e-4)
+    wiggle = np.abs(np.diff(depths, 2, axis=0)) * np.exp(-depths[1:-1] / 2)
+    by_channel = [np.median(each[np.isfinite(each)]) if np.isfinite(each).any() else 0 for each in wiggle.T]
+    return np.maximum((np.array(by_channel) / 0.6745) ** 2 / 6, 1e-10)
+
+
+class _DetectedSpectra:
+    """What each channel of a station sees in air. Beams of a sweep mostly repeat, so answers are kept."""
+
+    def __init__(self, rig: Rig, station: Station) -> None:
+        self.rig, self.station = rig, station
+        self._moments: dict[int, tuple[Array, Array]] = {}
+        self._known: dict[tuple[int, bytes], tuple[Array, Array, Array]] = {}
+
+    def of(self, exposures: Array) -> tuple[Array, Array, Array, Array]:
+        """Each lit pixel's spectrum; for each spectrum its rules and its variance per reading; and mean energies."""
+        rig, lighting = self.rig, self.station.lighting[self.rig.exposures.beam[exposures[0]]]
+        indices = rig.exposures.beam_source[rig.exposures.beam[exposures]]
+        arriving, detector = [], self.station.detector
+        for index, beam in zip(indices, rig.exposures.beam[exposures], strict=True):
+            # Sources that share their rays may differ in their bow-ties.
+            alike = rig.sources[index].bow_tie == rig.sources[indices[0]].bow_tie
+            own = lighting if alike else light(rig, beam, detector)
+            arriving.append(arriving_spectra(rig, rig.sources[index], detector, own))
+        _, first, which = np.unique([own for _, own in arriving], axis=1, return_index=True, return_inverse=True)
+        parts = [
+            self._detected(index, spectra[own[first]]) for index, (spectra, own) in zip(indices, arriving, strict=True)
+        ]
+        rules, quanta, means = zip(*parts, strict=True)
+        return which.ravel(), np.concatenate(rules, axis=1), np.concatenate(quanta, axis=1), np.concatenate(means)
+
+    def _detected(self, source: int, spectra: Array) -> tuple[Array, Array, Array]:
+        energies, response = self.rig.sources[source].spectrum.energies, self.station.detector.response
+        if source not in self._moments:
+            self._moments[source] = response.matrix(energies), response.second_moment(energies)
+        key, (mean, square) = (source, spectra.tobytes()), self._moments[source]
+        if key not in self._known:
+            signal = spectra @ mean
+            seeing = signal > 1e-12 * signal.max()
+            rules = np.concatenate(
+                [
+                    decomposition.quadrature(energies, spectra[at : at + 64, None] * mean.T)
+                    for at in range(0, len(spectra), 64)
+                ]
+            )
+            typical = ratio((spectra * energies).sum(axis=0) @ mean, signal.sum(axis=0))
+            self._known[key] = (
+                rules,
+                ratio(spectra @ square, signal) * seeing,
+                np.where(seeing.any(axis=0), typical, np.nan),
+            )
+        return self._known[key]

@@ -1,0 +1,66 @@
+"""How many photons each exposure sends through each voxel, before any attenuation."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from twin.base import frames
+from twin.base.arrays import Array
+from twin.base.errors import warn
+from twin.hardware.rig import Rig
+from twin.operators.ray_transform import along_rays
+from twin.photons.rays import Rays
+from twin.photons.single_scatter import beam_rays
+from twin.scene.grid import Grid
+
+_FAR = 1e6  # mm: where a wide parallel beam is taken to come from
+
+
+class Illumination(NamedTuple):
+    fluence: sparse.csr_array  # (exposures, voxels): photons before the bow-tie, times their path in mm
+    filtered: sparse.csr_array  # the same, times the path through the bow-tie
+    origins: Array  # (exposures, 3): the point that the photons come from, in the phantom's frame
+
+
+def illumination(rig: Rig, grid: Grid) -> Illumination:
+    rows, origins, heights = zip(
+        *((sparse.csr_array(lit.T), origin, height) for lit, origin, height in lit_voxels(rig, grid)), strict=True
+    )
+    if len(grid.shape) == 2 and (thickest := max(heights)) > max(grid.spacing_xyz[:2].min(), 5.0):
+        warn(f"The beam lies {thickest:.0f} mm (rms) from the slice that must hold all scatter. Use a 3-D grid.")
+    both = sparse.csr_array(sparse.vstack(rows))
+    return Illumination(both[::2], both[1::2], np.array(origins))
+
+
+def lit_voxels(rig: Rig, grid: Grid) -> Iterator[tuple[Array, Array, float]]:
+    """For each exposure: `fluence` and `filtered` as (voxels, 2), the origin, and the beam's rms height in the grid."""
+    exposures, voxel = rig.exposures, grid.spacing_xyz[: len(grid.shape)].min()
+    size = float(np.linalg.norm(grid.counts_xyz * grid.spacing_xyz))
+    for pose, beam in zip(exposures.poses, exposures.beam, strict=True):
+        source, frame = rig.sources[exposures.beam_source[beam]], exposures.beam_frame[beam]
+        position = frames.moved(pose, source.position)
+        reach = float(np.linalg.norm(position - grid.center_xyz)) + size
+        spans = np.ptp(source.collimator.triangles[0][..., :2].reshape(-1, 2), axis=0) * (
+            1 if source.collimator.parallel else reach
+        )
+        count = int(np.clip(np.prod(1 + 4 * spans[: len(grid.shape) - 1] / voxel), 32, 2**16))
+        starts, headings, shares, filtered = beam_rays(source, frame, count)
+        rays = Rays(
+            starts,
+            starts + reach * headings,
+            np.arange(count),
+            pose[None],
+            np.zeros(1, int),
+            np.array([count]),
+            np.array([0, count]),
+        )
+        heights = frames.moved(pose, starts + (reach - size) * headings)[:, 2] - grid.center_xyz[2]
+        photons = shares * source.photons_before_bow_tie.sum()
+        wide = source.collimator.parallel and spans.max() > 2 * voxel
+        yield (
+            along_rays(rays, grid).T @ np.column_stack([photons, photons * filtered]),
+            position - wide * _FAR * (pose[:, :3] @ frame[2]),
+            float(np.sqrt(shares @ heights**2)),
+        )

@@ -1,0 +1,1 @@
+"""Beams, and the direct and once-scattered photons through a phantom's exact shapes."""

@@ -1,0 +1,169 @@
+"""The kernels of single scatter in exact shapes."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from twin.base import simd
+from twin.base.arrays import Array
+from twin.base.kernels import index, inline, kernel
+from twin.base.sequences import FOUR_STEPS, GOLDEN
+from twin.hardware.detectors._acceptance import accepted
+from twin.hardware.detectors._response_table import EnergyCells, cell_of
+from twin.physics._lookup import (
+    COHERENT,
+    COMPTON,
+    Tables,
+    at_energy,
+    compton_ratio,
+    doppler_energy,
+    optical_depth,
+    per_steradian,
+)
+from twin.physics.constants import LOWEST_ENERGY
+from twin.scene._solids import Solids, path_lengths, paths_to_depth, workspace
+
+
+class Points(NamedTuple):
+    """Where the beam is sampled, in the scanner's frame."""
+
+    places: Array
+    headings: Array
+    material: Array
+    photons: Array  # (points, energies): arriving photons times the length of the material that the point stands for
+
+
+class Seen(NamedTuple):
+    """A detector."""
+
+    centers: Array
+    across: Array
+    upward: Array
+    axes: Array
+    plates: Array
+    walls: Array  # (1, energies, 1)
+    cells: EnergyCells
+
+
+@kernel
+def ray_depths(
+    start: int, stop: int, solids: Solids, starts: Array, headings: Array, lengths: Array, guide: Array, out: Array
+) -> None:
+    """Each ray's optical depth, with the attenuation coefficients `guide`."""
+    paths, (ends, owner) = np.empty(len(guide)), workspace(solids)
+    for ray in range(start, stop):
+        origin, heading = (
+            (starts[ray, 0], starts[ray, 1], starts[ray, 2]),
+            (headings[ray, 0], headings[ray, 1], headings[ray, 2]),
+        )
+        path_lengths(solids, origin, heading, lengths[ray], ends, owner, paths)
+        out[ray] = (paths * guide).sum()
+
+
+@kernel
+def place_points(
+    start: int,
+    stop: int,
+    solids: Solids,
+    length: float,
+    guide: Array,
+    depths: Array,
+    attenuation: Array,
+    points: Points,
+) -> None:
+    """Move each point along its ray to its optical depth, and attenuate its photons on the way."""
+    paths, (ends, owner) = np.empty(len(guide)), workspace(solids)
+    places, headings, materials, photons = points
+    for point in range(start, stop):
+        origin, heading = (
+            (places[point, 0], places[point, 1], places[point, 2]),
+            (headings[point, 0], headings[point, 1], headings[point, 2]),
+        )
+        distance, material = paths_to_depth(solids, origin, heading, length, guide, depths[point], ends, owner, paths)
+        for axis in range(3):
+            places[point, axis] += distance * heading[axis]
+        materials[point] = max(material, 0)
+        for energy in range(photons.shape[1]):
+            depth = 0.0
+            for crossed in range(len(paths)):
+                depth += paths[crossed] * attenuation[crossed, energy]
+            photons[point, energy] *= simd.exp(-depth) / guide[material] if material >= 0 else 0.0
+
+
+@inline
+def _add(
+    tables: Tables,
+    seen: Seen,
+    paths: Array,
+    pixel: int,
+    x: float,
+    y: float,
+    z: float,
+    energy: float,
+    photons: float,
+    out: Array,
+) -> None:
+    if energy >= LOWEST_ENERGY:
+        passing = accepted(seen.axes, pixel, seen.plates, -x, -y, -z, at_energy(seen.walls, 0, energy, 0))
+        out[index(cell_of(seen.cells, energy))] += (
+            photons * passing * simd.exp(-optical_depth(tables.sections, paths, energy))
+        )
+
+
+@kernel
+def gather(
+    start: int,
+    stop: int,
+    solids: Solids,
+    tables: Tables,
+    points: Points,
+    energies: Array,
+    seen: Seen,
+    stride: int,
+    electrons: int,
+    out: Array,
+) -> None:
+    """Add to out[process, pixel, energy cell].
+
+    Each point sends one in `stride` of its energies to a spot of its own on the pixel. Compton photons are spread over
+    so many `electrons` for Doppler broadening, or none.
+    """
+    paths, (ends, owner) = np.empty(len(tables.sections)), workspace(solids)
+    places, headings, materials, photons = points
+    for pixel in range(start, stop):
+        face = np.cross(seen.across[pixel], seen.upward[pixel])
+        hardest, drawn, count = at_energy(seen.walls, 0, energies[-1], 0), pixel * FOUR_STEPS[3], 0
+        for point in range(len(materials)):
+            a, b = (point * FOUR_STEPS[0]) % 1.0 - 0.5, (point * FOUR_STEPS[1]) % 1.0 - 0.5
+            x = seen.centers[pixel, 0] + a * seen.across[pixel, 0] + b * seen.upward[pixel, 0] - places[point, 0]
+            y = seen.centers[pixel, 1] + a * seen.across[pixel, 1] + b * seen.upward[pixel, 1] - places[point, 1]
+            z = seen.centers[pixel, 2] + a * seen.across[pixel, 2] + b * seen.upward[pixel, 2] - places[point, 2]
+            facing = -(x * face[0] + y * face[1] + z * face[2])
+            distance = math.sqrt(x * x + y * y + z * z)
+            x, y, z = x / distance, y / distance, z / distance
+            if facing <= 0.0 or accepted(seen.axes, pixel, seen.plates, -x, -y, -z, hardest) < 1e-9:
+                continue
+            path_lengths(
+                solids, (places[point, 0], places[point, 1], places[point, 2]), (x, y, z), distance, ends, owner, paths
+            )
+            cosine, material = (
+                x * headings[point, 0] + y * headings[point, 1] + z * headings[point, 2],
+                materials[point],
+            )
+            # The cap keeps a point that lies almost on the pixel from standing for more than a hemisphere.
+            solid_angle, count = min(facing / distance**3, 2 * math.pi), count + 1
+            for line in range(int((count * FOUR_STEPS[2]) % 1.0 * stride), len(energies), stride):
+                energy, arriving = energies[line], photons[point, line] * solid_angle * stride
+                coherent = arriving * per_steradian(tables, COHERENT, material, energy, cosine)
+                _add(tables, seen, paths, pixel, x, y, z, energy, coherent, out[1, pixel])
+                compton = arriving * per_steradian(tables, COMPTON, material, energy, cosine) / max(electrons, 1)
+                for _ in range(max(electrons, 1)):
+                    after = energy * compton_ratio(energy, cosine)
+                    for _attempt in range(12 if electrons else 0):
+                        drawn = (drawn + GOLDEN) % 1.0
+                        shifted = doppler_energy(tables.electrons, material, drawn, energy, cosine)
+                        if shifted > 0.0:
+                            after = shifted
+                            break
+                    _add(tables, seen, paths, pixel, x, y, z, after, compton, out[0, pixel])

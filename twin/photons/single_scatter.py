@@ -1,0 +1,195 @@
+"""Single scatter along broken rays, in a phantom's exact shapes and true materials.
+
+    tally = Σ_E ∫_beam photons(E) · e^(−in(E)) · dσ/dΩ(E, θ) · Ω(pixel) · acceptance · e^(−out(E′)) · response(E′) dx
+
+for Compton and for coherent scatter. The integral is a quasi-random quadrature, with points where the beam interacts.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from twin.base import frames
+from twin.base.arrays import Array, unit
+from twin.base.kernels import in_parallel
+from twin.base.sequences import GOLDEN, PLANE_STEPS
+from twin.hardware.detectors._response_table import energy_cells, tally_rows
+from twin.hardware.detectors.detector import Detector
+from twin.hardware.rig import Rig
+from twin.hardware.sources.source import Source
+from twin.photons import _single_scatter
+from twin.photons._single_scatter import Points, Seen
+from twin.physics.tables import energy_nodes, interaction_tables
+from twin.scene._solids import Solids
+from twin.scene.phantom import Phantom
+
+_LINES_PER_POINT = 16
+_PAIRS = 3e7  # of a point and a pixel that sees it, in a whole scan, unless that leaves too few points
+_KEPT = 2**19  # rays of a beam, up to which they are kept for its next exposure
+_FEWEST_POINTS, _MOST_POINTS = 128, 2**16
+
+
+class View(NamedTuple):
+    """One exposure, in the scanner's frame."""
+
+    source: Source
+    frame: Array
+    solids: Solids
+    attenuation: Array  # (materials, energies)
+    guide: Array  # that of the harder photons, so that every depth which some photons reach is sampled
+
+
+class Probe(NamedTuple):
+    """Rays through a phantom."""
+
+    starts: Array
+    headings: Array
+    filtered: Array  # paths through the bow-tie
+    depths: Array
+    chances: Array  # of interacting, summed from the first ray on
+    length: float
+
+
+class SingleScatter:
+    """One detector's once-scattered photons, exposure by exposure."""
+
+    def __init__(
+        self, rig: Rig, detector: Detector, phantom: Phantom, points: int | None = None, *, doppler: bool = True
+    ) -> None:
+        self.rig, self.detector, self.phantom, self.doppler = rig, detector, phantom, doppler
+        highest = max(float(source.spectrum.energies[-1]) for source in rig.sources)
+        self.materials = rig.medium, *phantom.materials
+        self.tables = interaction_tables(self.materials, highest)
+        cells = energy_cells(rig.sources, [detector], steps=400)
+        walls = detector.wall_attenuation(energy_nodes(highest))[None, :, None]
+        self._seen = Seen(*detector.layout.pixels, *detector.acceptance_tables, np.ascontiguousarray(walls), cells)
+        self._rows = tally_rows(detector, cells)
+        self._center, self._radius = rig.enclosing_ball(phantom.bounds)
+        self._attenuation: dict[int, Array] = {}
+        self.points = points or self._affordable_points()
+
+    def tallies(self, exposure: int) -> Array:
+        """Sums over photons as (2, pixels, columns): Compton, then coherent."""
+        return self.gathered(exposure, *self._sampled(exposure, self.points))
+
+    def gathered(self, exposure: int, solids: Solids, points: Points) -> Array:
+        """`tallies` from the given points."""
+        energies = self.rig.sources[self.rig.exposures.source[exposure]].spectrum.energies
+        pixels = self.detector.layout.count
+        if not len(points.material):
+            return np.zeros((2, pixels, self._rows.shape[1]))
+        spectra, stride = np.zeros((2, pixels, len(self._rows))), -(-len(energies) // _LINES_PER_POINT)
+        electrons = self.doppler * max(1, _LINES_PER_POINT // len(energies))
+        in_parallel(
+            _single_scatter.gather,
+            pixels,
+            solids,
+            self.tables,
+            points,
+            energies,
+            self._seen,
+            stride,
+            electrons,
+            spectra,
+        )
+        return spectra @ self._rows
+
+    def _affordable_points(self) -> int:
+        """More where a collimator hides most points from a pixel, since those cost little."""
+        exposures, centers = len(self.rig.exposures.beam), self.detector.layout.pixels.centers
+        pixels, shares = np.arange(len(centers))[:: 1 + len(centers) // 64], []
+        for exposure in np.unique(np.linspace(0, exposures - 1, 9).astype(int)):
+            places = self._sampled(exposure, 256)[1].places
+            towards = unit(places - centers[pixels, None]).reshape(-1, 3)
+            passing = self.detector.acceptance(np.repeat(pixels, len(places)), towards, np.array([100.0]))
+            shares.append((passing > 1e-9).sum() / (256 * len(pixels)))
+        cost = exposures * (len(centers) * (np.mean(shares) + 0.01) + 3)
+        return int(np.clip(_PAIRS / cost, _FEWEST_POINTS, _MOST_POINTS))
+
+    def _sampled(self, exposure: int, count: int) -> tuple[Solids, Points]:
+        view = self.view(exposure)
+        return view.solids, self.placed(view, self.probed(view, count), count)[0]
+
+    def view(self, exposure: int) -> View:
+        exposures, solids = self.rig.exposures, self.phantom.solids
+        beam = exposures.beam[exposure]
+        index = exposures.beam_source[beam]
+        source = self.rig.sources[index]
+        if index not in self._attenuation:
+            energies = source.spectrum.energies
+            self._attenuation[index] = np.array([material.attenuation(energies) for material in self.materials])
+        attenuation = self._attenuation[index]
+        return View(
+            source,
+            exposures.beam_frame[beam],
+            solids._replace(to_unit=frames.chained(solids.to_unit, exposures.poses[exposure])),
+            attenuation,
+            attenuation[:, np.searchsorted(source.spectrum.weights.cumsum(), 0.8)].copy(),
+        )
+
+    def probed(self, view: View, count: int) -> Probe:
+        """Enough rays for so many points."""
+        source, frame, solids, _, guide = view
+        length = self._radius + float(np.linalg.norm(np.subtract(source.position, self._center)))
+        rays = max(count, 1024 * (not source.collimator.parallel))
+        while True:
+            starts, headings, shares, filtered = beam_rays(source, frame, rays)
+            # Rays end at the world's edge, as Monte Carlo's do.
+            offsets, depths = starts - self._center, np.empty(rays)
+            along = (offsets * headings).sum(axis=1)
+            reach = np.sqrt(np.maximum(along**2 + self._radius**2 - (offsets**2).sum(axis=1), 0)) - along
+            in_parallel(_single_scatter.ray_depths, rays, solids, starts, headings, reach, guide, depths, grain=2048)
+            chances = np.cumsum(shares * -np.expm1(-depths))
+            # A small object in a wide beam needs more rays to be drawn sharply.
+            if (
+                np.count_nonzero(depths) >= count / 4
+                or rays >= max(2**16, 4 * count)
+                or (source.collimator.parallel and not depths.any())
+            ):
+                return Probe(starts, headings, filtered, depths, chances, length)
+            rays *= 8
+
+    def placed(self, view: View, probe: Probe, count: int, shifts: Array | None = None) -> tuple[Points, Array]:
+        """Rays are picked by their chance of interacting, and each gets one point, at an evenly spread depth.
+
+        Also returns each point's ray. Two `shifts` from 0 to 1 move the pattern of points.
+        """
+        (source, _, solids, attenuation, guide), (starts, headings, filtered, depths, chances, length) = view, probe
+        steps = np.arange(count if chances[-1] > 0 else 0)
+        across, along = (0.5, 0.5 / count) if shifts is None else shifts
+        chosen = np.searchsorted(chances, (steps + across) / count * chances[-1])
+        reached = -np.log1p(np.expm1(-depths[chosen]) * ((steps * GOLDEN + along) % 1))
+        photons = (np.exp(reached) * chances[-1] / count)[:, None] * past_bow_tie(source, filtered[chosen])
+        points = Points(starts[chosen], headings[chosen], np.zeros(len(steps), int), photons)
+        in_parallel(
+            _single_scatter.place_points, len(steps), solids, length, guide, reached, attenuation, points, grain=512
+        )
+        return points, chosen
+
+
+def past_bow_tie(source: Source, paths: Array) -> Array:
+    """Photons at each energy, as if the whole beam crossed each of these thicknesses of the bow-tie."""
+    if source.bow_tie is None:
+        return source.photons_before_bow_tie
+    attenuation = source.bow_tie.material.attenuation(source.spectrum.energies)
+    return source.photons_before_bow_tie * np.exp(-np.outer(paths, attenuation))
+
+
+def beam_rays(source: Source, frame: Array, count: int) -> tuple[Array, Array, Array, Array]:
+    """Rays spread evenly over a beam and its focal spot: starts, headings, shares of the photons, bow-tie paths."""
+    return (_kept_rays if count <= _KEPT else _rays)(source, frame.tobytes(), count)
+
+
+def _rays(source: Source, packed_frame: bytes, count: int) -> tuple[Array, Array, Array, Array]:
+    frame, (corners, shares) = np.frombuffer(packed_frame).reshape(3, 3), source.collimator.spread(count)
+    steps = np.arange(count)[:, None]
+    spots = np.column_stack([((steps * PLANE_STEPS + 0.5) % 1 - 0.5) * source.spot, np.zeros(count)])
+    if source.collimator.parallel:
+        offsets, headings = corners + spots, (0, 0, 1) - spots / (source.distance or 1)
+    else:
+        offsets, headings = spots, corners
+    return offsets @ frame + source.position, unit(headings) @ frame, shares, source.bow_tie_path(corners)
+
+
+_kept_rays = lru_cache(maxsize=4)(_rays)

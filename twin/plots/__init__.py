@@ -1,0 +1,1 @@
+"""Every drawing, chart and picture."""

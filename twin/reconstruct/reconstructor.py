@@ -1,0 +1,159 @@
+"""The base of all reconstructors: it sets the problem up, runs the iterations, and labels the result."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from twin.base import plugins
+from twin.base.arrays import Array
+from twin.base.component import Component, setting, to_plain
+from twin.base.errors import DataError, SettingError, warn
+from twin.base.limits import require_memory
+from twin.base.progress import progress_bar
+from twin.data.measurement import Measurement
+from twin.models.model import Transmission
+from twin.models.problem import Problem
+from twin.models.transmission import coverage
+from twin.reconstruct.result import Reconstruction, labelled_maps
+from twin.scene.grid import Grid
+
+Iterates = Iterator[tuple[Array, Mapping[str, float]]]
+GENERAL_METHODS = "cgls, sirt, mlem and tv work on any geometry."
+
+
+@attrs.frozen
+class Iteration:
+    """What a callback receives. `number` counts from 1."""
+
+    number: int
+    values: Mapping[str, float]
+    _problem: Problem
+    _images: Array
+
+    @property
+    def maps(self) -> xr.Dataset:
+        return labelled_maps(self._problem, self._images)
+
+    @property
+    def main(self) -> str:
+        return _main(self._problem)
+
+    @property
+    def grid(self) -> Grid:
+        return self._problem.shown or self._problem.grid
+
+
+class Reconstructor(Component):
+    """Turns a measurement into maps. A subclass declares its settings and writes `solve`."""
+
+    progress: bool | None = setting(default=None, doc="Show a progress bar; by default, on a terminal.")
+
+    @abstractmethod
+    def solve(self, problem: Problem) -> Array | Iterates:
+        """Return the images as (voxels, maps), or yield (images, {name: value}) after each iteration."""
+
+    def problem(self, scan: Measurement, grid: Grid) -> Problem:
+        """The problem that `solve` gets: by default, the one that the scanner's model poses."""
+        problem = scan.scanner.chosen_model.problem(scan, grid)
+        if not isinstance(scan.scanner.chosen_model, Transmission):
+            return problem
+        # Not in the model, whose problem also serves predictions, and they need the grid as it was given.
+        coverage.warn_of_empty_slices(problem)
+        return coverage.lengthened(problem)
+
+    def reconstruct(
+        self, scan: Measurement, grid: Grid | None = None, *, callback: Callable[[Iteration], Any] | None = None
+    ) -> Reconstruction:
+        """Reconstruct on `grid`, by default the scanner's own. A callback that returns True ends the iterations."""
+        if not isinstance(scan, Measurement):
+            raise DataError(
+                f"reconstruct needs a Measurement, not a {type(scan).__name__}. See twin.Measurement for arrays."
+            )
+        if not isinstance(grid, Grid | None):
+            raise SettingError(f"grid must be a twin.Grid, not {grid!r}.")
+        grid = grid or scan.scanner.default_grid
+        require_memory(160.0 * grid.size, f"A reconstruction of shape {grid.shape}", "Use a coarser grid.")
+        _warn_of_uncorrected(scan)
+        problem = self.problem(scan, grid)
+        history: list[Mapping[str, float]] = []
+        images, stopped = self._run(problem, history, callback)
+        while problem.refined is not None and not stopped and np.isfinite(images).all():
+            problem = problem.refined(images)
+            images, stopped = self._run(problem, history, callback)
+        if not np.isfinite(images).all():
+            raise DataError(f"{type(self).__name__} gave values that are not finite. Check its settings and the data.")
+        steps = {"iteration": np.arange(1, len(history) + 1)}
+        columns = {
+            name: ("iteration", [values.get(name, np.nan) for values in history]) for name in (history or [{}])[-1]
+        }
+        return Reconstruction(
+            maps=labelled_maps(problem, images),
+            main=_main(problem),
+            grid=problem.shown or problem.grid,
+            scanner=scan.scanner,
+            method=to_plain(self),
+            history=xr.Dataset(columns, steps if columns else None),
+            phantom=scan.phantom,
+            engine=scan.engine,
+            seed=scan.seed,
+        )
+
+    def _run(
+        self, problem: Problem, history: list[Mapping[str, float]], callback: Callable[[Iteration], Any] | None
+    ) -> tuple[Array, bool]:
+        """The last images, and whether the callback stopped the iterations."""
+        images, before = None, len(history)
+        with progress_bar(type(self).__name__, getattr(self, "iterations", 1), self.progress) as report:
+            solution = self.solve(problem)
+            for found, values in solution if isinstance(solution, Iterator) else [(solution, {})]:
+                images = self._as_columns(found, problem)
+                history.append(values)
+                report(len(history) - before)
+                if callback is not None and callback(Iteration(len(history), values, problem, images.copy())) is True:
+                    return images, True
+        return self._as_columns(images, problem), False
+
+    def _as_columns(self, images: Any, problem: Problem) -> Array:
+        shape = problem.operator.shape[1], len(problem.maps)
+        if (
+            images is None
+            or np.size(images) != shape[0] * shape[1]
+            or (shape[1] > 1 and np.shape(images)[-1] != shape[1])
+        ):
+            raise DataError(f"{type(self).__name__}.solve must give images of shape {shape}, not {np.shape(images)}.")
+        return np.reshape(images, shape)
+
+
+def _warn_of_uncorrected(scan: Measurement) -> None:
+    """What no model allows for."""
+    scanner = scan.scanner
+    if not scan.absolute and scanner.chosen_model.uses_scatter:
+        warn(
+            "This scan's gain is unknown, and scatter is read in absolute counts, so the maps' scale is not to be "
+            "trusted. Calibrate the source's flux, and load the scan with values='counts'."
+        )
+    for detector in (each for each in scanner.detectors if each.response.saturates):
+        name, working = detector.name, detector.pixel_map.working
+        busiest = max(
+            np.nansum(scan.flat(name, each[name]), axis=2).max(where=working, initial=0)
+            for each in (scan.counts, scan.air)
+        )
+        # Pulses outside the bins take time too, so this is the least.
+        if (loss := busiest * getattr(detector.response, "dead_time", 0) * 1e-9 / (scanner.exposure_time or 1)) > 0.02:
+            warn(
+                f"Detector {name!r} loses {loss:.0%} or more of its busiest pixel's counts to dead time. The "
+                "reconstruction does not correct for that, so its values show the bias."
+            )
+
+
+def _main(problem: Problem) -> str:
+    return problem.main or problem.maps[-1]
+
+
+def reconstructor(name: str, **options: Any) -> Reconstructor:
+    """Build a reconstructor by its command-line name, such as "fbp" or "spde"."""
+    return plugins.build("reconstructor", name, options)
