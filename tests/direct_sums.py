@@ -6,8 +6,8 @@ import numba
 import numpy as np
 
 from twin.base.kernels import in_parallel
-from twin.operators.compton import TYPICAL
-from twin.physics import attenuation_basis
+from twin.operators.scatter_spectra import TYPICAL
+from twin.physics.attenuation_basis import TWO_EFFECTS
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)
@@ -69,7 +69,7 @@ def compton_sum(model, images, exposures):
     rig, grid = model.rig, model.grid
     pixel, nodes = grid.spacing_xyz[0], np.maximum(np.arange(3300) / 20, 1)
     padded = np.pad(images.reshape(*grid.shape, 2), ((1, 1), (1, 1), (0, 0)))
-    electrons = images @ attenuation_basis.electrons_per_coefficient() / TYPICAL.electron_density
+    electrons = images @ TWO_EFFECTS.electrons_per_coefficient / TYPICAL.electron_density
     bound = TYPICAL.incoherent_profile(np.arange(3000) / 200)
     responses = {each.name: each.response.matrix(nodes) @ model.channels[each.name] for each in rig.detectors}
 
@@ -77,7 +77,7 @@ def compton_sum(model, images, exposures):
         found = {}
         for detector in rig.detectors:
             pixels, response = detector.layout.pixels, responses[detector.name]
-            tables = bound, np.ascontiguousarray(attenuation_basis.functions(nodes).T), response
+            tables = bound, np.ascontiguousarray(TWO_EFFECTS.functions(nodes).T), response
             found[detector.name] = out = np.zeros((len(exposures), detector.layout.count, response.shape[1]))
             for counts, exposure in zip(out, exposures, strict=True):
                 source, lit = rig.sources[rig.exposures.source[exposure]], model.light.fluence[[exposure]]

@@ -23,8 +23,7 @@ if TYPE_CHECKING:
     from twin.hardware.detectors.counters import BinnedCounter, MeasuredResponse
     from twin.hardware.detectors.detector import Detector, PixelFaults
     from twin.hardware.detectors.layouts import Arc, FreePixels, Panel
-    from twin.hardware.detectors.presets import response
-    from twin.hardware.detectors.responses import EnergyIntegrating, IdealCounter, Response, Sandwich
+    from twin.hardware.detectors.responses import EnergyIntegrating, IdealCounter, Response, Sandwich, response
     from twin.hardware.detectors.sensors import Sensor
     from twin.hardware.motion import Belt, Poses, Rotation, Sweep, SwitchedSources, Together
     from twin.hardware.sources.collimators import (

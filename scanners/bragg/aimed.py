@@ -51,7 +51,7 @@ class AimedMonteCarlo(Engine):
         if (
             not all(isinstance(source.collimator, twin.FanBeam) and not source.bow_tie for source in scanner.sources)
             or len(scanner.exposures.beam_source) != len(scanner.sources)
-            or any(each.faults or each.response.saturates or each.response.unit != "counts" for each in collimated)
+            or any(each.faults or each.chain.saturates or each.chain.unit != "counts" for each in collimated)
         ):
             raise twin.SettingError(
                 "AimedMonteCarlo needs fixed, plain fan beams, and counters without faults or dead time. "
@@ -81,7 +81,7 @@ class AimedMonteCarlo(Engine):
                 counts[name] = whole.transport.readings(name, random)  # type: ignore[union-attr]
                 continue
             tallies = means[name].reshape(exposures, detector.layout.count, -1)
-            counts[name] = shaped(scanner, name, detector.read(tallies, None, random))
+            counts[name] = shaped(scanner, name, detector.chain.read(tallies, None, random))
             if (excess := variances[name].sum() / max(means[name].sum(), 1e-300)) > 1:
                 warn(
                     f"In detector {name!r} the simulation's own error is {excess**0.5:.2g} times the photon noise. "

@@ -6,7 +6,7 @@ from twin.base.arrays import Array
 from twin.base.component import setting
 from twin.hardware.detectors._acceptance import OPAQUE
 from twin.hardware.detectors.collimators import DetectorCollimator
-from twin.hardware.detectors.layouts import Layout
+from twin.hardware.detectors.layouts import PixelLayout
 
 
 class VenetianBlind(DetectorCollimator):
@@ -34,13 +34,13 @@ class VenetianBlind(DetectorCollimator):
     def open_share(self) -> float:
         return self.gap / (self.gap + self.thickness)
 
-    def plates(self, layout: Layout) -> Array:
+    def plates(self, layout: PixelLayout) -> Array:
         return np.outer([0, 1], (OPAQUE, 0.0, self.acceptance, self.open_share))
 
-    def sight_lines(self, layout: Layout) -> Array:
+    def sight_lines(self, layout: PixelLayout) -> Array:
         return np.tile((0.0, -1.0, -self.slope), (layout.count, 1))
 
-    def axes(self, layout: Layout) -> Array:
+    def axes(self, layout: PixelLayout) -> Array:
         if np.abs(layout.pixels.across[:, 1:]).max() > 1e-9:
             self._refuse("its slats run along x, and so must the detector's rows. Use a Panel that faces −y.")
         return super().axes(layout)

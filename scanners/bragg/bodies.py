@@ -82,7 +82,7 @@ class Shadows:
         spots = self.pixel_x[:, None] + ((np.arange(_RAYS) + 0.5) / _RAYS - 0.5) * across[0, 0]
         self.rays = rays_between(portal.source_x[:, None, None], portal.source_y, spots, self.pixel_y)
         passing = np.exp(-scan.scanner.medium.attenuation(portal.energies) * (self.pixel_y - portal.source_y))
-        self.mixing = (portal.spectrum.weights * passing)[:, None] * self.detector.response.matrix(portal.energies)
+        self.mixing = (portal.spectrum.weights * passing)[:, None] * self.detector.chain.matrix(portal.energies)
 
     def _in_plane(self, detector: twin.Detector) -> bool:
         layout, channels = detector.layout, detector.response.channels()
@@ -102,7 +102,7 @@ class Shadows:
         counts, air = (
             self.scan.flat(name, each[name])[self.portal.exposure[step]] for each in (self.scan.counts, self.scan.air)
         )
-        usable = np.isfinite(counts) & (air > 0) & self.detector.pixel_map.working[:, None]
+        usable = np.isfinite(counts) & (air > 0) & self.detector.chain.pixel_map.working[:, None]
         if not usable.any():
             raise twin.DataError(f"Detector {name!r} has no usable reading. Check its faults and its air scan.")
         passed = np.where(usable, np.maximum(counts, 0) / np.where(usable, air, 1), 1)

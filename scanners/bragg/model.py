@@ -60,5 +60,5 @@ class BraggModel(twin.Model):
         operator = self.system_matrix(scanner, scanner.default_grid, None)
         detector = operator.portal.detector
         readings = operator @ phantom.scatter(operator.grid, self.q).values.ravel()
-        tallies = readings.reshape(-1, detector.layout.count, detector.response.channel_count)
-        return {detector.name: tallies * detector.pixel_map.gain[:, None]}
+        tallies = readings.reshape(-1, detector.layout.count, detector.chain.channel_count)
+        return {detector.name: tallies * detector.chain.pixel_map.gain[:, None]}

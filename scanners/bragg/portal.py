@@ -153,7 +153,7 @@ class Portal:
 
     def counts(self, scan: twin.Measurement) -> tuple[Array, Array]:
         """The scatter readings over each pixel's gain, and where they can be used, both of `reading_shape`."""
-        name, faults = self.detector.name, self.detector.pixel_map
+        name, faults = self.detector.name, self.detector.chain.pixel_map
         counts = scan.flat(name, scan.counts[name])
         usable = np.isfinite(counts) & faults.working[:, None]
         counts = np.where(usable, np.maximum(counts, 0), 0) / np.where(faults.working, faults.gain, 1)[:, None]

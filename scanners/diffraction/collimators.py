@@ -9,7 +9,7 @@ from twin.base.arrays import Array
 from twin.base.component import setting
 from twin.hardware.detectors._acceptance import OPAQUE
 from twin.hardware.detectors.collimators import AntiScatterGrid
-from twin.hardware.detectors.layouts import Layout
+from twin.hardware.detectors.layouts import PixelLayout
 from twin.hardware.sources.collimators import Collimator
 
 _CORNERS = np.array([(-0.5, -0.5), (0.5, -0.5), (0.5, 0.5), (-0.5, 0.5)])
@@ -45,7 +45,7 @@ class DepthCollimator(AntiScatterGrid):
         if self.between != "rows":
             self._refuse("its septa pick a depth, so they lie between='rows'.")
 
-    def plates(self, layout: Layout) -> Array:
+    def plates(self, layout: PixelLayout) -> Array:
         plates, reach = super().plates(layout), math.tan(math.radians(self.fan_deg / 2))
         plates[0] = OPAQUE, reach, 1.1 * reach, 1.0  # the walls' shadow takes a tenth more to cross a pixel
         return plates

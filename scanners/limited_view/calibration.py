@@ -57,7 +57,7 @@ def calibrate_flux(scan: twin.Measurement, rod: twin.Phantom | None = None) -> f
         counts, modelled, air = (
             scan.flat(detector.name, each[detector.name]).sum(axis=2) for each in (scan.counts, model.counts, model.air)
         )
-        usable = (air == 0) & detector.pixel_map.working & np.isfinite(counts)
+        usable = (air == 0) & detector.chain.pixel_map.working & np.isfinite(counts)
         measured.append(counts[usable])
         expected.append(modelled[usable])
     counted, single = np.concatenate(measured), np.concatenate(expected)

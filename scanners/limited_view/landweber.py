@@ -8,7 +8,7 @@ import twin
 from twin.base.arrays import Array
 from twin.base.component import setting
 from twin.models.compton.model import NonlinearProblem, nonlinear_problem
-from twin.physics import attenuation_basis
+from twin.physics.attenuation_basis import TWO_EFFECTS
 from twin.reconstruct.differences import Differences
 from twin.reconstruct.reconstructor import Iterates
 
@@ -39,7 +39,7 @@ class Landweber(twin.Reconstructor):
 
     def solve(self, problem: twin.Problem) -> Iterates:
         assert isinstance(problem, NonlinearProblem)
-        per_density = np.array([0, attenuation_basis.coefficients(_TYPICAL)[1] / _TYPICAL.density], np.float32)
+        per_density = np.array([0, TWO_EFFECTS.coefficients(_TYPICAL)[1] / _TYPICAL.density], np.float32)
         density, differences = np.zeros(problem.grid.size, np.float32), Differences(problem)
         direct = problem.operator * per_density[1] if self.gamma_transmission and len(problem.data) else None
         if direct is None and not self.gamma_scatter:

@@ -42,7 +42,7 @@ def arcs(scanner: twin.Scanner, *, exact_bins: bool = True) -> Arcs:
         _refuse("one source, and one uncollimated pixel with energy bins")
     if source.spectrum.weights.max() < 0.95:
         _refuse("a source of one energy")
-    energy, edges = source.spectrum.energies[source.spectrum.weights.argmax()], detector.response.thresholds
+    energy, edges = source.spectrum.energies[source.spectrum.weights.argmax()], detector.chain.thresholds
     chord = detector.layout.pixels.centers[0] - source.position
     half, exposures = float(np.linalg.norm(chord) / 2), scanner.exposures
     lowest, highest = energy * compton_shift(energy, np.array([-1.0, 0.0]))

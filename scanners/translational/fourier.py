@@ -13,8 +13,8 @@ from twin.base.arrays import Array
 from twin.base.component import setting
 from twin.base.errors import warn
 from twin.base.kernels import in_parallel
-from twin.operators.compton import TYPICAL
-from twin.physics import attenuation_basis
+from twin.operators.scatter_spectra import TYPICAL
+from twin.physics.attenuation_basis import TWO_EFFECTS
 from twin.reconstruct.reconstructor import GENERAL_METHODS
 
 # The division magnifies up to 1/2ε times whatever is no arc integral, and wide bins and blur leave much of that.
@@ -100,9 +100,7 @@ def _from_counts(scan: twin.Measurement, grid: twin.Grid, geometry: Arcs) -> tup
     geometry, scanner = geometry._replace(radii=geometry.radii[kept]), scan.scanner
     thin = twin.ComptonScatter(bins=None).forward_map(scanner, grid).linearised(np.zeros((grid.size, 2)))
     flat = (
-        (thin.jacobian(attenuation_basis.coefficients(TYPICAL)) @ np.ones(grid.size))
-        .reshape(-1, len(kept))[:, kept]
-        .ravel()
+        (thin.jacobian(TWO_EFFECTS.coefficients(TYPICAL)) @ np.ones(grid.size)).reshape(-1, len(kept))[:, kept].ravel()
     )
     lengths = np.maximum(ArcTransform(geometry, grid) @ np.ones(grid.size), 0)
     counts = scan.counts[scanner.detectors[0].name].values.reshape(-1, len(kept))[:, kept].ravel()

@@ -40,7 +40,7 @@ class DoubleArcs(twin.Model):
                 "The ideal experiment has no energy response. Use physical=True, or model=twin.ComptonScatter()."
             )
         source, detector = scanner.sources[0], scanner.detectors[0]
-        real = detector.faults, detector.response.saturates, getattr(detector.response, "charge_sharing", 0)
+        real = detector.faults, detector.chain.saturates, getattr(detector.response, "charge_sharing", 0)
         if any(real) or source.bow_tie or source.spot.any() or scanner.world == "air":
             warn("The ideal experiment has no faults, dead time, sharing, bow-tie, spot or air. Use physical=True.")
         check_beyond_detector(geometry, phantom)

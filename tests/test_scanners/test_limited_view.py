@@ -83,10 +83,10 @@ def test_bad_pixels_are_found_and_left_out_of_their_groups():
     single = scanners.limited_view_compton((0.0,), grouped=False, mas=400).with_changes(one_beam)
     found = find_bad_pixels(single.acquire(phantoms.reference_rod(), twin.Analytic(scatter_points=256), seed=0))
     for detector in single.detectors:
-        assert found[detector.name] == np.flatnonzero(~detector.pixel_map.working).tolist()
+        assert found[detector.name] == np.flatnonzero(~detector.chain.pixel_map.working).tolist()
     grouped = scanners.limited_view_compton((0.0,)).with_changes(one_beam)
-    assert not grouped.detectors[0].pixel_map.working.all()
-    assert mask_pixels(grouped, found).detectors[0].pixel_map.working.all()
+    assert not grouped.detectors[0].chain.pixel_map.working.all()
+    assert mask_pixels(grouped, found).detectors[0].chain.pixel_map.working.all()
 
 
 def test_flux_calibration():

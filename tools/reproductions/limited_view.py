@@ -32,7 +32,9 @@ def calibrated(report: Report) -> tuple[dict[str, list[int]], float]:
     rod, still = phantoms.reference_rod(), {"motion": ()}
     single = testbed((0.0,), grouped=False, mas=200).with_changes(still)
     bad = find_bad_pixels(single.acquire(rod, twin.MonteCarlo(histories=200_000, noise=False), seed=0))
-    wrong = sum(len(set(bad[each.name]) ^ set(np.flatnonzero(~each.pixel_map.working))) for each in single.detectors)
+    wrong = sum(
+        len(set(bad[each.name]) ^ set(np.flatnonzero(~each.chain.pixel_map.working))) for each in single.detectors
+    )
     report.figure(f"bad pixels missed or wrongly flagged, of {sum(map(len, bad.values()))} found", wrong, most=0)
     scanner = mask_pixels(testbed((0.0,), mas=200).with_changes(still), bad)
     scan = scanner.acquire(rod, twin.MonteCarlo(histories=600_000, noise=False), seed=0)

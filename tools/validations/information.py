@@ -9,7 +9,7 @@ import scanners
 import twin
 from twin.design.merit.exposure import exposed
 from twin.models.transmission.sinogram import sinogram
-from twin.physics import attenuation_basis
+from twin.physics.attenuation_basis import TWO_EFFECTS
 
 DRAWS = 4000
 
@@ -18,7 +18,7 @@ def run(report: Report) -> None:
     materials = ["water", "aluminium"]
     mixture = twin.Material.mixture({"water": 0.8, "aluminium": 0.2}, 1.1)
     rod = twin.Phantom([twin.Cylinder(material=mixture, radius=50, height=100, label="rod")])
-    per_amount = np.transpose([attenuation_basis.coefficients(twin.Material(name, 1.0)) for name in materials]) * 100
+    per_amount = np.transpose([TWO_EFFECTS.coefficients(twin.Material(name, 1.0)) for name in materials]) * 100
     for detector in "integrating", "sandwich", "counting":
         ray = scanners.dual_energy_ct(detector=detector, views=1)
         ray = ray.with_changes({"detectors.layout.shape": (1, 1), "sources.mas": 1.0})

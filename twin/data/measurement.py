@@ -17,13 +17,11 @@ from twin.data.readings import ByDetector, by_beam, labelled
 from twin.data.tallies import Transport
 from twin.formats import native
 from twin.hardware.rig import Rig
-from twin.photons.primary import PrimaryModel
+from twin.photons.primary import DirectPhotons
 from twin.scene.phantom import Phantom
 
 if TYPE_CHECKING:
     from twin.scanner import Scanner
-
-_NOISE_FLOOR = 3.0  # a reading within this many deviations of the electronic noise says nothing of the photons
 
 
 @attrs.frozen(kw_only=True, slots=False, eq=False, repr=False)
@@ -124,7 +122,7 @@ class Measurement:
 
     def noise_floor(self, name: str) -> float:
         """Readings up to this value are starved."""
-        return _NOISE_FLOOR * self.scanner.detector(name).response.read_noise if self.noisy and self.absolute else 0.0
+        return self.scanner.detector(name).chain.noise_floor if self.noisy and self.absolute else 0.0
 
     def _usable(self, name: str) -> xr.DataArray:
         return (self.counts[name] > self.noise_floor(name)) & np.isfinite(self.counts[name])
@@ -133,7 +131,7 @@ class Measurement:
         """An array on some or all of a detector's axes, as (exposures, pixels, channels)."""
         detector, counts = self.scanner.detector(name), self.counts[name]
         values = array.variable.set_dims(dict(counts.sizes)).values
-        return values.reshape(-1, detector.layout.count, detector.response.channel_count)
+        return values.reshape(-1, detector.layout.count, detector.chain.channel_count)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the native format, with the whole scanner and phantom."""
@@ -151,7 +149,7 @@ class Measurement:
 
 
 def _modelled_air(rig: Rig, name: str) -> xr.DataArray:
-    model = PrimaryModel(rig, rig.detector(name))
+    model = DirectPhotons(rig, rig.detector(name))
     readings = np.array([model.air_reading(beam) for beam in range(len(rig.exposures.beam_source))])
     return labelled(rig, name, by_beam(rig, name, readings), partial=True)
 

@@ -48,7 +48,7 @@ def labelled(rig: Rig, name: str, values: Any, *, partial: bool = False) -> xr.D
     ordered = xr.Variable(given, array).set_dims({dim: sizes[dim] for dim in dims}).values
     coords = {dim: (dim, axes[dim][0], {"units": axes[dim][1]} if axes[dim][1] else {}) for dim in dims}
     return xr.DataArray(
-        np.require(ordered, requirements=["C", "W"]), coords, dims, attrs={"units": rig.detector(name).response.unit}
+        np.require(ordered, requirements=["C", "W"]), coords, dims, attrs={"units": rig.detector(name).chain.unit}
     )
 
 

@@ -40,8 +40,8 @@ class Estimates(NamedTuple):
         """Views of one detector's `means`, `errors` and `further`, each ending in (pixels, columns)."""
         start = further_start = 0
         for detector in rig.detectors:
-            pixels, channels = detector.layout.count, detector.response.channel_count
-            more = detector.tally_matrix(np.array([60.0])).shape[1] - channels
+            pixels, channels = detector.layout.count, detector.chain.channel_count
+            more = detector.chain.tally_matrix(np.array([60.0])).shape[1] - channels
             if detector is rig.detector(name):
                 break
             start, further_start = start + pixels * channels, further_start + pixels * more
@@ -123,7 +123,7 @@ class Transport:
         block = max(1, 2**20 // (out[0].size + further[0].size))
         for some in (slice(at, at + block) for at in range(0, len(out), block)):
             tallies = np.concatenate([means[some].sum(axis=1, dtype=float), further[some]], axis=-1)
-            out[some] = detector.read(tallies, self.rig.exposure_time, random)
+            out[some] = detector.chain.read(tallies, self.rig.exposure_time, random)
         return self._labelled(name, out)
 
     @cached_property
@@ -152,11 +152,11 @@ class Transport:
 
     def variance_over_noise(self, name: str) -> float:
         """The simulation's variance over that of the real noise, averaged over the readings that got a photon."""
-        (means, errors, further), response = self.estimates.of(self.rig, name), self.rig.detector(name).response
+        (means, errors, further), chain = self.estimates.of(self.rig, name), self.rig.detector(name).chain
         total = count = 0.0
         for mean, error, more in zip(means, errors[:, -1], further, strict=True):
             reading = mean.sum(axis=0, dtype=float)
-            noise = response.variance(np.concatenate([reading, more], axis=-1))
+            noise = chain.photon_noise(np.concatenate([reading, more], axis=-1))
             counted = reading > 1e-6 * reading.max(axis=-1, keepdims=True)
             total, count = total + (error[counted].astype(float) ** 2 / noise[counted]).sum(), count + counted.sum()
         return total / max(count, 1)
@@ -208,11 +208,11 @@ class Transport:
     def _signal(self, name: str) -> Array | None:
         """What photons add to the readings, as (exposures, pixels, channels), or None if that is just their tally."""
         detector = self.rig.detector(name)
-        if detector.faults is None and not detector.response.saturates:
+        if detector.chain.reads_its_tallies:
             return None
-        channels = detector.response.channel_count
+        channels = detector.chain.channel_count
         readings = self.readings(name).values.reshape(-1, detector.layout.count, channels)
-        return np.maximum(readings - detector.pixel_map.dark[:, None] / channels, 0)
+        return np.maximum(readings - detector.chain.pixel_map.dark[:, None] / channels, 0)
 
     def _labelled(self, name: str, values: Array) -> xr.DataArray:
         return labelled(self.rig, name, shaped(self.rig, name, values))

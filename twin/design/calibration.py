@@ -143,16 +143,16 @@ def _residual(scan: Measurement, model: Measurement) -> dict[str, xr.DataArray]:
     """Plain values are subtracted, since a fitted offset moves the model's coordinates."""
     found = {}
     for detector in scan.scanner.detectors:
-        name, response = detector.name, detector.response
+        name, chain = detector.name, detector.chain
         measured, expected = scan.counts[name], model.counts[name].values
         if expected.shape != measured.shape:
             raise SettingError("A setting that changes the number of readings cannot be fitted.")
         if scan.absolute:
-            quantum = response.quantum(scan.scanner.sources[0].spectrum.mean_energy)
+            quantum = chain.quantum(scan.scanner.sources[0].spectrum.mean_energy)
             # Square roots steady the variance, and favour neither low nor high readings.
-            floor = response.read_noise**2 / quantum**2 + 0.25
+            floor = chain.read_noise**2 / quantum**2 + 0.25
             roots = [np.sqrt(np.maximum(each / quantum + floor, 0)) for each in (measured.values, expected)]
-            working = scan.flat(name, xr.ones_like(measured, bool)) & detector.pixel_map.working[:, None]
+            working = scan.flat(name, xr.ones_like(measured, bool)) & detector.chain.pixel_map.working[:, None]
             gap = np.where(working.reshape(measured.shape), 2 * (roots[0] - roots[1]), np.nan)
         else:
             gap = scan.line_integrals(name).values - model.line_integrals(name).values

@@ -14,7 +14,7 @@ from twin.data.readings import by_beam, shaped
 from twin.engines.engine import Engine, exposures_by_beam
 from twin.hardware.detectors.detector import Detector
 from twin.hardware.detectors.responses import poisson
-from twin.photons.primary import PrimaryModel
+from twin.photons.primary import DirectPhotons
 from twin.photons.rays import never_reached, reaches
 from twin.photons.single_scatter import SingleScatter
 from twin.scene.phantom import Phantom
@@ -109,21 +109,21 @@ class Analytic(Engine):
         report: Callable[..., None],
     ) -> tuple[Array, Array, bool]:
         """Readings by exposure, air readings by beam, and whether any photon is counted at all."""
-        exposures, direct = scanner.exposures, PrimaryModel(scanner, detector, phantom, self.samples)
-        shape, done, signal = (detector.layout.count, detector.response.channel_count), 0, False
+        exposures, direct = scanner.exposures, DirectPhotons(scanner, detector, phantom, self.samples)
+        shape, done, signal = (detector.layout.count, detector.chain.channel_count), 0, False
         readings, empty = np.empty((len(exposures.beam), *shape)), np.zeros((len(exposures.beam_source), *shape))
         for beam, blocks in exposures_by_beam(scanner, detector):
             empty[beam] = direct.air_reading(beam)
             for some in blocks:
-                tallies = direct.tallies(beam, exposures.poses[some])
+                tallies = direct.tallies(beam, some)
                 if scatter is not None:
                     for at, exposure in enumerate(some):
                         tallies[at] += scatter.tallies(exposure).sum(axis=0)
                         report(done + at)  # scatter is slow, and a watcher may be waiting to cancel
-                    signal = signal or bool(tallies[:, detector.pixel_map.gain > 0].any())
-                readings[some] = detector.read(tallies, scanner.exposure_time, random)
+                    signal = signal or bool(tallies[:, detector.chain.pixel_map.gain > 0].any())
+                readings[some] = detector.chain.read(tallies, scanner.exposure_time, random)
                 report(done := done + len(some))
-        return readings, empty, signal or bool(empty.sum(axis=(0, 2))[detector.pixel_map.dark == 0].any())
+        return readings, empty, signal or bool(empty.sum(axis=(0, 2))[detector.chain.pixel_map.dark == 0].any())
 
 
 def _complaint(detector: Detector, lit: bool, signal: bool, declared: bool) -> str:

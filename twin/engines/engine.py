@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from twin.base import frames
 from twin.base.arrays import Array
 from twin.base.component import Component, setting
 from twin.base.errors import SettingError, warn
@@ -46,7 +45,7 @@ class Engine(Component):
 
 
 def require_room(rig: Rig) -> None:
-    each = sum(detector.layout.count * detector.response.channel_count for detector in rig.detectors)
+    each = sum(detector.layout.count * detector.chain.channel_count for detector in rig.detectors)
     readings = len(rig.exposures.beam) * each
     require_memory(16.0 * readings, f"A scan of {readings:,} readings", "Use fewer views, pixels or channels.")
 
@@ -97,8 +96,8 @@ def _warn_of_narrow_slit(rig: Rig, detector: Detector) -> None:
 
 def _warn_of_collisions(scanner: "Scanner", phantom: Phantom) -> None:
     """Hardware inside solid matter is nearly always a slip of units or position. A sample of points is tried."""
-    poses = scanner.exposures.poses
-    poses = poses[:: 1 + len(poses) // 200, None]
+    count = len(scanner.exposures.beam)
+    exposures = np.arange(0, count, 1 + count // 200)[:, None]
     parts = {
         f"Source {name!r}": np.array([source.position])
         for name, source in zip(scanner.source_names, scanner.sources, strict=True)
@@ -111,7 +110,7 @@ def _warn_of_collisions(scanner: "Scanner", phantom: Phantom) -> None:
         ]
     densities = np.array([0, *(material.density for material in phantom.materials)])
     for name, points in parts.items():
-        shapes, materials, relative = phantom.locate(frames.moved(poses, points).reshape(-1, 3))
+        shapes, materials, relative = phantom.locate(scanner.to_phantom(exposures, points).reshape(-1, 3))
         if (solid := densities[materials] * relative > 0.02).any():
             index = shapes[solid][0]
             warn(f"{name} lies inside the phantom's shape {phantom.shapes[index].label or int(index)!r}. Use mm.")

@@ -11,7 +11,7 @@ from twin.data.tallies import KINDS, Transport
 from twin.engines.analytic import Analytic
 from twin.engines.engine import check_scene, exposures_by_beam
 from twin.hardware.detectors.detector import Detector
-from twin.photons.primary import PrimaryModel
+from twin.photons.primary import DirectPhotons
 from twin.photons.shared_scatter import SharedScatter
 from twin.scene.phantom import Phantom
 
@@ -51,25 +51,23 @@ def moments(
                 yield Moments(detector, everything, mean, mean)
             return
     for index, detector in enumerate(scanner.detectors):
-        direct = [PrimaryModel(scanner, detector, phantom, engine.samples) for phantom in phantoms]
+        direct = [DirectPhotons(scanner, detector, phantom, engine.samples) for phantom in phantoms]
         scatter = None
         if engine.adds_scatter(scanner, detector):
             scatter = SharedScatter(scanner, detector, phantoms, engine.scatter_points, engine.doppler, REPLICAS)
-        size = detector.layout.count * detector.response.channel_count * len(phantoms) * (REPLICAS if scatter else 1)
+        size = detector.layout.count * detector.chain.channel_count * len(phantoms) * (REPLICAS if scatter else 1)
         for beam, blocks in exposures_by_beam(scanner, detector, max(_BLOCK // size, 1)):
             for model in direct[1:]:
                 model.share_lighting(direct[0], beam)
             spectrum = scanner.sources[scanner.exposures.beam_source[beam]].spectrum
-            redundancy = detector.response.redundancy(spectrum.energies, spectrum.weights)
             for some in blocks:
-                tallies = np.array([[model.tallies(beam, scanner.exposures.poses[some]) for model in direct]])
+                tallies = np.array([[model.tallies(beam, some) for model in direct]])
                 if scatter is not None:
                     each = [scatter.tallies(at, np.random.default_rng([seed, index, at])) for at in some]
                     tallies = tallies + np.stack(each, axis=2)
                 if background is not None:
                     tallies += _unmodelled(background, detector, some, scatter is not None)
-                mean, variance = detector.moments(tallies, scanner.exposure_time)
-                yield Moments(detector, some, mean, variance * redundancy)
+                yield Moments(detector, some, *detector.chain.moments(tallies, scanner.exposure_time, spectrum))
 
 
 def _unmodelled(transport: Transport, detector: Detector, exposures: Array, has_single_scatter: bool) -> Array:

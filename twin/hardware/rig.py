@@ -15,6 +15,8 @@ from twin.hardware.detectors.detector import Detector
 from twin.hardware.motion import Motion, Steps, SwitchedSources, joined
 from twin.hardware.sources.source import Source
 from twin.physics.materials import Material
+from twin.scene._solids import Solids
+from twin.scene.phantom import Phantom
 
 
 class Exposures(NamedTuple):
@@ -60,17 +62,17 @@ class Rig(Component):
         self.exposures  # noqa: B018
 
     def _check_detector(self, detector: Detector, motion_dims: list[str]) -> None:
-        response = detector.response
-        dims = [*motion_dims, *detector.layout.axes(), *(response.channels() or [])[:1]]
+        chain = detector.chain
+        dims = [*motion_dims, *detector.layout.axes(), *(chain.channels or [])[:1]]
         if repeated := [dim for dim in dims if dims.count(dim) > 1 or dim in ("", "x", "y", "z", "kind")]:
             self._refuse(f"the axis name {repeated[0]!r} is taken. Give the motion another dim=.")
-        if response.saturates and self.exposure_time is None:
+        if chain.saturates and self.exposure_time is None:
             self._refuse(f"detector {detector.name!r} has a dead time, so the scanner needs exposure_time=, in s.")
         pixels = detector.layout.pixels
         for name, source in zip(self.source_names, self.sources, strict=True):
             if np.abs(pixels.centers - source.position).max(axis=1).min() < 1e-6:
                 self._refuse(f"source {name!r} sits on a pixel of detector {detector.name!r}. Move one of them.")
-            if math.isfinite(known := response.highest_energy) and (top := source.spectrum.energies[-1]) > known:
+            if math.isfinite(known := chain.highest_energy) and (top := source.spectrum.energies[-1]) > known:
                 self._refuse(
                     f"source {name!r} reaches {top:g} keV, but the response of detector {detector.name!r} is known "
                     f"only up to {known:g} keV. Extend the response matrix or lower the voltage."
@@ -125,9 +127,18 @@ class Rig(Component):
         detector = self.detector(name)
         axes = {dim: (steps.coordinates, steps.unit) for dim, steps in self.exposures.axes.items()}
         axes |= {dim: (values, "" if dim == "pixel" else "mm") for dim, values in detector.layout.axes().items()}
-        if channels := detector.response.channels():
+        if channels := detector.chain.channels:
             axes[channels[0]] = channels[1], "keV" if channels[0] == "energy" else ""
         return axes
+
+    def to_phantom(self, exposures: Any, points: Any) -> Array:
+        """Points (…, 3) that move with the scanner, in the phantom's frame. They broadcast against the exposures."""
+        return frames.moved(self.exposures.poses[exposures], points)
+
+    def placed(self, phantom: Phantom, exposure: int) -> Solids:
+        """The phantom where the scanner sees it in one exposure, in the form that kernels take."""
+        solids = phantom.solids
+        return solids._replace(to_unit=frames.chained(solids.to_unit, self.exposures.poses[exposure]))
 
     def enclosing_ball(self, bounds: Array) -> tuple[Vector, float]:
         """The world: a ball round the hardware and, at every pose, a phantom's bounds, with a tenth to spare."""
@@ -144,5 +155,5 @@ class Rig(Component):
         ]
         hardware = np.linalg.norm(every - center, axis=1).max() + max(spreads)
         low, high = bounds
-        travel = np.linalg.norm(frames.moved(self.exposures.poses, center) - (low + high) / 2, axis=1).max()
+        travel = np.linalg.norm(self.to_phantom(..., center) - (low + high) / 2, axis=1).max()
         return (center[0], center[1], center[2]), 1.1 * float(max(hardware, travel + np.linalg.norm(high - low) / 2))

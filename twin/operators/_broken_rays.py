@@ -1,7 +1,10 @@
 """The kernels of Compton scatter on a grid.
 
 A site is a source, or a pixel or part of one, at one pose. A view is one source site with the voxels that its beams
-light, which are its entries. A lane is one node of one channel's energy sum.
+light, which are its entries. A lane is one node of one channel's energy sum, and a group is WIDTH lanes.
+
+`functions` is any tuple with an item for each basis function. A tuple's length is known at compile time, so the short
+loops over the functions are unrolled. paths[site, (voxel, function)] are the images' integrals from site to voxel.
 """
 
 import math
@@ -19,112 +22,122 @@ WIDTH = 8
 BLOCK = 25  # sites in one piece of work
 ANGLES = 512  # even steps of sin(θ/2)
 _LANES = (0,) * WIDTH
+Functions = tuple[int, ...]
 
 
-class Layout(NamedTuple):
-    work: Array  # (pieces, 4): the first view and the one past the last, and likewise for the sites of one pose
-    views: Array  # (views + 1, 4): first entry, source site, first detector site of its pose, source
-    voxel: Array  # (entries,)
+class Pieces(NamedTuple):
+    """Pieces of work: the views of one pose, with one block of its detector sites."""
+
+    first_view: Array
+    stop_view: Array
+    first_site: Array  # among the detector sites of one pose
+    sites: Array  # how many
+
+
+class Views(NamedTuple):
+    first_entry: Array  # (views + 1,)
+    source: Array  # its index in the scanner. The view's own number is its source site
+    first_detector_site: Array  # of its pose
+
+
+class Entries(NamedTuple):
+    """Lit voxels, view by view, each with the beams that light it."""
+
+    voxel: Array
     first_beam: Array  # (entries + 1,), into the next two
     exposure: Array
     fluence: Array  # photons times their path in the voxel
+
+
+class BrokenRays(NamedTuple):
+    """All that does not depend on the images."""
+
+    pieces: Pieces
+    views: Views
+    entries: Entries
     angles: Array  # (blocks of sites, entries, sites in a block), in the order of use, so that memory streams
     seen: Array  # likewise: the solid angle that counts
     table_of: Array  # (sources, sites of one pose)
-    # (tables · ANGLES · groups · 5 · WIDTH,): a lane's weight, then minus the two basis functions in, and out
+    # Flat, for each table, angle and group: the lanes' weights, minus each basis function on the way in, and likewise
+    # on the way out.
     tables: Array
     groups: int
 
 
 @kernel
-def tabulate(start: int, stop: int, layout: Layout, geometry: Array) -> None:
-    """Fill `angles` and `seen` from geometry[site, voxel]: the direction to the site, and its solid angle."""
+def tabulate(start: int, stop: int, rays: BrokenRays, directions: Array, solid_angles: Array) -> None:
+    """Fill `angles` and `seen`, from directions[site, voxel] towards each site, and solid_angles[site, voxel]."""
+    pieces, views = rays.pieces, rays.views
     for piece in range(start, stop):
-        low, block = layout.work[piece, 2], layout.work[piece, 2] // BLOCK
-        for view in range(layout.work[piece, 0], layout.work[piece, 1]):
-            source = layout.views[view, 1]
-            for entry in range(layout.views[view, 0], layout.views[view + 1, 0]):
-                for own in range(layout.work[piece, 3] - low):
-                    site, voxel, alike = layout.views[view, 2] + low + own, layout.voxel[entry], 0.0
+        low = pieces.first_site[piece]
+        for view in range(pieces.first_view[piece], pieces.stop_view[piece]):
+            for entry in range(views.first_entry[view], views.first_entry[view + 1]):
+                for own in range(pieces.sites[piece]):
+                    site, voxel, alike = views.first_detector_site[view] + low + own, rays.entries.voxel[entry], 0.0
                     for axis in range(3):
-                        alike += geometry[source, voxel, axis] * geometry[site, voxel, axis]
-                    angle = min(int(math.sqrt(abs(0.5 + 0.5 * alike)) * ANGLES), ANGLES - 1)
-                    layout.angles[block, entry, own], layout.seen[block, entry, own] = angle, geometry[site, voxel, 3]
+                        alike += directions[view, voxel, axis] * directions[site, voxel, axis]
+                    half_sine = math.sqrt(abs(0.5 + 0.5 * alike))
+                    rays.angles[low // BLOCK, entry, own] = min(int(half_sine * ANGLES), ANGLES - 1)
+                    rays.seen[low // BLOCK, entry, own] = solid_angles[site, voxel]
 
 
 @inline
-def _log_share(tables: Array, at: int, paths: Array, source: int, site: int, voxel: int) -> object:
-    rate = load(tables, at + WIDTH, _LANES)
-    first = multiply(rate, splat(paths[source, 2 * voxel], rate))
-    first = multiply_add(load(tables, at + 2 * WIDTH, _LANES), splat(paths[source, 2 * voxel + 1], rate), first)
-    first = multiply_add(load(tables, at + 3 * WIDTH, _LANES), splat(paths[site, 2 * voxel], rate), first)
-    return multiply_add(load(tables, at + 4 * WIDTH, _LANES), splat(paths[site, 2 * voxel + 1], rate), first)
+def _weights(tables: Array, functions: Functions, group: int) -> object:
+    return load(tables, group * (1 + 2 * len(functions)) * WIDTH, _LANES)
+
+
+@inline
+def _rates_in(tables: Array, functions: Functions, group: int, function: int) -> object:
+    return load(tables, (group * (1 + 2 * len(functions)) + 1 + function) * WIDTH, _LANES)
+
+
+@inline
+def _rates_out(tables: Array, functions: Functions, group: int, function: int) -> object:
+    return _rates_in(tables, functions, group, len(functions) + function)
+
+
+@inline
+def _log_share(
+    tables: Array, functions: Functions, group: int, paths: Array, view: int, site: int, voxel: int
+) -> object:
+    """Minus the optical depth of both legs, for each lane."""
+    at, rate = len(functions) * voxel, _rates_in(tables, functions, group, 0)
+    log = multiply(rate, splat(paths[view, at], rate))
+    for function in range(1, len(functions)):
+        log = multiply_add(_rates_in(tables, functions, group, function), splat(paths[view, at + function], log), log)
+    for function in range(len(functions)):
+        log = multiply_add(_rates_out(tables, functions, group, function), splat(paths[site, at + function], log), log)
+    return log
 
 
 @inline
 def _shares(
-    layout: Layout, paths: Array, view: int, entry: int, low: int, count: int, firsts: Array, out: Array
+    rays: BrokenRays,
+    functions: Functions,
+    paths: Array,
+    view: int,
+    entry: int,
+    low: int,
+    count: int,
+    firsts: Array,
+    out: Array,
 ) -> None:
-    """Set `out` to each lane's weight, attenuation and solid angle, and `firsts` to each site's place in the tables.
+    """Set `out` to each lane's weight, attenuation and solid angle, and `firsts` to each site's first group.
 
     Short loops run faster than one long one, since the processor can overlap their turns.
     """
-    source, first_site, table_of = (
-        index(layout.views[view, 1]),
-        layout.views[view, 2] + low,
-        layout.table_of[layout.views[view, 3]],
-    )
-    tables, groups, voxel = layout.tables, layout.groups, index(layout.voxel[entry])
-    angles, seen = layout.angles[low // BLOCK, entry], layout.seen[low // BLOCK, entry]
+    first_site, table_of = rays.views.first_detector_site[view] + low, rays.table_of[rays.views.source[view]]
+    tables, groups, voxel = rays.tables, rays.groups, index(rays.entries.voxel[entry])
+    angles, seen = rays.angles[low // BLOCK, entry], rays.seen[low // BLOCK, entry]
     for own in range(count):
         firsts[own] = (table_of[low + own] * ANGLES + np.int64(angles[own])) * groups
     for group in range(groups):
         for own in range(count):
-            depth = _log_share(tables, (firsts[own] + group) * 5 * WIDTH, paths, source, index(first_site + own), voxel)
-            store(out, (own * groups + group) * WIDTH, depth)
+            log = _log_share(tables, functions, firsts[own] + group, paths, index(view), index(first_site + own), voxel)
+            store(out, (own * groups + group) * WIDTH, log)
         for own in range(count):
-            at, weight = (own * groups + group) * WIDTH, load(tables, (firsts[own] + group) * 5 * WIDTH, _LANES)
+            at, weight = (own * groups + group) * WIDTH, _weights(tables, functions, firsts[own] + group)
             store(out, at, multiply(multiply(weight, splat(seen[own], weight)), exponential(load(out, at, _LANES))))
-
-
-@kernel
-def forward(
-    start: int, stop: int, layout: Layout, paths: Array, strength: Array, electrons: Array, changes: Array, out: Array
-) -> None:
-    """Add to out[exposure, (site of a pose, lane)] the scatter of `strength`, attenuated along paths[site, (voxel, 2)].
-
-    If there are `changes` of the paths, also add what they do to the scatter of `electrons`.
-    """
-    tables, groups = layout.tables, layout.groups
-    firsts, shares = np.empty(BLOCK, np.int64), np.empty(BLOCK * groups * WIDTH, out.dtype)
-    zero = splat(0.0, load(tables, 0, _LANES))
-    for piece in range(start, stop):
-        low, count = index(layout.work[piece, 2]), layout.work[piece, 3] - layout.work[piece, 2]
-        for view in range(layout.work[piece, 0], layout.work[piece, 1]):
-            for entry in range(layout.views[view, 0], layout.views[view + 1, 0]):
-                voxel = index(layout.voxel[entry])
-                changing, amount = len(changes) > 0 and electrons[voxel] != 0.0, strength[voxel] * 1.0
-                if not (changing or amount != 0.0):
-                    continue
-                _shares(layout, paths, view, entry, low, count, firsts, shares)
-                if changing:
-                    source, first_site = index(layout.views[view, 1]), layout.views[view, 2] + low
-                    for group in range(groups):
-                        for own in range(count):
-                            at, table = (own * groups + group) * WIDTH, (firsts[own] + group) * 5 * WIDTH
-                            change = _log_share(tables, table, changes, source, index(first_site + own), voxel)
-                            change = multiply_add(change, splat(electrons[voxel], zero), splat(amount, zero))
-                            store(shares, at, multiply(load(shares, at, _LANES), change))
-                    amount = 1.0
-                for beam in range(layout.first_beam[entry], layout.first_beam[entry + 1]):
-                    _add(
-                        out,
-                        layout.exposure[beam] * out.shape[1] + low * groups * WIDTH,
-                        layout.fluence[beam] * amount,
-                        shares,
-                        0,
-                        count * groups,
-                    )
 
 
 @inline
@@ -136,65 +149,95 @@ def _add(target: Array, start: int, weight: float, source: Array, first: int, ve
 
 
 @kernel
+def forward(
+    start: int,
+    stop: int,
+    rays: BrokenRays,
+    functions: Functions,
+    paths: Array,
+    strength: Array,
+    electrons: Array,
+    changes: Array,
+    out: Array,
+) -> None:
+    """Add to out[exposure, (site of a pose, lane)] the scatter of `strength`, attenuated along the paths.
+
+    If there are `changes` of the paths, also add what they do to the scatter of `electrons`.
+    """
+    pieces, views, entries, tables, groups = rays.pieces, rays.views, rays.entries, rays.tables, rays.groups
+    firsts, shares = np.empty(BLOCK, np.int64), np.empty(BLOCK * groups * WIDTH, out.dtype)
+    zero = splat(0.0, load(tables, 0, _LANES))
+    for piece in range(start, stop):
+        low, count = index(pieces.first_site[piece]), pieces.sites[piece]
+        for view in range(pieces.first_view[piece], pieces.stop_view[piece]):
+            first_site = views.first_detector_site[view] + low
+            for entry in range(views.first_entry[view], views.first_entry[view + 1]):
+                voxel = index(entries.voxel[entry])
+                changing, amount = len(changes) > 0 and electrons[voxel] != 0.0, strength[voxel] * 1.0
+                if not (changing or amount != 0.0):
+                    continue
+                _shares(rays, functions, paths, view, entry, low, count, firsts, shares)
+                if changing:
+                    for group in range(groups):
+                        for own in range(count):
+                            at, site = (own * groups + group) * WIDTH, index(first_site + own)
+                            log = _log_share(tables, functions, firsts[own] + group, changes, index(view), site, voxel)
+                            factor = multiply_add(log, splat(electrons[voxel], zero), splat(amount, zero))
+                            store(shares, at, multiply(load(shares, at, _LANES), factor))
+                    amount = 1.0
+                for beam in range(entries.first_beam[entry], entries.first_beam[entry + 1]):
+                    at = entries.exposure[beam] * out.shape[1] + low * groups * WIDTH
+                    _add(out, at, entries.fluence[beam] * amount, shares, 0, count * groups)
+
+
+@kernel
 def backward(
     start: int,
     stop: int,
-    layout: Layout,
+    rays: BrokenRays,
+    functions: Functions,
     paths: Array,
     electrons: Array,
     values: Array,
-    by_entry: Array,
-    by_path: Array,
+    by_strength: Array,
+    by_path_in: Array,
+    by_path_out: Array,
 ) -> None:
-    """The adjoint of `forward`.
+    """The adjoint of `forward`. Pieces must write to separate places, so two of the sums go by block of sites.
 
-    by_entry[block of sites, (entry, 3)] gets the parts for the strength and the paths in; by_path, for the paths out.
+    by_strength: (blocks, entries). by_path_in: (blocks, (entry, function)). by_path_out: like the paths.
     """
-    tables, groups = layout.tables, layout.groups
+    pieces, views, entries, tables, groups = rays.pieces, rays.views, rays.entries, rays.tables, rays.groups
     firsts, shares = np.empty(BLOCK, np.int64), np.empty(BLOCK * groups * WIDTH, values.dtype)
     gathered, zero = np.zeros_like(shares), splat(0.0, load(tables, 0, _LANES))
     for piece in range(start, stop):
-        low, count = index(layout.work[piece, 2]), layout.work[piece, 3] - layout.work[piece, 2]
-        block = low // BLOCK
-        for view in range(layout.work[piece, 0], layout.work[piece, 1]):
-            first_site = layout.views[view, 2] + low
-            for entry in range(layout.views[view, 0], layout.views[view + 1, 0]):
-                voxel = index(layout.voxel[entry])
-                _shares(layout, paths, view, entry, low, count, firsts, shares)
-                for beam in range(layout.first_beam[entry], layout.first_beam[entry + 1]):
-                    _add(
-                        gathered,
-                        0,
-                        layout.fluence[beam],
-                        values,
-                        layout.exposure[beam] * values.shape[1] + low * groups * WIDTH,
-                        count * groups,
-                    )
-                plain = in_p = in_c = zero
+        low, count = index(pieces.first_site[piece]), pieces.sites[piece]
+        for view in range(pieces.first_view[piece], pieces.stop_view[piece]):
+            first_site = views.first_detector_site[view] + low
+            for entry in range(views.first_entry[view], views.first_entry[view + 1]):
+                voxel = index(entries.voxel[entry])
+                _shares(rays, functions, paths, view, entry, low, count, firsts, shares)
+                for beam in range(entries.first_beam[entry], entries.first_beam[entry + 1]):
+                    at = entries.exposure[beam] * values.shape[1] + low * groups * WIDTH
+                    _add(gathered, 0, entries.fluence[beam], values, at, count * groups)
+                plain = zero
                 for vector in range(count * groups):
                     share, value = load(shares, vector * WIDTH, _LANES), load(gathered, vector * WIDTH, _LANES)
                     plain = multiply_add(share, value, plain)
                     store(shares, vector * WIDTH, multiply(share, value))
                     store(gathered, vector * WIDTH, zero)
-                matter = electrons[voxel]
-                for own in range(count if matter != 0.0 else 0):
-                    site, out_p, out_c = index(first_site + own), zero, zero
-                    for group in range(groups):
-                        at, value = (
-                            (firsts[own] + group) * 5 * WIDTH,
-                            load(shares, (own * groups + group) * WIDTH, _LANES),
-                        )
-                        in_p = multiply_add(load(tables, at + WIDTH, _LANES), value, in_p)
-                        in_c = multiply_add(load(tables, at + 2 * WIDTH, _LANES), value, in_c)
-                        out_p = multiply_add(load(tables, at + 3 * WIDTH, _LANES), value, out_p)
-                        out_c = multiply_add(load(tables, at + 4 * WIDTH, _LANES), value, out_c)
-                    by_path[site, 2 * voxel] += matter * total(out_p)
-                    by_path[site, 2 * voxel + 1] += matter * total(out_c)
-                by_entry[block, 3 * entry] = total(plain)
-                by_entry[block, 3 * entry + 1], by_entry[block, 3 * entry + 2] = (
-                    matter * total(in_p),
-                    matter * total(in_c),
-                )
+                by_strength[low // BLOCK, entry], matter = total(plain), electrons[voxel]
+                for function in range(len(functions) if matter != 0.0 else 0):
+                    way_in = zero
+                    for own in range(count):
+                        way_out = zero
+                        for group in range(groups):
+                            at, value = firsts[own] + group, load(shares, (own * groups + group) * WIDTH, _LANES)
+                            way_in = multiply_add(_rates_in(tables, functions, at, function), value, way_in)
+                            way_out = multiply_add(_rates_out(tables, functions, at, function), value, way_out)
+                        site = index(first_site + own)
+                        by_path_out[site, index(len(functions) * voxel + function)] += matter * total(way_out)
+                    by_path_in[low // BLOCK, len(functions) * entry + function] = matter * total(way_in)
 
 
 @kernel

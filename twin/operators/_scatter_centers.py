@@ -7,14 +7,15 @@ import numpy as np
 from twin.base.arrays import Array
 from twin.base.kernels import kernel
 from twin.base.sequences import FOUR_STEPS
+from twin.hardware.detectors import _solid_angle
 from twin.hardware.detectors._acceptance import accepted
-from twin.hardware.detectors.layouts import Pixels
+from twin.hardware.detectors.layouts import PixelFaces
 from twin.scene._solids import point_under
 
 
 @kernel
 def seen_points(
-    places: Array, headings: Array, pixels: Pixels, pixel: int, axes: Array, plates: Array, wall: float
+    places: Array, headings: Array, pixels: PixelFaces, pixel: int, axes: Array, plates: Array, wall: float
 ) -> Array:
     """Rows for the points that a pixel sees: index, accepted solid angle, and sin(θ/2) to a spot and to its middle."""
     center, across, upward = pixels.centers[pixel], pixels.across[pixel], pixels.upward[pixel]
@@ -29,7 +30,7 @@ def seen_points(
         share = accepted(axes, pixel, plates, -x / distance, -y / distance, -z / distance, wall)
         if facing > 0.0 and share > 1e-4:
             i, j, k = headings[point, 0], headings[point, 1], headings[point, 2]
-            found[count, 0], found[count, 1] = point, share * min(facing / distance**3, 2 * math.pi)
+            found[count, 0], found[count, 1] = point, share * _solid_angle.bounded(facing, distance)
             found[count, 2] = math.sqrt(max(0.5 - 0.5 * (x * i + y * j + z * k) / distance, 1e-14))
             middle = (u * i + v * j + w * k) / math.sqrt(u * u + v * v + w * w)
             found[count, 3] = math.sqrt(max(0.5 - 0.5 * middle, 1e-14))

@@ -48,7 +48,7 @@ def sight_responses(centers: ScatterCenters, low: float, high: float, bins: int)
         "Use fewer pixels, exposures or bins of q, or a spectrum with wider bins.",
     )
     matrices = {
-        (detector, spectrum): rig.detector(detector).response.matrix(spectrum.energies)
+        (detector, spectrum): rig.detector(detector).chain.matrix(spectrum.energies)
         for detector in {sight.detector for sight in centers.sights}
         for spectrum in {source.spectrum for source in rig.sources}
     }
@@ -56,7 +56,7 @@ def sight_responses(centers: ScatterCenters, low: float, high: float, bins: int)
     def response(sight: Sight) -> SightResponse:
         source = int(rig.exposures.beam_source[sight.beam])
         spectrum = rig.sources[source].spectrum
-        energies, channels = spectrum.energies, rig.detector(sight.detector).response.channels()
+        energies, channels = spectrum.energies, rig.detector(sight.detector).chain.channel_energies
         assert channels is not None
         scattered = np.empty((len(sight.betas), bins, len(energies)), np.float32)
         for out, beta, photons, sines in zip(scattered, sight.betas, sight.photons, sight.half_sines, strict=True):
@@ -68,7 +68,7 @@ def sight_responses(centers: ScatterCenters, low: float, high: float, bins: int)
                 np.bincount(cells, (weights * (1 - upper)).ravel(), out.size)
                 + np.bincount(cells + len(energies), (weights * upper).ravel(), out.size)
             ).reshape(out.shape)
-        sorting = bin_of(channels[1], sight.half_sine, edges)
+        sorting = bin_of(channels, sight.half_sine, edges)
         detected = matrices[sight.detector, spectrum] @ (sorting[:, None] == np.arange(bins))
         detected[detected < 1e-12] = 0  # denormal numbers would slow every product
         return SightResponse(source, sorting, scattered, detected.astype(np.float32))

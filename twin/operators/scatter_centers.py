@@ -130,7 +130,7 @@ class ScatterCenters:
             starts = middles - heading * ((middles - source) * heading).sum(axis=1, keepdims=True)
             ends = middles + heading * np.linalg.norm(pixel - middles, axis=1, keepdims=True) if direct else pixel
             corners = np.stack(np.broadcast_arrays(starts, middles, ends), axis=1)
-            legs.append(frames.moved(self.rig.exposures.poses[sight.exposures, None, None], corners).reshape(-1, 3, 3))
+            legs.append(self.rig.to_phantom(sight.exposures[:, None, None], corners).reshape(-1, 3, 3))
         starts, middles, ends = np.ascontiguousarray(np.concatenate(legs).transpose(1, 0, 2))
         lengths = np.zeros((2, len(starts), len(phantom.materials) + 1))
         for out, (one, other) in zip(lengths, ((starts, middles), (middles, ends)), strict=True):
@@ -139,8 +139,7 @@ class ScatterCenters:
 
 
 def resolves_energy(detector: Detector) -> bool:
-    channels = detector.response.channels()
-    return channels is not None and channels[0] == "energy"
+    return detector.chain.channel_energies is not None
 
 
 @lru_cache(maxsize=2)
@@ -180,16 +179,18 @@ def _sights(rig: Rig, grid: Grid, detectors: list[Detector], beam: int, samples:
     sights = []
     for detector in detectors:
         pixels, hardest = detector.layout.pixels, energies[-1:]
-        wall, usable = float(detector.wall_attenuation(hardest)[0]), detector.pixel_map.working.copy()
+        wall, usable = float(detector.chain.wall_attenuation(hardest)[0]), detector.chain.pixel_map.working.copy()
         usable[light(rig, beam, detector).pixels] = False
         for pixel in np.flatnonzero(usable).tolist():
-            seen = _scatter_centers.seen_points(places, headings, pixels, pixel, *detector.acceptance_tables, wall)
+            seen = _scatter_centers.seen_points(
+                places, headings, pixels, pixel, *detector.chain.acceptance_tables, wall
+            )
             if not len(seen):
                 continue
             # In order of depth, so that evenly spaced picks keep the profile along the beam.
             seen = seen[np.argsort(depths[seen[:, 0].astype(int)])]
             which = seen[:, 0].astype(int)
-            weights = seen[:, 1] * lengths[which] * detector.pixel_map.gain[pixel]
+            weights = seen[:, 1] * lengths[which] * detector.chain.pixel_map.gain[pixel]
             centers = []
             for members in _by_angle(np.log(seen[:, 3]), weights):
                 below = weights[members].cumsum()
@@ -197,7 +198,7 @@ def _sights(rig: Rig, grid: Grid, detectors: list[Detector], beam: int, samples:
                 picks = members[np.searchsorted(below, (np.arange(count) + 0.5) / count * below[-1])]
                 few = which[picks[count // (2 * _FEWEST) :: count // _FEWEST]]
                 back = places[few] - pixels.centers[pixel]
-                passing = detector.acceptance(np.full(len(few), pixel), unit(back), energies)
+                passing = detector.chain.acceptance(np.full(len(few), pixel), unit(back), energies)
                 passing = np.divide(passing, passing[:, -1:], out=np.ones_like(passing), where=passing[:, -1:] > 0)
                 passing *= np.exp(
                     -np.outer(filtered[few], bow_tie) - np.outer(depths[few] + np.linalg.norm(back, axis=1), air)

@@ -14,7 +14,7 @@ _BLOCKS = 8  # of sites in the adjoint: a fixed number, so that sums do not depe
 
 
 class SitePaths:
-    """Takes two images (voxels, 2) to their integrals (sites, voxels, 2). A slice is taken to extend along z."""
+    """Takes images (voxels, n) to their integrals (sites, voxels, n). A slice is taken to extend along z."""
 
     def __init__(self, sites: Array, grid: Grid) -> None:
         self.grid, self.count, self._rays = grid, len(sites), None
@@ -31,24 +31,34 @@ class SitePaths:
 
     def forward(self, images: Array) -> Array:
         if self._rays is not None:
-            return (self._rays @ images).reshape(self.count, -1, 2) + self._own * images
+            return (self._rays @ images).reshape(self.count, *images.shape) + self._own * images
         paths = np.zeros((self.count, images.size), images.dtype)
-        in_parallel(_sweep.sweep, self.count, *self._geometry, np.array(images, order="C").ravel(), paths, False)
-        return paths.reshape(self.count, -1, 2)
+        in_parallel(
+            _sweep.sweep,
+            self.count,
+            *self._geometry,
+            (0,) * images.shape[1],
+            np.array(images, order="C").ravel(),
+            paths,
+            False,
+        )
+        return paths.reshape(self.count, *images.shape)
 
     def backward(self, paths: Array) -> Array:
         if self._rays is not None:
-            return self._rays.T @ paths.reshape(-1, 2) + (self._own * paths).sum(axis=0)
+            return self._rays.T @ paths.reshape(-1, paths.shape[2]) + (self._own * paths).sum(axis=0)
 
         def block(number: int) -> Array:
             images, start, stop = (
                 np.zeros(paths[0].size, paths.dtype),
                 *(self.count * at // _BLOCKS for at in (number, number + 1)),
             )
-            _sweep.sweep(start, stop, *self._geometry, images, paths.reshape(self.count, -1), True)
+            _sweep.sweep(
+                start, stop, *self._geometry, (0,) * paths.shape[2], images, paths.reshape(self.count, -1), True
+            )
             return images
 
-        return np.sum(list(map_threads(block, range(_BLOCKS))), axis=0).reshape(-1, 2)
+        return np.sum(list(map_threads(block, range(_BLOCKS))), axis=0).reshape(paths.shape[1:])
 
     @property
     def _geometry(self) -> tuple[Array, Array, Array]:

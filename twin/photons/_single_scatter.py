@@ -9,6 +9,7 @@ from twin.base import simd
 from twin.base.arrays import Array
 from twin.base.kernels import index, inline, kernel
 from twin.base.sequences import FOUR_STEPS, GOLDEN
+from twin.hardware.detectors import _solid_angle
 from twin.hardware.detectors._acceptance import accepted
 from twin.hardware.detectors._response_table import EnergyCells, cell_of
 from twin.physics._lookup import (
@@ -151,8 +152,7 @@ def gather(
                 x * headings[point, 0] + y * headings[point, 1] + z * headings[point, 2],
                 materials[point],
             )
-            # The cap keeps a point that lies almost on the pixel from standing for more than a hemisphere.
-            solid_angle, count = min(facing / distance**3, 2 * math.pi), count + 1
+            solid_angle, count = _solid_angle.bounded(facing, distance), count + 1
             for line in range(int((count * FOUR_STEPS[2]) % 1.0 * stride), len(energies), stride):
                 energy, arriving = energies[line], photons[point, line] * solid_angle * stride
                 coherent = arriving * per_steradian(tables, COHERENT, material, energy, cosine)

@@ -8,6 +8,7 @@ import numpy as np
 
 from twin.base.arrays import Array, unit
 from twin.base.kernels import in_parallel
+from twin.hardware.detectors import _solid_angle
 from twin.hardware.detectors.detector import Detector
 from twin.hardware.rig import Rig
 from twin.hardware.sources.collimators import Collimator
@@ -49,8 +50,8 @@ def light(rig: Rig, beam: int, detector: Detector, samples: int = 1) -> Lighting
     else:
         in_opening, starts = ends - spots, np.broadcast_to(spots, ends.shape)
         # The points are uniform over the pixel, and the flux is not.
-        flux = np.abs((in_opening * np.cross(local[:, :, 1], local[:, :, 2])).sum(axis=2))
-        tilted = sizes * flux / np.linalg.norm(in_opening, axis=2) ** 3
+        facing = np.abs((in_opening * np.cross(local[:, :, 1], local[:, :, 2])).sum(axis=2))
+        tilted = sizes * _solid_angle.at_spot.py_func(facing, np.linalg.norm(in_opening, axis=2))
         sizes = tilted * (sizes.sum(axis=1) / tilted.sum(axis=1))[:, None]
     return Lighting(
         near[lit],
@@ -69,13 +70,13 @@ def arriving_spectra(rig: Rig, source: Source, detector: Detector, lighting: Lig
     energies, towards = source.spectrum.energies, lighting.starts[:, 0] - lighting.ends[:, 0]
     features = [lighting.bow_tie[:, 0].round(2), np.linalg.norm(towards, axis=1).round(-1) * (rig.world == "air")]
     if detector.collimator is not None:
-        probes = detector.acceptance(lighting.pixels, unit(towards), energies[[0, -1]])
+        probes = detector.chain.acceptance(lighting.pixels, unit(towards), energies[[0, -1]])
         features.append((probes[:, 0] / np.maximum(probes[:, 1], 1e-300)).round(3))
     _, first, which = np.unique(np.column_stack(features), axis=0, return_index=True, return_inverse=True)
     depth = np.outer(features[1][first], rig.medium.attenuation(energies))
     if source.bow_tie is not None:
         depth += np.outer(lighting.bow_tie[first, 0], source.bow_tie.material.attenuation(energies))
-    accepted = detector.acceptance(lighting.pixels[first], unit(towards[first]), energies)
+    accepted = detector.chain.acceptance(lighting.pixels[first], unit(towards[first]), energies)
     return source.spectrum.weights * np.exp(-depth) * accepted, which.ravel()
 
 

@@ -16,8 +16,8 @@ from twin.scene.phantom import Phantom
 _NOTHING = Phantom(())
 
 
-class PrimaryModel:
-    """One detector's direct photons, beam by beam. The columns are `Detector.tally_matrix`'s."""
+class DirectPhotons:
+    """One detector's direct photons, beam by beam. The columns are `DetectionChain.tally_matrix`'s."""
 
     def __init__(self, rig: Rig, detector: Detector, phantom: Phantom = _NOTHING, samples: int | None = None) -> None:
         self.rig, self.detector, self.phantom = rig, detector, phantom
@@ -31,23 +31,24 @@ class PrimaryModel:
             self._lit = beam, light(self.rig, beam, self.detector, self.samples)
         return self._lit[1]
 
-    def share_lighting(self, other: "PrimaryModel", beam: int) -> None:
+    def share_lighting(self, other: "DirectPhotons", beam: int) -> None:
         """Take a beam's lighting, which no phantom changes, from a model of the same hardware."""
         self._lit = beam, other.lighting(beam)
 
-    def tallies(self, beam: int, poses: Array, *, empty: bool = False) -> Array:
-        """Sums over photons as (poses, pixels, columns); with `empty`, as if the phantom were not there."""
+    def tallies(self, beam: int, exposures: Array, *, empty: bool = False) -> Array:
+        """Sums over photons as (exposures, pixels, columns); with `empty`, as if the phantom were not there."""
+        poses = self.rig.exposures.poses[exposures]  # the rays are moved, which serves many exposures in one pass
         lighting, solids = self.lighting(beam), (_NOTHING if empty else self.phantom).solids
         spectral = self._spectral_tables(self.rig.exposures.beam_source[beam])
         out = np.zeros((len(poses), self.detector.layout.count, len(spectral.response)))
-        arguments = lighting, poses, solids, spectral, *self.detector.acceptance_tables, out
+        arguments = lighting, poses, solids, spectral, *self.detector.chain.acceptance_tables, out
         in_parallel(_primary.transmit, len(lighting.pixels), *arguments, grain=1 + 256 // len(poses))
         return out
 
     def air_reading(self, beam: int) -> Array:
         """The noiseless reading with no phantom, as (pixels, channels)."""
-        tallies = self.tallies(beam, self.rig.exposures.poses[:1], empty=True)
-        return self.detector.read(tallies, self.rig.exposure_time, None)[0]
+        tallies = self.tallies(beam, np.zeros(1, int), empty=True)
+        return self.detector.chain.read(tallies, self.rig.exposure_time, None)[0]
 
     def _spectral_tables(self, index: int) -> _primary.Spectral:
         if index not in self._spectral:
@@ -56,8 +57,8 @@ class PrimaryModel:
             self._spectral[index] = _primary.Spectral(
                 source.photons_before_bow_tie,
                 source.bow_tie.material.attenuation(energies) if source.bow_tie else 0 * energies,
-                self.detector.wall_attenuation(energies),
+                self.detector.chain.wall_attenuation(energies),
                 np.array([each.attenuation(energies) for each in (self.rig.medium, *self.phantom.materials)]),
-                np.ascontiguousarray(self.detector.tally_matrix(energies).T),
+                np.ascontiguousarray(self.detector.chain.tally_matrix(energies).T),
             )
         return self._spectral[index]

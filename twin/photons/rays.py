@@ -83,7 +83,7 @@ def direct_rays(rig: Rig) -> tuple[Rays, list[Station]]:
             )
             which.append(len(lit) + beam_of_view)
             lit += lighting.values()
-            working += [detector.pixel_map.gain[each.pixels] > 0 for each in lighting.values()]
+            working += [detector.chain.pixel_map.gain[each.pixels] > 0 for each in lighting.values()]
             poses.append(exposures.poses[group[:, 0]])
             sizes.append(np.full(len(group), detector.layout.count))
     if not stations:

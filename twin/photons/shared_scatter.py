@@ -8,7 +8,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from twin.base import frames
 from twin.base.arrays import Array
 from twin.base.kernels import in_parallel
 from twin.hardware.detectors.detector import Detector
@@ -49,7 +48,7 @@ class SharedScatter:
                 points, rays = model.placed(view, probe, self._count, random.random(2))
                 drawn.append((points.places, points.headings, probe.starts[rays], probe.filtered[rays]))
         places, headings, starts, filtered = map(np.concatenate, zip(*drawn, strict=True))
-        in_phantom, density, crossed = frames.moved(models[0].rig.exposures.poses[exposure], places), 0.0, []
+        in_phantom, density, crossed = models[0].rig.to_phantom(exposure, places), 0.0, []
         for (model, view), probe in zip(pairs, probes, strict=True):
             paths = np.empty((len(places), len(view.guide)))
             in_parallel(paths_between, len(places), view.solids, starts, places, paths, grain=1024)

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twin.base import frames
 from twin.base.arrays import Array, unit
 from twin.base.kernels import in_parallel
 from twin.base.sequences import GOLDEN, PLANE_STEPS
@@ -62,8 +61,10 @@ class SingleScatter:
         self.materials = rig.medium, *phantom.materials
         self.tables = interaction_tables(self.materials, highest)
         cells = energy_cells(rig.sources, [detector], steps=400)
-        walls = detector.wall_attenuation(energy_nodes(highest))[None, :, None]
-        self._seen = Seen(*detector.layout.pixels, *detector.acceptance_tables, np.ascontiguousarray(walls), cells)
+        walls = detector.chain.wall_attenuation(energy_nodes(highest))[None, :, None]
+        self._seen = Seen(
+            *detector.layout.pixels, *detector.chain.acceptance_tables, np.ascontiguousarray(walls), cells
+        )
         self._rows = tally_rows(detector, cells)
         self._center, self._radius = rig.enclosing_ball(phantom.bounds)
         self._attenuation: dict[int, Array] = {}
@@ -102,7 +103,7 @@ class SingleScatter:
         for exposure in np.unique(np.linspace(0, exposures - 1, 9).astype(int)):
             places = self._sampled(exposure, 256)[1].places
             towards = unit(places - centers[pixels, None]).reshape(-1, 3)
-            passing = self.detector.acceptance(np.repeat(pixels, len(places)), towards, np.array([100.0]))
+            passing = self.detector.chain.acceptance(np.repeat(pixels, len(places)), towards, np.array([100.0]))
             shares.append((passing > 1e-9).sum() / (256 * len(pixels)))
         cost = exposures * (len(centers) * (np.mean(shares) + 0.01) + 3)
         return int(np.clip(_PAIRS / cost, _FEWEST_POINTS, _MOST_POINTS))
@@ -112,7 +113,7 @@ class SingleScatter:
         return view.solids, self.placed(view, self.probed(view, count), count)[0]
 
     def view(self, exposure: int) -> View:
-        exposures, solids = self.rig.exposures, self.phantom.solids
+        exposures = self.rig.exposures
         beam = exposures.beam[exposure]
         index = exposures.beam_source[beam]
         source = self.rig.sources[index]
@@ -123,7 +124,7 @@ class SingleScatter:
         return View(
             source,
             exposures.beam_frame[beam],
-            solids._replace(to_unit=frames.chained(solids.to_unit, exposures.poses[exposure])),
+            self.rig.placed(self.phantom, exposure),
             attenuation,
             attenuation[:, np.searchsorted(source.spectrum.weights.cumsum(), 0.8)].copy(),
         )

@@ -2,18 +2,14 @@
 
 import contextlib
 from functools import cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xraylib
-from scipy.integrate import cumulative_trapezoid
 
 from twin.base.arrays import Array
 from twin.physics.constants import ELECTRON_ENERGY, HC, LOWEST_ENERGY
+from twin.physics.matter import Matter
 from twin.physics.xray_tables import tabulated
-
-if TYPE_CHECKING:
-    from twin.physics.materials import Material
 
 _MOMENTA = np.concatenate([np.linspace(0, 5, 101), np.geomspace(5.1, 100, 100)])  # atomic units
 _FINE_STRUCTURE = 1 / 137.036
@@ -43,7 +39,7 @@ def _k_lines(element: int) -> list[tuple[float, float]]:
     ]
 
 
-def k_emission(material: "Material", energies: Array) -> tuple[Array, Array]:
+def k_emission(material: Matter, energies: Array) -> tuple[Array, Array]:
     """A material's K lines in keV, and for each incident energy the photons emitted in each line per mm."""
     lines, rates = [], []
     for element, share in material.composition.items():
@@ -68,7 +64,7 @@ def compton_shift(energy: Array, cosine: Array | float) -> Array:
     return 1 / (1 + energy / ELECTRON_ENERGY * (1 - cosine))
 
 
-def compton_by_angle(material: "Material", energy: Array, cosine: Array) -> Array:
+def compton_by_angle(material: Matter, energy: Array, cosine: Array) -> Array:
     """Compton scatter from bound electrons, per mm and steradian."""
     ratio = compton_shift(energy, cosine)
     klein_nishina = ratio**2 * (ratio + 1 / ratio - 1 + cosine**2) / 2
@@ -93,12 +89,12 @@ def _shells(element: int) -> list[tuple[float, float, Array]]:
             binding = xraylib.EdgeEnergy(element, shell)
         except ValueError:  # a valence shell
             binding = 0.0
-        below = cumulative_trapezoid(profile, _MOMENTA, initial=0)
+        below = np.append(0, np.cumsum(np.diff(_MOMENTA) * np.add(profile[1:], profile[:-1]) / 2))
         shells.append((number, binding, below / below[-1]))
     return shells
 
 
-def electrons(material: "Material", count: int) -> Array:
+def electrons(material: Matter, count: int) -> Array:
     """`count` equally likely electrons: each one's momentum along the scattering vector (in mc), and binding energy."""
     shells = [
         (number * (atoms or 1), binding, below)

@@ -1,10 +1,13 @@
-"""The photoelectric and Compton basis of Alvarez and Macovski: μ(E) = p·(E₀/E)³ + c·KN(E)/KN(E₀).
+"""A few functions of energy whose sums stand for any material's attenuation.
 
-Both functions are 1 at E₀ = 60 keV, so p and c are each effect's attenuation there, in 1/mm.
+The usual two are Alvarez and Macovski's: μ(E) = p·(E₀/E)³ + c·KN(E)/KN(E₀), with KN the Klein-Nishina cross section.
+Both are 1 at E₀ = 60 keV, so p and c are each effect's attenuation there, in 1/mm.
 """
 
-from functools import cache
+from collections.abc import Callable, Mapping
+from functools import cache, cached_property
 
+import attrs
 import numpy as np
 import xraylib
 from numpy.typing import ArrayLike
@@ -25,25 +28,55 @@ def _klein_nishina(energy: ArrayLike) -> Array:
     return (1 + k) / k**2 * (2 * (1 + k) / (1 + 2 * k) - log / k) + log / (2 * k) - (1 + 3 * k) / (1 + 2 * k) ** 2
 
 
-def functions(energy: ArrayLike) -> Array:
-    """The photoelectric and Compton functions, stacked along a new first axis."""
-    energies = np.asarray(energy, dtype=float)
-    return np.stack([(REFERENCE_ENERGY / energies) ** 3, _klein_nishina(energies) / _klein_nishina(REFERENCE_ENERGY)])
+@attrs.frozen(eq=False)
+class AttenuationBasis:
+    """Functions of energy in keV, by the name of the map that holds each one's coefficient."""
+
+    by_name: Mapping[str, Callable[[Array], Array]]
+
+    def __len__(self) -> int:
+        return len(self.by_name)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.by_name)
+
+    def functions(self, energy: ArrayLike) -> Array:
+        """Their values, stacked along a new first axis."""
+        energies = np.asarray(energy, dtype=float)
+        return np.stack([function(energies) for function in self.by_name.values()])
+
+    def coefficients(self, material: Material) -> Array:
+        """The sum of the functions that fits a material's attenuation best."""
+        if material.density == 0:
+            return np.zeros(len(self))
+        relative = self.functions(_FIT_ENERGIES) / material.attenuation(_FIT_ENERGIES)
+        return np.linalg.lstsq(relative.T, np.ones(len(_FIT_ENERGIES)), rcond=None)[0]
+
+    @cached_property
+    def electrons_per_coefficient(self) -> Array:
+        """The linear form in the coefficients that best gives the electron density of everyday matter, in mol/cm³."""
+        materials = [Material(name) for name in ("hdpe", "water", "teflon", "glass", "aluminium", "salt")]
+        relative = [self.coefficients(material) / material.electron_density for material in materials]
+        return np.linalg.lstsq(np.array(relative), np.ones(len(materials)), rcond=None)[0]
 
 
-def coefficients(material: Material) -> Array:
-    """A material's photoelectric and Compton coefficients."""
-    if material.density == 0:
-        return np.zeros(2)
-    relative = functions(_FIT_ENERGIES) / material.attenuation(_FIT_ENERGIES)
-    return np.linalg.lstsq(relative.T, np.ones(len(_FIT_ENERGIES)), rcond=None)[0]
+def _photoelectric(energies: Array) -> Array:
+    return (REFERENCE_ENERGY / energies) ** 3
+
+
+def _compton(energies: Array) -> Array:
+    return _klein_nishina(energies) / _klein_nishina(REFERENCE_ENERGY)
+
+
+TWO_EFFECTS = AttenuationBasis({"photoelectric": _photoelectric, "compton": _compton})
 
 
 @cache
 def _elements() -> tuple[Array, Array]:
     """For Z = 1, 2, …: the ratio p/c, and electron density over c."""
     elements = [Material(xraylib.AtomicNumberToSymbol(z), 1.0) for z in range(1, _HEAVIEST + 1)]
-    photoelectric, compton = np.transpose([coefficients(element) for element in elements])
+    photoelectric, compton = np.transpose([TWO_EFFECTS.coefficients(element) for element in elements])
     return photoelectric / compton, np.array([element.electron_density for element in elements]) / compton
 
 
@@ -56,14 +89,6 @@ def atomic_number_and_electrons(photoelectric: Array, compton: Array) -> tuple[A
     ratio = np.divide(photoelectric, compton, out=np.zeros(np.shape(compton)), where=compton > 0)
     atomic_number = np.interp(np.cbrt(ratio), np.cbrt(ratios), np.arange(1, _HEAVIEST + 1))
     return atomic_number, compton * np.interp(ratio, ratios, electrons)
-
-
-@cache
-def electrons_per_coefficient() -> Array:
-    """The linear form in (p, c) that best gives the electron density of everyday matter, in mol/cm³."""
-    materials = [Material(name) for name in ("hdpe", "water", "teflon", "glass", "aluminium", "salt")]
-    relative = [coefficients(material) / material.electron_density for material in materials]
-    return np.linalg.lstsq(np.array(relative), np.ones(len(materials)), rcond=None)[0]
 
 
 def usual_z_over_a(atomic_number: Array) -> Array:

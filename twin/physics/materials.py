@@ -14,8 +14,10 @@ from twin.base.arrays import Array, real_array
 from twin.base.component import Component, convert, setting
 from twin.base.errors import SettingError, warn
 from twin.base.memo import by_energies
-from twin.physics import atoms, catalog, crystals, liquids
+from twin.physics import amorphous, atoms, catalog
 from twin.physics.constants import AVOGADRO, ELECTRON_RADIUS, HC, HIGHEST_ENERGY, LOWEST_ENERGY
+from twin.physics.crystals import built_in
+from twin.physics.crystals.powder import Powder
 from twin.physics.structure import IndependentAtoms, Structure, cell_middles
 from twin.physics.xray_tables import tabulated
 
@@ -93,12 +95,28 @@ class Material(Component):
 
     @classmethod
     def from_cif(cls, path: str | PathLike[str], **options: Any) -> "Material":
-        """A powder of the crystal in a CIF file. `crystals.from_cif` lists the options."""
-        return crystals.from_cif(cls, path, **options)
+        """A powder of the crystal in a CIF file. `crystals.cif.from_cif` lists the options."""
+        from twin.physics.crystals import cif  # slow to load
+
+        return cif.from_cif(cls, path, **options)
 
     def bragg_peaks(self, q_max: float = 2.0) -> tuple[Array, Array]:
         """A powder's peaks, one for each distinct q: q in 1/Å, and the area of each in its coherent profile."""
-        return crystals.bragg_peaks(self, q_max)
+        if not (q_max := convert(q_max, float)) > 0:
+            raise SettingError(f"q_max must be more than 0, in 1/Å, not {q_max:g}.")
+        if not (found := self._peaks(q_max)):
+            raise SettingError(
+                f"{self.name!r} has no lattice, so it has no list of peaks. Use Material.from_cif, a built-in crystal "
+                "such as 'salt', or its coherent_profile."
+            )
+        q, areas = np.concatenate(found, axis=1)
+        _, first, which = np.unique(q.round(9), return_index=True, return_inverse=True)
+        return q[first], np.bincount(which, areas, len(first))
+
+    def _peaks(self, q_max: float) -> list[tuple[Array, Array]]:
+        if self.order is not None:
+            return [self.order.peaks(self, q_max)] if isinstance(self.order, Powder) else []
+        return [(q, share * areas) for share, part in self._volume_shares() for q, areas in part._peaks(q_max)]
 
     @cached_property
     def composition(self) -> Mapping[int, float]:
@@ -149,7 +167,7 @@ class Material(Component):
     def order(self) -> Structure | None:
         """The structure in effect, or None for independent atoms."""
         if self.structure is None and not self.parts:
-            return liquids.usual_structure(self.name) or crystals.usual_structure(self.name)
+            return amorphous.usual_structure(self.name) or built_in.usual_structure(self.name)
         return None if isinstance(self.structure, IndependentAtoms) else self.structure
 
     @property

@@ -1,7 +1,7 @@
 """Order between atoms, which shapes coherent scatter."""
 
 from abc import abstractmethod
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,9 +9,7 @@ from numpy.typing import ArrayLike
 from twin.base.arrays import Array, edges_round
 from twin.base.component import Component
 from twin.base.errors import SettingError
-
-if TYPE_CHECKING:
-    from twin.physics.materials import Material
+from twin.physics.matter import Matter
 
 
 class Structure(Component):
@@ -24,10 +22,10 @@ class Structure(Component):
     sets_total: ClassVar[bool] = False
 
     @abstractmethod
-    def profile(self, material: "Material", q: Array) -> Array:
+    def profile(self, material: Matter, q: Array) -> Array:
         """Coherent scatter per mm and steradian, before the polarisation factor."""
 
-    def mean_profile(self, material: "Material", edges: Array) -> Array:
+    def mean_profile(self, material: Matter, edges: Array) -> Array:
         """Its mean over q² between edges. This default suits profiles that are smooth across a cell."""
         return self.profile(material, cell_middles(edges))
 
@@ -35,7 +33,7 @@ class Structure(Component):
 class IndependentAtoms(Structure):
     """No order at all, in place of a material's usual structure."""
 
-    def profile(self, material: "Material", q: Array) -> Array:
+    def profile(self, material: Matter, q: Array) -> Array:
         return material.independent_profile(q)
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from twin.base.arrays import Array
 from twin.formats.lazy import Key, lazy_variable
-from twin.physics import attenuation_basis
+from twin.physics.attenuation_basis import REFERENCE_ENERGY, TWO_EFFECTS
 from twin.physics.materials import Material
 from twin.physics.structure import cell_edges
 from twin.reconstruct.result import Reconstruction
@@ -36,7 +36,7 @@ def volume(result: Reconstruction, name: str) -> xr.DataArray:
         return with_depth(result.maps[name], result.grid)
     parts, functions = (
         [volume(result, each).variable for each in ("photoelectric", "compton")],
-        attenuation_basis.functions(ENERGIES),
+        TWO_EFFECTS.functions(ENERGIES),
     )
 
     def read(key: Key) -> Array:
@@ -85,7 +85,7 @@ def telling_slice(image: xr.DataArray) -> dict[Any, int]:
     if (axis := spectral_axis(image)) is None:
         return place
     if axis.dims == ("energy",):
-        return place | {"energy": int(np.abs(axis.values - attenuation_basis.REFERENCE_ENERGY).argmin())}
+        return place | {"energy": int(np.abs(axis.values - REFERENCE_ENERGY).argmin())}
     stride = 1 + image.isel(place).size // 2**22
     sample = np.nan_to_num(image.isel(place)[::stride].values)
     return place | {axis.dims[0]: stride * int(sample.sum(axis=(1, 2), dtype=float).argmax())}
@@ -110,13 +110,9 @@ class Truth:
             if name == "strength":
                 return self._mixed(lambda material: material.mean_coherent_profile(edges).sum(), attributes)
             return self._mixed(lambda material: material.mean_coherent_profile(edges), attributes, result.maps["q"])
-        return (
-            self.map(name, attributes.get("energy_keV", attenuation_basis.REFERENCE_ENERGY))
-            if name in maps.UNITS
-            else None
-        )
+        return self.map(name, attributes.get("energy_keV", REFERENCE_ENERGY)) if name in maps.UNITS else None
 
-    def map(self, name: str, energy: float = attenuation_basis.REFERENCE_ENERGY) -> xr.DataArray:
+    def map(self, name: str, energy: float = REFERENCE_ENERGY) -> xr.DataArray:
         """One of the maps of `Phantom.truth`."""
 
         @lru_cache(max(1, _KEPT_BYTES // (4 * self.grid.shape[-1] * self.grid.shape[-2])))

@@ -12,14 +12,14 @@ from twin.data.measurement import Measurement
 from twin.models.compton.model import NonlinearProblem, ScatterData, nonlinear_problem
 from twin.models.compton.multiple_scatter import air_scatter
 from twin.models.problem import Problem
-from twin.operators.compton import TYPICAL
-from twin.physics import attenuation_basis
+from twin.operators.scatter_spectra import TYPICAL
+from twin.physics.attenuation_basis import TWO_EFFECTS
 from twin.reconstruct.differences import Differences
 from twin.reconstruct.quasi_newton import Surrogate, Term, minimised
 from twin.reconstruct.reconstructor import Iterates, Reconstructor
 from twin.scene.grid import Grid
 
-_WATER = attenuation_basis.coefficients(TYPICAL)[1]
+_WATER = TWO_EFFECTS.coefficients(TYPICAL)[1]
 _UNIT = 0.1 * _WATER  # of the unknowns
 _CHEAP_STEPS = 400  # of L-BFGS-B on transmission alone
 _UNSETTLED = 0.03

@@ -136,14 +136,14 @@ def _warn_of_uncorrected(scan: Measurement) -> None:
             "This scan's gain is unknown, and scatter is read in absolute counts, so the maps' scale is not to be "
             "trusted. Calibrate the source's flux, and load the scan with values='counts'."
         )
-    for detector in (each for each in scanner.detectors if each.response.saturates):
-        name, working = detector.name, detector.pixel_map.working
+    for detector in (each for each in scanner.detectors if each.chain.saturates):
+        name, working = detector.name, detector.chain.pixel_map.working
         busiest = max(
             np.nansum(scan.flat(name, each[name]), axis=2).max(where=working, initial=0)
             for each in (scan.counts, scan.air)
         )
         # Pulses outside the bins take time too, so this is the least.
-        if (loss := busiest * getattr(detector.response, "dead_time", 0) * 1e-9 / (scanner.exposure_time or 1)) > 0.02:
+        if (loss := detector.chain.dead_share(busiest, scanner.exposure_time)) > 0.02:
             warn(
                 f"Detector {name!r} loses {loss:.0%} or more of its busiest pixel's counts to dead time. The "
                 "reconstruction does not correct for that, so its values show the bias."

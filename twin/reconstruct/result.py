@@ -19,6 +19,7 @@ from twin.models.coherent.identification import Identity, identify
 from twin.models.coherent.model import CoherentScatter
 from twin.models.problem import Problem
 from twin.physics import attenuation_basis
+from twin.physics.attenuation_basis import REFERENCE_ENERGY, TWO_EFFECTS
 from twin.physics.materials import Material
 from twin.scene import maps
 from twin.scene.grid import Grid
@@ -57,7 +58,7 @@ class Reconstruction:
                 "Attenuation at a chosen energy needs photoelectric and Compton maps, so two or more spectra."
             )
         Material("water").attenuation(energy)  # refuses an energy that is not in keV
-        by_photoelectric, by_compton = attenuation_basis.functions(energy)
+        by_photoelectric, by_compton = TWO_EFFECTS.functions(energy)
         image = by_photoelectric * self.maps["photoelectric"].values + by_compton * self.maps["compton"].values
         return maps.dataset(self.grid, {"attenuation": image}, float(energy))["attenuation"]
 
@@ -161,8 +162,8 @@ def labelled_maps(problem: Problem, columns: Array) -> xr.Dataset:
         return maps.dataset(problem.grid, images, problem.energy)
     photoelectric, compton = images.values()
     atomic_number, electrons = attenuation_basis.atomic_number_and_electrons(photoelectric, compton)
-    atomic_number[compton < _EMPTY * attenuation_basis.coefficients(Material("water"))[1]] = 0
+    atomic_number[compton < _EMPTY * TWO_EFFECTS.coefficients(Material("water"))[1]] = 0
     images["attenuation"] = photoelectric + compton
     images["electron_density"] = electrons.astype(compton.dtype)
     images["effective_atomic_number"] = atomic_number.astype(compton.dtype)
-    return maps.dataset(problem.grid, images, attenuation_basis.REFERENCE_ENERGY)
+    return maps.dataset(problem.grid, images, REFERENCE_ENERGY)

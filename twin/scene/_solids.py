@@ -7,10 +7,11 @@ import numpy as np
 
 from twin.base.arrays import Array
 from twin.base.kernels import helper, index, inline, kernel
+from twin.scene import _walk
+from twin.scene._walk import Triple
 
 CUBE, CYLINDER, BALL = 0, 1, 2
 _EDGE = 1.0 + 1e-12
-Triple = tuple[float, float, float]
 
 
 class Solids(NamedTuple):
@@ -117,12 +118,11 @@ def segments(
 
 
 @inline
-def first_cell(place: float, step: float, count: int) -> tuple[int, float, float, int]:
-    """Along one axis of a voxel walk: the cell, the distance to its wall, between walls, and the index step."""
-    if abs(step) < 1e-14:
-        return min(max(int(place + 1e-9), 0), count - 1), 1e300, 0.0, 0
-    cell, inverse = min(max(int(place), 0), count - 1), 1.0 / step
-    return cell, (cell + (step > 0.0) - place) * inverse, abs(inverse), 1 if step > 0.0 else -1
+def begin_walk(solids: Solids, shape: int, entry: Triple, heading: Triple, size: tuple[int, int, int]) -> _walk.Walk:
+    """A walk through a box of voxels, in cells of so many voxels along x, y and z."""
+    counts = solids.voxel_counts
+    spans = counts[shape, 0] / size[0], counts[shape, 1] / size[1], counts[shape, 2] / size[2]
+    return _walk.begin(point_under(solids.to_unit, shape, entry), vector_under(solids.to_unit, shape, heading), spans)
 
 
 @helper
@@ -138,26 +138,18 @@ def _add_voxel_paths(
     paths: Array,
 ) -> tuple[float, int]:
     """The distance walked and the material there; or, if `depth` is not reached, what is left of it and −1."""
-    nx, ny, nz = solids.voxel_counts[shape, 0], solids.voxel_counts[shape, 1], solids.voxel_counts[shape, 2]
-    x, y, z = point_under(solids.to_unit, shape, start)
-    u, v, w = vector_under(solids.to_unit, shape, heading)
-    i, wall_x, gap_x, step_x = first_cell((x + enter * u + 1) * nx / 2, u * nx / 2, nx)
-    j, wall_y, gap_y, step_y = first_cell((y + enter * v + 1) * ny / 2, v * ny / 2, ny)
-    k, wall_z, gap_z, step_z = first_cell((z + enter * w + 1) * nz / 2, w * nz / 2, nz)
+    entry = start[0] + enter * heading[0], start[1] + enter * heading[1], start[2] + enter * heading[2]
+    walk = begin_walk(solids, shape, entry, heading, (1, 1, 1))
     material, density, offset = solids.voxel_material, solids.voxel_density, solids.voxel_start[shape]
     done, length = 0.0, leave - enter
-    while done < length and 0 <= i < nx and 0 <= j < ny and 0 <= k < nz:
-        voxel = index(offset + (k * ny + j) * nx + i)
-        wall = min(wall_x, wall_y, wall_z)
+    while done < length and _walk.is_inside(walk):
+        voxel, wall = index(offset + _walk.cell(walk)), _walk.wall(walk)
         path, here = (min(wall, length) - done) * density[voxel], material[voxel] + 0
         if depth < path * guide[here]:
             paths[here] += depth / guide[here]
             return done + depth / (guide[here] * density[voxel]), here
         depth, paths[here] = depth - path * guide[here], paths[here] + path
-        done = wall
-        on_x, on_y, on_z = wall == wall_x, wall == wall_y, wall == wall_z
-        i, j, k = i + step_x * on_x, j + step_y * on_y, k + step_z * on_z
-        wall_x, wall_y, wall_z = wall_x + gap_x * on_x, wall_y + gap_y * on_y, wall_z + gap_z * on_z
+        done, walk = wall, _walk.onward(walk, wall)
     return depth, -1
 
 
@@ -284,3 +276,15 @@ def paths_between(start: int, stop: int, solids: Solids, starts: Array, ends: Ar
         length = max(math.sqrt(x * x + y * y + z * z), 1e-12)
         origin, heading = (starts[ray, 0], starts[ray, 1], starts[ray, 2]), (x / length, y / length, z / length)
         path_lengths(solids, origin, heading, length, pieces, owner, out[ray])
+
+
+@kernel
+def chords(kind: int, to_unit: Array, starts: Array, ends: Array) -> Array:
+    """The length of each ray inside one solid. Points with only x and y lie at z = 0."""
+    out, deep = np.empty(len(starts)), starts.shape[1] > 2
+    for ray in range(len(out)):
+        start = starts[ray, 0], starts[ray, 1], starts[ray, 2] if deep else 0.0
+        run = ends[ray, 0] - start[0], ends[ray, 1] - start[1], ends[ray, 2] - start[2] if deep else 0.0
+        enter, leave = chord(kind, to_unit, 0, start, run, 1.0)
+        out[ray] = (leave - enter) * math.sqrt(run[0] ** 2 + run[1] ** 2 + run[2] ** 2) if enter < leave else 0.0
+    return out

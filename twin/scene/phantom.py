@@ -16,6 +16,7 @@ from twin.base.kernels import in_parallel
 from twin.base.limits import require_memory
 from twin.formats import descriptions
 from twin.physics import attenuation_basis
+from twin.physics.attenuation_basis import REFERENCE_ENERGY, TWO_EFFECTS
 from twin.physics.materials import Material
 from twin.physics.structure import cell_edges
 from twin.scene import _solids, maps
@@ -93,9 +94,7 @@ class Phantom(Component):
         in_parallel(_solids.average, len(out), self.solids, *centers, offsets, values, out)
         return out.reshape(*grid.shape, -1)
 
-    def truth(
-        self, grid: Grid, *, energy: float = attenuation_basis.REFERENCE_ENERGY, samples: int | None = None
-    ) -> xr.Dataset:
+    def truth(self, grid: Grid, *, energy: float = REFERENCE_ENERGY, samples: int | None = None) -> xr.Dataset:
         """Every map that a reconstruction can give, averaged over `samples` points along each axis of a voxel."""
 
         def quantities(material: Material) -> list[float]:
@@ -103,7 +102,7 @@ class Phantom(Component):
                 material.attenuation(energy),
                 material.density,
                 material.electron_density,
-                *attenuation_basis.coefficients(material),
+                *TWO_EFFECTS.coefficients(material),
             ]
 
         attenuation, density, electrons, photoelectric, compton = np.moveaxis(

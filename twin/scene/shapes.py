@@ -10,8 +10,9 @@ import numpy as np
 from twin.base import frames
 from twin.base.arrays import Array, Vector
 from twin.base.component import Component, setting
+from twin.base.errors import DataError
 from twin.physics.materials import Material
-from twin.scene._solids import BALL, CUBE, CYLINDER
+from twin.scene._solids import BALL, CUBE, CYLINDER, chords
 
 
 class Shape(Component):
@@ -38,6 +39,14 @@ class Shape(Component):
         """The affine map (3, 4) from the phantom's frame to the one in which the solid spans −1 to 1."""
         linear = self.rotation.T / self.half_size[:, None]
         return frames.poses(linear, -linear @ self.center)
+
+    def chords(self, starts: Array, ends: Array) -> Array:
+        """The length inside it of each ray between two points (…, 3). Points (…, 2) lie in the plane z = 0."""
+        starts, ends = np.broadcast_arrays(np.asarray(starts, float), np.asarray(ends, float))
+        if starts.shape[-1:] not in ((2,), (3,)):
+            raise DataError(f"Rays run between points (…, 3) or (…, 2), not {starts.shape}.")
+        flat = (each.reshape(-1, starts.shape[-1]) for each in (starts, ends))
+        return chords(self.solid, self.to_unit[None], *flat).reshape(starts.shape[:-1])
 
     def reach(self, direction: Array) -> float:
         """How far it extends from its centre along a unit vector."""

@@ -12,7 +12,7 @@ import scanners
 import twin
 from twin.design.merit import exposure
 from twin.models.transmission.sinogram import sinogram
-from twin.physics import attenuation_basis
+from twin.physics.attenuation_basis import TWO_EFFECTS
 
 ONE_PIXEL = twin.Panel(center=(0, 500, 0), shape=(1, 1), pitch=4.0)
 TUBE = twin.Spectrum.tube(120, filters={"Al": 3})
@@ -101,7 +101,7 @@ def test_decomposition_reaches_the_cramer_rao_bound(detector):
     phantom = disc(50, twin.Material.mixture({"water": 0.8, "aluminium": 0.2}, 1.1)).with_changes({"shapes.label": "a"})
     bound = twin.Prediction(one_ray, phantom).cramer_rao("a", materials).value
     integrals = sinogram(one_ray.with_changes({"motion.views": 8000}).acquire(phantom, seed=1)).data
-    per_amount = np.transpose([attenuation_basis.coefficients(twin.Material(name, 1.0)) for name in materials]) * 100
+    per_amount = np.transpose([TWO_EFFECTS.coefficients(twin.Material(name, 1.0)) for name in materials]) * 100
     np.testing.assert_allclose(np.linalg.solve(per_amount, integrals.T).var(axis=1), bound**2, rtol=0.1)
 
 

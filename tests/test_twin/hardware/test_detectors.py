@@ -106,7 +106,7 @@ def test_faults_reach_both_engines_and_the_system_matrix():
     assert not (A @ np.ones(A.shape[1])).reshape(120, 96)[:, 40].any()
     image = twin.FBP().reconstruct(scan).maps["attenuation"]
     assert mean_within(image, 6) == pytest.approx(WATER_60, 0.01)  # no ring from the hot or the uneven pixels
-    assert (twin.PixelFaults(dead=0.1).pixel_map(1000).gain == 0).sum() == 100
+    assert (twin.PixelFaults(dead=0.1).chain.pixel_map(1000).gain == 0).sum() == 100
 
 
 @given(st.floats(0, 25), st.floats(30, 150))
@@ -132,7 +132,9 @@ def test_a_slit_sees_a_trapezoid():
     detector = twin.Detector(layout=PIXEL, collimator=twin.Slit(width=1, distance=50))
     slopes = np.array([0, 0.01, 0.02, 0.03, 0.04])
     towards = np.column_stack([0.3 + 0 * slopes, -np.ones(5), slopes])
-    passed = detector.acceptance(np.zeros(5, int), towards / np.linalg.norm(towards, axis=1)[:, None], np.array([60.0]))
+    passed = detector.chain.acceptance(
+        np.zeros(5, int), towards / np.linalg.norm(towards, axis=1)[:, None], np.array([60.0])
+    )
     assert passed[:, 0] == pytest.approx([0.5, 0.5, 0.25, 0, 0], abs=1e-9)
 
 

@@ -6,7 +6,7 @@ from scipy.optimize import least_squares
 
 import twin
 from twin.models.transmission.decomposition import decompose, quadrature
-from twin.physics import attenuation_basis
+from twin.physics.attenuation_basis import TWO_EFFECTS
 
 TUBE = twin.Spectrum.tube(140, filters={"Al": 3.0})
 SPECTRA = TUBE.weights * twin.BinnedCounter(edges=(20, 50, 70, 140), resolution=8).matrix(TUBE.energies).T
@@ -15,7 +15,7 @@ RULES = quadrature(TUBE.energies, SPECTRA)[None]
 
 def line_integrals(coefficients):
     return -np.log(
-        SPECTRA @ np.exp(-np.asarray(coefficients) @ attenuation_basis.functions(TUBE.energies)) / SPECTRA.sum(axis=1)
+        SPECTRA @ np.exp(-np.asarray(coefficients) @ TWO_EFFECTS.functions(TUBE.energies)) / SPECTRA.sum(axis=1)
     )
 
 

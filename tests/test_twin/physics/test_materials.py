@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import twin
 from twin.physics import atoms, attenuation_basis
+from twin.physics.attenuation_basis import TWO_EFFECTS
 
 
 @pytest.mark.parametrize("file", ["air", "aluminium_z13", "cdte", "pmma", "polyethylene", "pvc", "teflon", "water"])
@@ -92,9 +93,9 @@ def test_the_coherent_profile_integrates_to_the_cross_section():
 )
 def test_the_basis_gives_back_atomic_number_and_electrons(name, atomic_number):
     material, energies = twin.Material(name), np.linspace(35, 140, 20)
-    coefficients = attenuation_basis.coefficients(material)
+    coefficients = TWO_EFFECTS.coefficients(material)
     np.testing.assert_allclose(
-        coefficients @ attenuation_basis.functions(energies), material.attenuation(energies), rtol=0.015
+        coefficients @ TWO_EFFECTS.functions(energies), material.attenuation(energies), rtol=0.015
     )
     found, electrons = attenuation_basis.atomic_number_and_electrons(*coefficients[:, None])
     assert found[0] == pytest.approx(atomic_number, abs=0.1)

@@ -13,7 +13,7 @@ from twin.base.errors import DataError
 from twin.design.merit.estimate import Estimate
 from twin.design.naming import name_material
 from twin.design.regions import eroded
-from twin.physics import attenuation_basis
+from twin.physics.attenuation_basis import REFERENCE_ENERGY, TWO_EFFECTS
 from twin.physics.materials import Material
 from twin.reconstruct.result import Reconstruction
 
@@ -63,9 +63,9 @@ def nearest_material(result: Reconstruction, region: Array, candidates: list[Mat
 
     if result.main == "compton":
         found, scales = [mean("photoelectric"), mean("compton")], [_PHOTOELECTRIC_SLACK, 1]
-        expected = [attenuation_basis.coefficients(each) for each in candidates]
+        expected = [TWO_EFFECTS.coefficients(each) for each in candidates]
     else:
-        energy = result.maps[result.main].attrs.get("energy_keV", attenuation_basis.REFERENCE_ENERGY)
+        energy = result.maps[result.main].attrs.get("energy_keV", REFERENCE_ENERGY)
         found, scales = [mean(result.main)], [1]
         expected = [
             np.array([each.density if result.main == "density" else each.attenuation(energy)]) for each in candidates

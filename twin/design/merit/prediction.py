@@ -149,9 +149,9 @@ class Prediction:
         names = [detector.name for detector in self.scanner.detectors]
         totals, peaks = np.zeros((REPLICAS, len(names))), np.zeros(len(names))
         for block in self._moments([self.phantom]):
-            index, channels = names.index(block.detector.name), block.detector.response.channel_count
+            index, channels = names.index(block.detector.name), block.detector.chain.channel_count
             mean, variance = (each[:, 0, ..., :channels] for each in (block.mean, block.variance))
-            counts = (mean if block.detector.response.unit == "counts" else ratio(mean**2, variance)).sum(axis=3)
+            counts = (mean if block.detector.chain.unit == "counts" else ratio(mean**2, variance)).sum(axis=3)
             members = (layout := block.detector.layout).summed(np.ones(layout.physical_count))
             totals[:, index] += counts.sum(axis=(1, 2))
             peaks[index] = max(peaks[index], (counts.mean(axis=0) / members).max())

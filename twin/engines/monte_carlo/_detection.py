@@ -21,12 +21,12 @@ from twin.scene._solids import Triple
 CENTER, ACROSS, UPWARD, FACE = range(4)
 _LEAF = 2
 _TRACES = 26  # paths to a detector that a collision is worth
-# Columns of `Pixels.layout`: a detector's first pixel, its channels and its further columns, and where it starts in
+# Columns of `PixelTable.layout`: a detector's first pixel, its channels and its further columns, and where it starts in
 # the response table, the channel tallies and the further tallies.
 FIRST_PIXEL, _CHANNELS, _FURTHER, _IN_RESPONSE, IN_CHANNELS, IN_FURTHER = range(6)
 
 
-class Pixels(NamedTuple):
+class PixelTable(NamedTuple):
     """The pixels of all detectors, end to end."""
 
     geometry: Array  # (pixels, 4, 3); FACE is the normal times the area
@@ -54,28 +54,30 @@ class Scores(NamedTuple):
     marks: Array  # (pixels, 3): a bit for each pending kind, and the band of channels
 
 
-def pixels(rig: Rig, highest: float, samples: int | None) -> Pixels:
+def pixels(rig: Rig, highest: float, samples: int | None) -> PixelTable:
     detectors, cells = rig.detectors, energy_cells(rig.sources, rig.detectors)
     each = [detector.layout.pixels for detector in detectors]
     geometry = np.concatenate([np.stack([*part, np.cross(part.across, part.upward)], axis=1) for part in each])
     rows = [tally_rows(detector, cells) for detector in detectors]
     counts = np.array([detector.layout.count for detector in detectors])
-    channels = np.array([detector.response.channel_count for detector in detectors])
+    channels = np.array([detector.chain.channel_count for detector in detectors])
     further = np.array([table.shape[1] for table in rows]) - channels
     first, in_response, in_channels, in_further = (
         np.cumsum([0, *sizes]) for sizes in (counts, channels + further, counts * channels, counts * further)
     )
     tried = np.array([samples or _pixels_to_try(rig, detector) for detector in detectors])
-    axes = [np.broadcast_to(detector.acceptance_tables[0], (detector.layout.count, 2, 2, 3)) for detector in detectors]
-    return Pixels(
+    axes = [
+        np.broadcast_to(detector.chain.acceptance_tables[0], (detector.layout.count, 2, 2, 3)) for detector in detectors
+    ]
+    return PixelTable(
         geometry,
         np.repeat(np.arange(len(detectors)), counts),
         *_tree(geometry),
         np.column_stack([first, [*channels, 0], [*further, 0], in_response, in_channels, in_further]),
         -(-counts // tried),
         np.ascontiguousarray(np.concatenate(axes)),
-        np.array([detector.acceptance_tables[1] for detector in detectors], float),
-        np.array([detector.wall_attenuation(energy_nodes(highest))[:, None] for detector in detectors]),
+        np.array([detector.chain.acceptance_tables[1] for detector in detectors], float),
+        np.array([detector.chain.wall_attenuation(energy_nodes(highest))[:, None] for detector in detectors]),
         cells,
         np.ascontiguousarray(np.hstack(rows)),
         np.array([bands(table[:, :count]) for table, count in zip(rows, channels, strict=True)]),
@@ -93,7 +95,7 @@ def _pixels_to_try(rig: Rig, detector: Detector) -> int:
         places.append(starts + headings * np.linalg.norm(source.position) * np.linspace(0.7, 1.3, 16)[:, None])
     some, points = np.arange(len(centers))[:: 1 + len(centers) // 128], np.concatenate(places)
     towards = unit(points - centers[some, None] + 1e-9).reshape(-1, 3)
-    traced = np.minimum(10 * detector.acceptance(np.repeat(some, len(points)), towards, np.array([60.0])), 1)
+    traced = np.minimum(10 * detector.chain.acceptance(np.repeat(some, len(points)), towards, np.array([60.0])), 1)
     return int(_TRACES / max(traced.mean(), 0.1))
 
 
@@ -159,14 +161,14 @@ def distance_to(geometry: Array, pixel: int, place: Triple, heading: Triple) -> 
 
 
 @inline
-def let_through(table: Pixels, pixel: int, heading: Triple, energy: float) -> float:
+def let_through(table: PixelTable, pixel: int, heading: Triple, energy: float) -> float:
     detector = table.detector[pixel]
     wall = at_energy(table.walls, detector, energy, 0)
     return accepted(table.axes, pixel, table.plates[detector], -heading[0], -heading[1], -heading[2], wall)
 
 
 @inline
-def score(table: Pixels, scores: Scores, pixel: int, kind: int, energy: float, weight: float) -> None:
+def score(table: PixelTable, scores: Scores, pixel: int, kind: int, energy: float, weight: float) -> None:
     detector, cell, layout = table.detector[pixel], cell_of(table.cells, energy), table.layout
     own, channels, column = (
         pixel - layout[detector, FIRST_PIXEL],

@@ -10,9 +10,10 @@ import math
 from twin.base.kernels import helper
 from twin.engines.monte_carlo import _detection
 from twin.engines.monte_carlo._collisions import compton_energy, k_line
-from twin.engines.monte_carlo._detection import ACROSS, CENTER, FACE, FIRST_PIXEL, UPWARD, Pixels, Scores
+from twin.engines.monte_carlo._detection import ACROSS, CENTER, FACE, FIRST_PIXEL, UPWARD, PixelTable, Scores
 from twin.engines.monte_carlo._random import Photon, dot, plus, row, scaled, uniform
 from twin.engines.monte_carlo._state import DETECTION, MULTIPLE, PRIMARY, Scratch, World, note
+from twin.hardware.detectors import _solid_angle
 from twin.physics._lookup import COHERENT, COMPTON, FLUORESCENCE, at_energy, optical_depth, per_steradian
 from twin.physics.constants import LOWEST_ENERGY
 from twin.scene._solids import Solids, Triple, path_lengths
@@ -20,7 +21,7 @@ from twin.scene._solids import Solids, Triple, path_lengths
 
 @helper
 def score_crossings(
-    pixels: Pixels,
+    pixels: PixelTable,
     scores: Scores,
     scratch: Scratch,
     count: int,
@@ -36,8 +37,8 @@ def score_crossings(
         share = _detection.let_through(pixels, pixel, heading, energy)
         distance = _detection.distance_to(pixels.geometry, pixel, place, heading)
         if density > 0.0:
-            solid_angle = -dot(heading, row(pixels.geometry, pixel, FACE)) / distance**2
-            odds = density * solid_angle * pixels.stride[pixels.detector[pixel]]
+            facing = -dot(heading, row(pixels.geometry, pixel, FACE)) * distance
+            odds = density * _solid_angle.at_spot(facing, distance) * pixels.stride[pixels.detector[pixel]]
             share *= odds / (1.0 + odds)
         if share > 0.0:
             _detection.score(pixels, scores, pixel, kind, energy, weight * share)
@@ -88,7 +89,7 @@ def score_next_event(
             if chance < 1.0 and (chance == 0.0 or uniform(photon) >= chance):
                 continue
             path_lengths(solids, place, towards, distance, scratch.ends, scratch.owner, scratch.paths)
-            cosine, covered = dot(heading, towards), stride * facing / distance**3
+            cosine, covered = dot(heading, towards), stride * _solid_angle.at_spot(facing, distance)
             for process in range(COMPTON, FLUORESCENCE + 1 if glow > 0.0 else FLUORESCENCE):
                 after = line if process == FLUORESCENCE else energy
                 if process == COMPTON:

@@ -39,7 +39,9 @@ from twin.scene._solids import Solids, Triple, path_lengths, point_under
 _EMITTED, _PHANTOM, _WORLD, _LEFT, _CUT_OFF = range(len(LEDGER))
 DOSE_UNIT = 2.0**-20  # keV; the dose map holds integers, whose sum does not depend on their order
 _LIGHT = 0.25  # of a history's first weight: below it a photon plays roulette
-_GONE = 5  # in place of a process
+# A photon's `process` is COMPTON, COHERENT or FLUORESCENCE, which follow each other, or one of the next two.
+_ABSORBED = FLUORESCENCE + 1
+_GONE = _ABSORBED + 1  # it has left the world, or was dropped
 
 
 @inline
@@ -68,7 +70,7 @@ def _emit(world: World, beam: int, first: int, count: int, bank: Bank, scratch: 
         place, heading, photon.energy, photon.weight = emit(photon, world.emitters, beam)
         photon.x, photon.y, photon.z = place
         photon.u, photon.v, photon.w = heading
-        photon.density, photon.shape, photon.kind, bank.alive[slot] = 0.0, -1, PRIMARY, slot
+        photon.heading_density, photon.shape, photon.kind, bank.alive[slot] = 0.0, -1, PRIMARY, slot
         bank.ledger[slot, _EMITTED] = photon.weight * photon.energy
         note(scratch, EMISSION, place, photon.energy, photon.weight)
 
@@ -151,15 +153,25 @@ def _cross_pixels(
             scores,
             scratch,
             count,
-            origin if photon.density else start,
+            origin if photon.heading_density else start,
             heading,
             photon.energy,
             photon.weight,
             photon.kind,
-            photon.density,
+            photon.heading_density,
         )
         if not world.rules.reduce_variance:  # a plain photon all but never crosses one pixel's front twice
             _detection.close_history(pixels.layout, pixels.detector, scores, scratch.total)
+
+
+@inline
+def _process_at(draw: float, compton: float, scattering: float, surviving: float) -> int:
+    """The processes' coefficients lie end to end: Compton, coherent, fluorescence, then absorption.
+
+    The arguments are where the first three end. Counting the ends that a draw has passed needs no branch.
+    """
+    ends_passed = (draw >= compton) + (draw >= scattering) + (draw >= surviving)
+    return COMPTON + ends_passed
 
 
 @inline
@@ -172,15 +184,13 @@ def _choose_processes(
         material, energy = photon.material, photon.energy
         total, compton = at_energy(sections, material, energy, TOTAL), at_energy(sections, material, energy, COMPTON)
         scattering = compton + at_energy(sections, material, energy, COHERENT)
-        leaving = scattering + at_energy(sections, material, energy, FLUORESCENCE)
-        photon.arriving, chosen, gone = (
-            photon.weight * energy,
-            uniform(photon) * total,
-            (photon.shape == ESCAPED) | last,
-        )
-        if world.rules.reduce_variance and leaving > 0.0 and not gone:
-            photon.weight *= leaving / total
-            photon.density, chosen = 1.0 / leaving, chosen * leaving / total
+        surviving = scattering + at_energy(sections, material, energy, FLUORESCENCE)
+        photon.arriving, gone = photon.weight * energy, (photon.shape == ESCAPED) | last
+        draw = uniform(photon) * total
+        if world.rules.reduce_variance and surviving > 0.0 and not gone:
+            # The photon is never absorbed. Its weight pays for that, and the draw falls among the other processes.
+            photon.weight *= surviving / total
+            photon.per_survival, draw = 1.0 / surviving, draw * surviving / total
             score_next_event(
                 world,
                 solids,
@@ -194,8 +204,8 @@ def _choose_processes(
                 material,
                 scatters == 0,
             )
-        process = COMPTON + (chosen >= compton) + (chosen >= scattering) + (chosen >= leaving)
-        photon.process, photon.after, photon.cosine = _GONE if gone else process, 0.0, chosen - scattering
+        photon.process = _GONE if gone else _process_at(draw, compton, scattering, surviving)
+        photon.after, photon.line_draw = 0.0, draw - scattering
 
 
 @inline
@@ -229,8 +239,16 @@ def _collide(world: World, alive: int, bank: Bank) -> None:
                 photon.energy,
             )
         else:
-            photon.after = k_line(world.atoms, photon.material, photon.energy, photon.cosine)
+            photon.after = k_line(world.atoms, photon.material, photon.energy, photon.line_draw)
             photon.cosine = 2.0 * uniform(photon) - 1.0
+
+
+@inline
+def _ledger_entry(shape: int, gone: bool) -> int:
+    """Where the energy that a photon loses is entered. The compiler turns these short choices into selections."""
+    if_gone = _LEFT if shape == ESCAPED else _CUT_OFF
+    if_absorbed = len(LEDGER) + shape if shape >= 0 else _WORLD
+    return if_gone if gone else if_absorbed
 
 
 @inline
@@ -242,8 +260,7 @@ def _account(alive: int, to_dose: Array, dose_scale: float, bank: Bank, scratch:
         photon = bank.photons[slot]
         shape, gone, lives = photon.shape, photon.process == _GONE, photon.after >= LOWEST_ENERGY
         lost, absorbed = photon.arriving - photon.weight * photon.after * lives, (shape >= 0) & (not gone)
-        elsewhere = _CUT_OFF - (shape == ESCAPED) if gone else _WORLD
-        bank.ledger[slot, index(elsewhere + absorbed * (len(LEDGER) + shape - elsewhere))] += lost
+        bank.ledger[slot, index(_ledger_entry(shape, gone))] += lost
         x, y, z = point_under(to_dose, 0, _place(photon))
         mapped = absorbed & (x >= 0.0) & (x < nx) & (y >= 0.0) & (y < ny) & (z >= 0.0) & (z < nz)
         photon.voxel, photon.amount = (
@@ -276,11 +293,10 @@ def _leave(world: World, alive: int, first: bool, bank: Bank) -> int:
                 if uniform(photon) * 2.0 * photon.light >= photon.weight:
                     continue
                 photon.weight = 2.0 * photon.light
-            photon.density *= (
-                per_steradian(world.tables, photon.process, photon.material, photon.energy, photon.cosine) + 1e-200
-            )
+            strength = per_steradian(world.tables, photon.process, photon.material, photon.energy, photon.cosine)
+            turned = photon.cosine < 1.0  # scatter through no angle has no density, and no other estimate
+            photon.heading_density = photon.per_survival * (strength + 1e-200) * turned
             photon.origin_x, photon.origin_y, photon.origin_z = _place(photon)
-            photon.density *= photon.cosine < 1.0  # scatter through no angle has no density, and no other estimate
         photon.u, photon.v, photon.w = deflected(photon, _heading(photon), photon.cosine)
         photon.energy, photon.kind = photon.after, photon.process if first else MULTIPLE
         bank.alive[index(kept)] = bank.chosen[at]

@@ -6,10 +6,10 @@ import numpy as np
 
 from twin.base.arrays import Array
 from twin.base.kernels import inline
+from twin.engines.monte_carlo._blocks import Blocks
 from twin.engines.monte_carlo._collisions import Atoms
-from twin.engines.monte_carlo._detection import Pixels
+from twin.engines.monte_carlo._detection import PixelTable
 from twin.engines.monte_carlo._emission import Emitters
-from twin.engines.monte_carlo._flight import Blocks
 from twin.physics._lookup import Tables
 from twin.scene._solids import Triple
 
@@ -37,18 +37,31 @@ class World(NamedTuple):
     atoms: Atoms
     emitters: Emitters
     blocks: Blocks
-    pixels: Pixels
+    pixels: PixelTable
+
+
+def _fields(kind: type, names: str) -> list[tuple[str, type]]:
+    return [(name, kind) for name in names.split()]
 
 
 PHOTON = np.dtype(
     [
-        ("stream", np.uint64),
-        *((name, float) for name in ("x", "y", "z", "u", "v", "w", "energy", "weight")),
+        ("stream", np.uint64),  # of random numbers
+        *_fields(float, "x y z u v w energy weight"),  # its place, then its heading
         ("light", float),  # the weight below which it plays roulette
-        ("density", float),  # with which its heading was drawn, per steradian; zero if no other estimate covers it
-        *((name, float) for name in ("origin_x", "origin_y", "origin_z", "depth")),  # of the flight under way
-        *((name, float) for name in ("arriving", "cosine", "after")),  # of the collision under way
-        *((name, np.int64) for name in ("shape", "material", "kind", "process", "voxel", "amount")),
+        ("kind", np.int64),  # of tally that it would be scored in
+        # The flight under way.
+        *_fields(float, "origin_x origin_y origin_z"),
+        ("depth", float),  # the optical depth that is left of it
+        ("heading_density", float),  # with which its heading was drawn, per sr; zero if no other estimate covers it
+        # The collision under way.
+        *_fields(np.int64, "shape material process"),
+        ("arriving", float),  # weight times energy, before it
+        ("per_survival", float),  # 1/(the coefficient of all processes that a photon comes out of), in mm
+        ("line_draw", float),  # for fluorescence: chooses the line, between zero and that process's coefficient
+        ("cosine", float),  # of the angle that it turns through
+        ("after", float),  # its energy
+        *_fields(np.int64, "voxel amount"),  # what it adds to the dose map
     ],
     align=True,
 )

@@ -19,7 +19,7 @@ from twin.engines.engine import Engine, exposures_by_beam
 from twin.engines.monte_carlo._detection import FIRST_PIXEL
 from twin.engines.monte_carlo._state import DETECTION, EVENTS
 from twin.engines.monte_carlo.simulation import Simulation
-from twin.photons.primary import PrimaryModel
+from twin.photons.primary import DirectPhotons
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
 
@@ -178,13 +178,13 @@ def _add_direct_photons(scanner: "Scanner", phantom: Phantom, estimates: Estimat
     """Direct photons need no chance, and ray tracing gives them without noise. Returns the air scans."""
     air = {}
     for detector in scanner.detectors:
-        model, empty, channels = PrimaryModel(scanner, detector, phantom), [], detector.response.channel_count
+        model, empty, channels = DirectPhotons(scanner, detector, phantom), [], detector.chain.channel_count
         for beam, blocks in exposures_by_beam(scanner, detector):
             empty.append(model.air_reading(beam))
             if estimates is not None and len(model.lighting(beam).pixels):
                 means, _, further = estimates.of(scanner, detector.name)
                 for some in blocks:
-                    tallies = model.tallies(beam, scanner.exposures.poses[some])
+                    tallies = model.tallies(beam, some)
                     means[some, 0] = tallies[..., :channels]
                     further[some] += tallies[..., channels:]
         air[detector.name] = by_beam(scanner, detector.name, np.array(empty))

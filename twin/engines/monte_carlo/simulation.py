@@ -14,7 +14,7 @@ from twin.base.cluster import Cluster, chosen_cluster
 from twin.base.kernels import map_threads
 from twin.base.limits import require_memory
 from twin.data.tallies import KINDS, LEDGER, Estimates
-from twin.engines.monte_carlo import _collisions, _detection, _emission, _flight, _histories
+from twin.engines.monte_carlo import _blocks, _collisions, _detection, _emission, _histories
 from twin.engines.monte_carlo._detection import IN_CHANNELS, IN_FURTHER, Scores
 from twin.engines.monte_carlo._histories import DOSE_UNIT
 from twin.engines.monte_carlo._state import PHOTON, Bank, Rules, Scratch, World
@@ -95,7 +95,7 @@ class Simulation:
             tables := interaction_tables(materials, highest),
             _collisions.atom_tables(materials, tables, highest),
             _emission.emitters(rig),
-            _flight.blocks(phantom),
+            _blocks.blocks(phantom),
             _detection.pixels(rig, highest, pixel_samples),
         )
         self._readings, self._further = self.world.pixels.layout[-1, [IN_CHANNELS, IN_FURTHER]]
@@ -218,7 +218,7 @@ class Simulation:
                 require_memory(300.0 * needed * len(counts), "The photon lists", "List fewer histories.")
                 scratch = scratch._replace(events=np.empty((2 * needed, 9)))
             rows = scratch.events[:needed].copy()
-            rows[:, 2:5] = frames.moved(self.rig.exposures.poses[exposure], rows[:, 2:5])
+            rows[:, 2:5] = self.rig.to_phantom(exposure, rows[:, 2:5])
             rows[:, 6] *= self._photons[exposure] / counts[exposure]
             listed.append(rows)
         return np.concatenate(listed)
@@ -234,7 +234,7 @@ class Simulation:
             owner,
             np.empty(len(self.phantom.materials) + 1),
             np.empty(pixels, int),
-            np.zeros(max(detector.response.channel_count for detector in self.rig.detectors)),
+            np.zeros(max(detector.chain.channel_count for detector in self.rig.detectors)),
             np.zeros(dose_shape, np.int64),
             np.empty((events, 9)),
             np.zeros(2, int),
@@ -245,9 +245,9 @@ class Simulation:
 
     def _follow(self, exposure: int, first: int, count: int, dose_scale: float, workplace: _Workplace) -> _Sums:
         bank, scores, scratch = workplace
-        pose, solids, to_dose = self.rig.exposures.poses[exposure], self.phantom.solids, np.zeros((1, 3, 4))
+        to_dose = np.zeros((1, 3, 4))
         if (grid := self.dose_grid) is not None:
-            to_dose[0] = frames.chained(grid.to_voxels, pose)
+            to_dose[0] = frames.chained(grid.to_voxels, self.rig.exposures.poses[exposure])
         result = _Sums(
             np.zeros((len(KINDS), self._readings)),
             np.zeros((len(KINDS) + 1, self._readings)),
@@ -255,11 +255,10 @@ class Simulation:
             np.zeros((2, bank.ledger.shape[1])),
         )
         scores = scores._replace(sums=result.sums, squares=result.squares, further=result.further)
-        moved = solids._replace(to_unit=frames.chained(solids.to_unit, pose))
         beam = self.rig.exposures.beam[exposure]
         _histories.run(
             self.world,
-            moved,
+            self.rig.placed(self.phantom, exposure),
             int(beam),
             int(first),
             int(count),

@@ -26,7 +26,7 @@ def energy_cells(sources: Sequence[Source], detectors: Sequence[Detector], steps
     lines = np.unique(np.concatenate([source.spectrum.energies for source in sources]))
     top = lines[-1] + 1e-6
     even = np.linspace(0, top, steps + 1)
-    thresholds = np.concatenate([getattr(detector.response, "thresholds", [0.0]) for detector in detectors])
+    thresholds = np.concatenate([[0.0], *(edges for each in detectors if (edges := each.chain.thresholds) is not None)])
     others = np.concatenate([even, thresholds[thresholds < top]])
     above = np.searchsorted(lines, others - 2e-6).clip(max=len(lines) - 1)
     edges = np.unique(np.concatenate([others[np.abs(others - lines[above]) > 2e-6], lines - 1e-6, lines + 1e-6]))
@@ -34,8 +34,8 @@ def energy_cells(sources: Sequence[Source], detectors: Sequence[Detector], steps
 
 
 def tally_rows(detector: Detector, cells: EnergyCells) -> Array:
-    """`Detector.tally_matrix` for each cell."""
-    return detector.tally_matrix(np.maximum(cells.middles.round(9), 1.0))
+    """`DetectionChain.tally_matrix` for each cell."""
+    return detector.chain.tally_matrix(np.maximum(cells.middles.round(9), 1.0))
 
 
 def bands(rows: Array) -> Array:

@@ -1,7 +1,7 @@
 """Collimators in front of a detector. They absorb, and do not scatter."""
 
 from abc import abstractmethod
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -9,28 +9,44 @@ from twin.base import frames
 from twin.base.arrays import Array
 from twin.base.component import Component, setting
 from twin.hardware.detectors._acceptance import LEAKY, OPAQUE
-from twin.hardware.detectors.layouts import Layout
+from twin.hardware.detectors.layouts import PixelLayout
 from twin.physics.materials import Material
 
 Between = Literal["columns", "rows", "both"]
+
+
+class Plates(NamedTuple):
+    """One family of parallel plates, averaged over a pixel. Build it with `opaque` or `leaky`."""
+
+    numbers: tuple[float, float, float, float]  # as `_acceptance` reads them
+
+    @classmethod
+    def opaque(cls, clear: float, closed: float, share: float = 1.0) -> "Plates":
+        """They pass `share` of the photons up to the tangent `clear`, and then linearly less, to none at `closed`."""
+        return cls((OPAQUE, clear, closed, share))
+
+    @classmethod
+    def leaky(cls, gap: float, thickness: float, height: float) -> "Plates":
+        """Septa of these sizes in mm, which attenuate by the collimator's `wall_attenuation`."""
+        return cls((LEAKY, gap, thickness, height))
 
 
 class DetectorCollimator(Component):
     """Plates that limit the directions from which a pixel is seen."""
 
     @abstractmethod
-    def plates(self, layout: Layout) -> Array:
-        """The two families' numbers, as `_acceptance` lays them out."""
+    def plates(self, layout: PixelLayout) -> tuple[Plates | None, Plates | None]:
+        """The family between the columns, and the one between the rows. None leaves that direction open."""
 
     @abstractmethod
-    def sight_lines(self, layout: Layout) -> Array:
+    def sight_lines(self, layout: PixelLayout) -> Array:
         """For each pixel, a vector towards what it looks at."""
 
     def wall_attenuation(self, energies: Array) -> Array:
         """The plates' attenuation coefficient; only leaky septa use it."""
         return np.ones(len(energies))
 
-    def axes(self, layout: Layout) -> Array:
+    def axes(self, layout: PixelLayout) -> Array:
         pixels, sight = layout.pixels, self.sight_lines(layout)
         if ((sight * pixels.normals).sum(axis=1) <= 0).any():
             self._refuse("it looks behind the detector's face. Put its focus in front.")
@@ -59,13 +75,13 @@ class AntiScatterGrid(DetectorCollimator):
         if self.material is not None and self.thickness * self.material.density == 0:
             self._refuse("septa of a material need a thickness and a density. Leave material= out for opaque ones.")
 
-    def plates(self, layout: Layout) -> Array:
-        family = (LEAKY, self.gap, self.thickness, self.height)
+    def plates(self, layout: PixelLayout) -> tuple[Plates | None, Plates | None]:
+        family = Plates.leaky(self.gap, self.thickness, self.height)
         if self.material is None:
-            family = (OPAQUE, 0.0, self.gap / self.height, self.gap / (self.gap + self.thickness))
-        return np.outer([self.between != "rows", self.between != "columns"], family)
+            family = Plates.opaque(0.0, self.gap / self.height, self.gap / (self.gap + self.thickness))
+        return None if self.between == "rows" else family, None if self.between == "columns" else family
 
-    def sight_lines(self, layout: Layout) -> Array:
+    def sight_lines(self, layout: PixelLayout) -> Array:
         if self.focus is None:
             return layout.pixels.normals
         try:
@@ -83,10 +99,10 @@ class Slit(DetectorCollimator):
     width: float = setting(doc="The opening between the jaws.", unit="mm", above=0)
     distance: float = setting(doc="How far the jaws are in front of the pixels.", unit="mm", above=0)
 
-    def plates(self, layout: Layout) -> Array:
+    def plates(self, layout: PixelLayout) -> tuple[None, Plates]:
         height = float(np.linalg.norm(layout.pixels.upward[0]))
         flat, full = abs(self.width - height) / (2 * self.distance), (self.width + height) / (2 * self.distance)
-        return np.outer([0, 1], (OPAQUE, flat, full, min(1.0, self.width / height)))
+        return None, Plates.opaque(flat, full, min(1.0, self.width / height))
 
-    def sight_lines(self, layout: Layout) -> Array:
+    def sight_lines(self, layout: PixelLayout) -> Array:
         return layout.pixels.normals

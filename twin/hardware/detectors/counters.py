@@ -55,9 +55,12 @@ class _Counter(Response):
     def matrix(self, energies: Array) -> Array:
         return np.maximum(np.diff(self._pulses_below(energies, self.thresholds)), 0)
 
+    def with_thresholds(self, thresholds: Array) -> Response:
+        return self.with_changes({"edges": thresholds, "bins": None})
+
     @property
-    def saturates(self) -> bool:
-        return self.dead_time > 0
+    def time_per_pulse(self) -> float:
+        return self.dead_time * 1e-9
 
     @property
     def _height_edges(self) -> Array:

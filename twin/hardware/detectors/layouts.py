@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,11 +10,12 @@ from twin.base import frames
 from twin.base.arrays import Array, Vector, unit
 from twin.base.component import Component, setting
 from twin.base.limits import require_memory
+from twin.hardware.detectors import _solid_angle
 
 Pair = float | tuple[float, float]
 
 
-class Pixels(NamedTuple):
+class PixelFaces(NamedTuple):
     """Centres and the two edge vectors of each pixel, all (pixels, 3). A pixel faces `across × upward`."""
 
     centers: Array
@@ -29,21 +30,27 @@ class Pixels(NamedTuple):
     def areas(self) -> Array:
         return np.linalg.norm(np.cross(self.across, self.upward), axis=1)
 
+    def solid_angles(self, pixels: Any, offsets: Array) -> Array:
+        """Those of whole pixels, in sr, from points that lie `offsets` (…, 3) from a spot on each. Zero from behind."""
+        facing = (offsets * np.cross(self.across[pixels], self.upward[pixels])).sum(axis=-1)
+        distances = np.broadcast_to(np.linalg.norm(offsets, axis=-1), facing.shape)
+        return _solid_angle.bounded_table(facing.ravel(), distances.flatten()).reshape(facing.shape)
 
-class Layout(Component):
+
+class PixelLayout(Component):
     """An arrangement of pixels."""
 
     @abstractmethod
-    def _pixels(self) -> Pixels: ...
+    def _pixels(self) -> PixelFaces: ...
 
     @abstractmethod
     def axes(self) -> dict[str, Array]:
         """The names and coordinates of the axes along which readings are arranged."""
 
     @cached_property
-    def pixels(self) -> Pixels:
+    def pixels(self) -> PixelFaces:
         """All pixels, in the order of the readings."""
-        return Pixels(*(np.array(part, float, order="C").reshape(-1, 3) for part in self._pixels()))
+        return PixelFaces(*(np.array(part, float, order="C").reshape(-1, 3) for part in self._pixels()))
 
     @property
     def pixel_shape(self) -> tuple[int, ...]:
@@ -63,7 +70,7 @@ class Layout(Component):
         return values
 
 
-class _Rows(Layout):
+class _Rows(PixelLayout):
     shape: tuple[int, int] = setting(doc="Rows and columns.", least=1)
     pitch: Pair = setting(doc="Spacing of the rows and of the columns, or one number for both.", unit="mm", above=0)
     offset: tuple[float, float] = setting(
@@ -95,10 +102,10 @@ class _Rows(Layout):
         per_axis = zip(("row", "column"), middles, self.shape, np.broadcast_to(self.pitch, 2), self.offset, strict=True)
         return {name: (middle - count / 2) * pitch + shift for name, middle, count, pitch, shift in per_axis}
 
-    def _assembled(self, middle_row: Array, across: Array, upward: Array) -> Pixels:
+    def _assembled(self, middle_row: Array, across: Array, upward: Array) -> PixelFaces:
         height, width = np.multiply(self.pitch, self.fill) * np.ones(2)
         centers = middle_row + self.axes()["row"][:, None, None] * upward
-        return Pixels(
+        return PixelFaces(
             *np.broadcast_arrays(centers, across * width * np.diff(self._column_edges)[:, None], upward * height)
         )
 
@@ -118,7 +125,7 @@ class Panel(_Rows):
         behind = self.center if self.normal is None else np.negative(self.normal)
         return frames.looking_along(frames.direction(behind, what), self.up, "Panel")
 
-    def _pixels(self) -> Pixels:
+    def _pixels(self) -> PixelFaces:
         across, upward, _ = self._frame()
         return self._assembled(self.center + self.axes()["column"][:, None] * across, across, upward)
 
@@ -144,14 +151,14 @@ class Arc(_Rows):
         outward = np.negative(self.focus) if self.direction is None else self.direction
         return frames.looking_along(frames.direction(outward, what), self.up, "Arc")
 
-    def _pixels(self) -> Pixels:
+    def _pixels(self) -> PixelFaces:
         right, upward, outward = self._frame()
         angles = self.axes()["column"][:, None] / self.radius
         middle_row = self.focus + self.radius * (np.cos(angles) * outward + np.sin(angles) * right)
         return self._assembled(middle_row, np.cos(angles) * right - np.sin(angles) * outward, upward)
 
 
-class FreePixels(Layout):
+class FreePixels(PixelLayout):
     """Pixels anywhere."""
 
     centers: np.ndarray = setting(doc="One (x, y, z) for each pixel.", unit="mm")
@@ -171,8 +178,8 @@ class FreePixels(Layout):
     def axes(self) -> dict[str, Array]:
         return {"pixel": np.arange(len(self.centers))}
 
-    def _pixels(self) -> Pixels:
+    def _pixels(self) -> PixelFaces:
         behind = self.centers if self.normals is None else -self.normals.astype(float)
         frame = frames.looking_along(frames.direction(behind, "A free pixel's normal"), self.up, "FreePixels")
         height, width = np.broadcast_to(self.size, 2)
-        return Pixels(*np.broadcast_arrays(self.centers, frame[..., 0, :] * width, frame[..., 1, :] * height))
+        return PixelFaces(*np.broadcast_arrays(self.centers, frame[..., 0, :] * width, frame[..., 1, :] * height))

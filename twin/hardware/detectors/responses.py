@@ -2,12 +2,15 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from twin.base.arrays import Array
-from twin.base.component import Component, FrozenMapping, setting
+from twin.base.component import Component, FrozenMapping, convert, setting
+from twin.base.errors import unknown
+from twin.hardware.detectors.presets import PRESETS
 from twin.hardware.detectors.sensors import Sensor, complete_absorption
 from twin.physics.materials import transmitted, without_synonyms
 
@@ -21,10 +24,6 @@ class Response(Component):
 
     @classmethod
     def _from_shorthand(cls, value: object) -> Component:
-        from twin.hardware.detectors.presets import (
-            response,  # here, because the presets are made of this module's classes
-        )
-
         return response(value) if isinstance(value, str) else super()._from_shorthand(value)
 
     @abstractmethod
@@ -53,6 +52,21 @@ class Response(Component):
         channels = self.channels()
         return 1 if channels is None else len(channels[1])
 
+    # Not a plain property, which would hide a subclass's setting of this name.
+    @cached_property
+    def thresholds(self) -> Array | None:
+        """The edges of its energy bins, or None if it does not sort pulses by height."""
+        return None
+
+    def with_thresholds(self, thresholds: Array) -> "Response":
+        """The same sensor and electronics with other bins."""
+        self._refuse("its energy bins cannot be changed.")
+
+    @property
+    def time_per_pulse(self) -> float:
+        """The time for which a counted pulse leaves its pixel dead, in s."""
+        return 0.0
+
     @property
     def read_noise(self) -> float:
         """The standard deviation that the electronics add to a reading."""
@@ -66,7 +80,7 @@ class Response(Component):
     @property
     def saturates(self) -> bool:
         """Whether readings depend on the count rate."""
-        return False
+        return self.time_per_pulse > 0
 
     def tally_matrix(self, energies: Array) -> Array:
         """What engines sum over photons: `matrix`, then any further columns that the two methods below need."""
@@ -87,6 +101,13 @@ class Response(Component):
     def draw(self, tallies: Array, exposure_time: float | None, random: np.random.Generator) -> Array:
         """Noisy readings."""
         return poisson(tallies, random)
+
+
+def response(name: str, **settings: Any) -> Response:
+    """A ready response: me100, czt, germanium, csi, gos, cdwo4 or sandwich. Keywords replace its settings."""
+    if str(name).casefold() not in PRESETS:
+        raise unknown("response", name, PRESETS)
+    return convert(PRESETS[name.casefold()], Response).with_changes(settings)
 
 
 def poisson(mean: Array, random: np.random.Generator) -> Array:

@@ -87,7 +87,7 @@ def _paths(rig: Rig) -> list[list[_Path]]:
                     continue
                 key = detector.name, energies.tobytes(), spectra[own].tobytes()
                 if key not in known:
-                    known[key] = calibrate(energies, spectra[own], detector.response.matrix(energies))
+                    known[key] = calibrate(energies, spectra[own], detector.chain.matrix(energies))
                 paths.append(_Path(detector.name, pixel, start[0], unit(end[0] - start[0]), known[key]))
         found.append([path for path in paths if len(path.calibration.halves) > 1] or paths)
     return found
@@ -114,7 +114,9 @@ def measured_layers(scan: Measurement, centers: ScatterCenters) -> Layers:
                 name, pixel, _, _, calibration = own[nearest]
                 counts, air = (each[sight.exposures, pixel] @ calibration.halves for each in readings[name])
                 usable = (counts > scan.noise_floor(name)) & (air > 0) & np.isfinite(counts) & np.isfinite(air)
-                usable &= centers.rig.detector(name).pixel_map.working[pixel]  # another ray may cross other matter
+                usable &= centers.rig.detector(name).chain.pixel_map.working[
+                    pixel
+                ]  # another ray may cross other matter
                 depths = np.log(np.divide(air, counts, out=np.full(counts.shape, np.nan), where=usable))
                 solved[sight.beam, nearest] = calibration.thickness(depths)
             columns.append(solved[sight.beam, nearest])

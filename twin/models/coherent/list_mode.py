@@ -163,13 +163,12 @@ class ListMode:
         scanner, table = self.scanner, center_table(self.scanner)
         counts, kept = dict(self.transmission), 0
         for detector in (each for each in scanner.detectors if each.name not in self.transmission):
-            own, response = (table.detector.values == detector.name)[self.center], detector.response
-            edges = getattr(response, "thresholds", None)
-            if edges is None:
+            own, chain = (table.detector.values == detector.name)[self.center], detector.chain
+            if (edges := chain.thresholds) is None:
                 raise SettingError(f"Detector {detector.name!r} has no thresholds. Give it a twin.BinnedCounter.")
             channel = np.searchsorted(edges, self.energy, "right") - 1
-            own &= (channel >= 0) & (channel < response.channel_count)
-            readings = np.zeros((len(scanner.exposures.beam), detector.layout.count, response.channel_count), "f4")
+            own &= (channel >= 0) & (channel < chain.channel_count)
+            readings = np.zeros((len(scanner.exposures.beam), detector.layout.count, chain.channel_count), "f4")
             center = self.center[own]
             np.add.at(readings, (table.exposure.values[center], table.pixel.values[center], channel[own]), 1)
             counts[detector.name], kept = shaped(scanner, detector.name, readings), kept + len(center)

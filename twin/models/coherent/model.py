@@ -90,7 +90,7 @@ class CoherentScatter(Model):
         for name in {sight.detector for sight in sights}:
             sines, counted = [sight.half_sine for sight in sights if sight.detector == name], []
             for spectrum in {source.spectrum for source in scanner.sources}:
-                seen = scanner.detector(name).response.matrix(spectrum.energies).sum(axis=1) * spectrum.weights
+                seen = scanner.detector(name).chain.matrix(spectrum.energies).sum(axis=1) * spectrum.weights
                 counted += [*spectrum.energies[np.searchsorted(seen.cumsum(), np.array([0.002, 0.998]) * seen.sum())]]
             reach += [0.98 * min(counted) * min(sines) / HC, 1.02 * max(counted) * max(sines) / HC]
         return np.linspace(min(reach), max(reach), self.q_bins + 1)

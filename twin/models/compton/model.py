@@ -19,11 +19,13 @@ from twin.models.compton.multiple_scatter import air_scatter, all_over_compton
 from twin.models.model import Model
 from twin.models.problem import Problem
 from twin.models.transmission.sinogram import transmission_problem
-from twin.operators.compton import TYPICAL, ComptonMap
+from twin.operators.compton import ComptonMap
 from twin.operators.operator import Operator, Stacked
+from twin.operators.scatter_spectra import TYPICAL
 from twin.photons.rays import in_beam, reaches_a_detector
 from twin.physics import attenuation_basis
 from twin.physics.atoms import compton_shift
+from twin.physics.attenuation_basis import REFERENCE_ENERGY, TWO_EFFECTS
 from twin.reconstruct.algebraic import MLEM, SIRT
 from twin.reconstruct.reconstructor import GENERAL_METHODS
 from twin.reconstruct.result import Reconstruction, labelled_maps
@@ -88,7 +90,7 @@ class ComptonScatter(Model):
         if not set(MAPS) <= maps.keys():
             raise SettingError("at= needs photoelectric and Compton maps.")
         images = np.column_stack([maps[name].values.ravel() for name in MAPS]).astype(float)
-        return self.forward_map(scanner, grid).linearised(images).jacobian(attenuation_basis.coefficients(TYPICAL))
+        return self.forward_map(scanner, grid).linearised(images).jacobian(TWO_EFFECTS.coefficients(TYPICAL))
 
     def scatter_data(self, scan: Measurement, grid: Grid, **options: Any) -> ScatterData:
         # A scan that was simulated with single scatter only has no other to allow for.
@@ -97,21 +99,21 @@ class ComptonScatter(Model):
         rig, model = scan.scanner, self.forward_map(scan.scanner, grid, **options)
         parts = []
         for detector in rig.detectors:
-            name, response = detector.name, detector.response
+            name, chain = detector.name, detector.chain
             counts = scan.flat(name, scan.counts[name]) @ model.channels[name].astype(np.float32)
             usable = (
                 np.isfinite(counts)
                 & ~in_beam(rig, detector)[..., None]
-                & (detector.pixel_map.working & self._far_from_beam(rig, detector, grid))[..., None]
+                & (detector.chain.pixel_map.working & self._far_from_beam(rig, detector, grid))[..., None]
             )
             counts = np.where(usable, counts, 0)
-            quantum = response.quantum(rig.sources[0].spectrum.mean_energy)
+            quantum = chain.quantum(rig.sources[0].spectrum.mean_energy)
             # Weights from a reading's own count would favour those that happen to be low.
             typical = ndimage.uniform_filter(counts, 3) / np.maximum(
                 ndimage.uniform_filter(usable.astype(float), 3), 0.01
             )
             size = np.maximum(typical, 0) + 0.3 * quantum
-            parts.append((counts, size * quantum + response.read_noise**2, usable, size))
+            parts.append((counts, size * quantum + chain.read_noise**2, usable, size))
         counts, variance, mask, size = (
             np.concatenate([each.ravel() for each in part]) for part in zip(*parts, strict=True)
         )
@@ -135,9 +137,7 @@ class ComptonScatter(Model):
                 "With one energy channel, the direct beam cannot tell photoelectric from Compton, so all matter is "
                 "taken to be like water. Heavier matter will seem far too dense. Give the detector energy bins."
             )
-            shares = attenuation_basis.coefficients(TYPICAL) / TYPICAL.attenuation(
-                problem.energy or attenuation_basis.REFERENCE_ENERGY
-            )
+            shares = TWO_EFFECTS.coefficients(TYPICAL) / TYPICAL.attenuation(problem.energy or REFERENCE_ENERGY)
             data, variance = (
                 (problem.data * shares).astype(np.float32),
                 (problem.variance * shares**2).astype(np.float32),
@@ -153,9 +153,7 @@ class ComptonScatter(Model):
     def problem(self, scan: Measurement, grid: Grid) -> Problem:
         """A linear problem in the Compton coefficient, with attenuation fixed at the best estimate so far."""
         scatter, direct = self.scatter_data(scan, grid), self.transmission(scan, grid)
-        direction = (attenuation_basis.coefficients(TYPICAL) / attenuation_basis.coefficients(TYPICAL)[1]).astype(
-            np.float32
-        )
+        direction = (TWO_EFFECTS.coefficients(TYPICAL) / TWO_EFFECTS.coefficients(TYPICAL)[1]).astype(np.float32)
         estimate = np.zeros((grid.size, 1), np.float32)
         if direct is not None:
             direction[0] = direct.data[:, 0].sum() / max(direct.data[:, 1].sum(), 1e-30)
@@ -214,21 +212,21 @@ class ComptonScatter(Model):
         return all_over_compton(scan.scanner, model, images, self.object_height, self.histories)
 
     def _channels(self, scanner: "Scanner", detector: Detector) -> Array:
-        response = detector.response
-        if not hasattr(response, "thresholds"):
-            return np.eye(response.channel_count)
-        kept = np.flatnonzero(response.thresholds[:-1] >= self.lowest_energy - 1e-9)
+        chain = detector.chain
+        if (thresholds := chain.thresholds) is None:
+            return np.eye(chain.channel_count)
+        kept = np.flatnonzero(thresholds[:-1] >= self.lowest_energy - 1e-9)
         if not len(kept):
             self._refuse(f"detector {detector.name!r} has no bin above {self.lowest_energy:g} keV.")
         if self.bins is None or self.bins >= len(kept):
-            return np.eye(response.channel_count)[:, kept]
+            return np.eye(chain.channel_count)[:, kept]
         spectrum = scanner.sources[0].spectrum
         sideways = np.maximum(spectrum.energies * compton_shift(spectrum.energies, 0.0), 1)
-        counts = (spectrum.weights @ response.matrix(sideways))[kept] + 1e-12
+        counts = (spectrum.weights @ chain.matrix(sideways))[kept] + 1e-12
         groups = np.unique(
             ((counts.cumsum() - counts / 2) / counts.sum() * self.bins).astype(int), return_inverse=True
         )[1]
-        return np.eye(response.channel_count)[:, kept] @ np.eye(groups.max() + 1)[groups]
+        return np.eye(chain.channel_count)[:, kept] @ np.eye(groups.max() + 1)[groups]
 
     def _far_from_beam(self, rig: "Scanner", detector: Detector, grid: Grid) -> Array:
         """(exposures, pixels), by the angle at the point where a narrow beam passes the grid's middle."""
@@ -251,7 +249,7 @@ class ComptonScatter(Model):
 
 def _warn_of_matter_outside(model: ComptonMap, counts: Array) -> None:
     """Beams that miss the grid should scatter next to nothing."""
-    thin = np.tile(1e-3 * attenuation_basis.coefficients(TYPICAL).astype(np.float32), (model.grid.size, 1))
+    thin = np.tile(1e-3 * TWO_EFFECTS.coefficients(TYPICAL).astype(np.float32), (model.grid.size, 1))
     possible, counted = (
         sum(part.sum(axis=(1, 2), dtype=float) for part in model.by_detector(rows).values())
         for rows in (model.forward(thin), counts)
@@ -271,7 +269,7 @@ def _best_multiple(
 
     A pass that assumed too little attenuation finds too little matter, and unaided that takes dozens to die away.
     """
-    typical, roots = attenuation_basis.coefficients(TYPICAL), np.sqrt(weights / (weights @ data.astype(float) ** 2))
+    typical, roots = TWO_EFFECTS.coefficients(TYPICAL), np.sqrt(weights / (weights @ data.astype(float) ** 2))
 
     def share(log: float) -> Array:
         return np.array([typical[0] / typical[1] * np.exp(log), 1], np.float32)

@@ -43,13 +43,10 @@ def all_over_compton(scanner: "Scanner", model: ComptonMap, images: Array, heigh
     """For each row, all scatter over single Compton scatter. The ratio is smooth, so few histories serve."""
     changes: dict[str, object] = {}
     for detector in scanner.detectors:
-        if hasattr(detector.response, "thresholds"):
+        if (thresholds := detector.chain.thresholds) is not None:
             used = model.channels[detector.name]
-            edges = detector.response.thresholds[[*used.argmax(axis=0), np.flatnonzero(used.any(axis=1))[-1] + 1]]
-            changes |= {
-                f"detectors.{detector.name}.response.{name}": value
-                for name, value in (("edges", edges), ("bins", None))
-            }
+            edges = thresholds[[*used.argmax(axis=0), np.flatnonzero(used.any(axis=1))[-1] + 1]]
+            changes[f"detectors.{detector.name}.response"] = detector.chain.rebinned(edges)
     binned = scanner.with_changes(changes)
     simulation = Simulation(
         binned,
@@ -95,5 +92,5 @@ def air_scatter(model: ComptonMap, images: Array, height: float) -> Array:
             view = view._replace(guide=view.guide * (np.arange(len(view.guide)) == 0))
             points = scatter.placed(view, scatter.probed(view, _AIR_POINTS), _AIR_POINTS)[0]
             tallies = scatter.gathered(exposure, view.solids, points)[: 1 + model.coherent].sum(axis=0)
-            rows.append(tallies[:, : len(channels)] @ channels * detector.pixel_map.gain[:, None])
+            rows.append(tallies[:, : len(channels)] @ channels * detector.chain.pixel_map.gain[:, None])
     return np.concatenate([each.ravel() for each in rows]).astype(np.float32)

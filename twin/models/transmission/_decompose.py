@@ -1,4 +1,8 @@
-"""The kernel of per-ray decomposition."""
+"""The kernel of per-ray decomposition.
+
+`unknowns` is any tuple with an item for each basis function. A tuple's length is known at compile time, so the short
+loops over the functions are unrolled.
+"""
 
 import math
 
@@ -11,64 +15,154 @@ from twin.base.kernels import inline, kernel
 NODES = 16
 _TOLERANCE = 1e-4  # on the last step's change of a line integral; Newton's error is about its square
 _MOST_STEPS = 40
+_SINGULAR = 1e-14  # the share of a diagonal entry that elimination must leave
+Unknowns = tuple[int, ...]
 
 
 @inline
-def _evaluate(rules: Array, spectrum: int, photoelectric: float, compton: float, model: Array) -> None:
-    """Set model[channel] to the line integral and its two derivatives."""
+def _evaluate(rules: Array, spectrum: int, unknowns: Unknowns, at: Array, terms: Array, model: Array) -> None:
+    """Set model[channel] to the line integral at the coefficients `at`, and then its derivative in each."""
     for channel in range(rules.shape[1]):
-        total = by_photoelectric = by_compton = 0.0
+        total = 0.0
         for node in range(rules.shape[3]):
-            f_p, f_c = rules[spectrum, channel, 1, node], rules[spectrum, channel, 2, node]
-            term = rules[spectrum, channel, 0, node] * simd.exp(-photoelectric * f_p - compton * f_c)
-            total += term
-            by_photoelectric += term * f_p
-            by_compton += term * f_c
+            depth = 0.0
+            for function in range(len(unknowns)):
+                depth -= at[function] * rules[spectrum, channel, 1 + function, node]
+            terms[node] = rules[spectrum, channel, 0, node] * simd.exp(depth)
+            total += terms[node]
         total = max(total, 1e-300)
-        model[channel, 0], model[channel, 1], model[channel, 2] = (
-            -math.log(total),
-            by_photoelectric / total,
-            by_compton / total,
-        )
+        model[channel, 0] = -math.log(total)
+        for function in range(len(unknowns)):
+            slope = 0.0
+            for node in range(NODES):
+                slope += terms[node] * rules[spectrum, channel, 1 + function, node]
+            model[channel, 1 + function] = slope / total
+
+
+@inline
+def _normal_equations(
+    unknowns: Unknowns, model: Array, at: Array, depths: Array, weights: Array, normal: Array, right: Array
+) -> None:
+    """Those of the weighted least squares in which the model is linear about `at`."""
+    for one in range(len(unknowns)):
+        right[one] = 0.0
+        for other in range(len(unknowns)):
+            normal[one, other] = 0.0
+    for channel in range(len(model)):
+        target = depths[channel] - model[channel, 0]
+        for one in range(len(unknowns)):
+            target += model[channel, 1 + one] * at[one]
+        for one in range(len(unknowns)):
+            weighted = weights[channel] * model[channel, 1 + one]
+            right[one] += weighted * target
+            for other in range(len(unknowns)):
+                normal[one, other] += weighted * model[channel, 1 + other]
+
+
+@inline
+def _solve(unknowns: Unknowns, free: int, normal: Array, right: Array, inverse: Array, found: Array) -> bool:
+    """Solve for the unknowns whose bit is set in `free`, with the rest at zero. False if the data do not fix them.
+
+    Gauss-Jordan elimination leaves the inverse of their part of the matrix in `inverse`.
+    """
+    count = len(unknowns)
+    for one in range(count):
+        for other in range(count):
+            inverse[one, other] = normal[one, other] if free >> one & free >> other & 1 else 0.0
+    for pivot in range(count):
+        if not free >> pivot & 1:
+            continue
+        if not inverse[pivot, pivot] > _SINGULAR * normal[pivot, pivot]:
+            return False
+        scale, inverse[pivot, pivot] = 1.0 / inverse[pivot, pivot], 1.0
+        for other in range(count):
+            inverse[pivot, other] *= scale
+        for one in range(count):
+            if one != pivot:
+                factor, inverse[one, pivot] = inverse[one, pivot], 0.0
+                for other in range(count):
+                    inverse[one, other] -= factor * inverse[pivot, other]
+    for one in range(count):
+        found[one] = 0.0
+        for other in range(count):
+            found[one] += inverse[one, other] * right[other]
+    return True
+
+
+@inline
+def _has_negative(unknowns: Unknowns, values: Array) -> bool:
+    negative = False
+    for one in range(len(unknowns)):
+        negative |= values[one] < 0.0
+    return negative
+
+
+@inline
+def _best_on_boundary(
+    unknowns: Unknowns, normal: Array, right: Array, inverse: Array, tried: Array, found: Array
+) -> None:
+    """The non-negative solution with some unknowns at zero that lowers the misfit most. There are few to try."""
+    best = 0.0
+    for one in range(len(unknowns)):
+        found[one] = 0.0
+    for free in range((1 << len(unknowns)) - 2, 0, -1):
+        if _solve(unknowns, free, normal, right, inverse, tried) and not _has_negative(unknowns, tried):
+            gain = 0.0
+            for one in range(len(unknowns)):
+                gain += tried[one] * right[one]
+            if gain > best:
+                best = gain
+                for one in range(len(unknowns)):
+                    found[one] = tried[one]
 
 
 @kernel
-def decompose(start: int, stop: int, depths: Array, weights: Array, spectra: Array, rules: Array, out: Array) -> None:
-    """Gauss-Newton steps, each an exact non-negative least-squares solve in the two unknowns.
+def decompose(
+    start: int,
+    stop: int,
+    unknowns: Unknowns,
+    depths: Array,
+    weights: Array,
+    spectra: Array,
+    rules: Array,
+    coefficients: Array,
+    variances: Array,
+) -> None:
+    """Gauss-Newton steps, each an exact non-negative least-squares solve.
 
     depths, weights: (views, pixels, channels). spectra: (views, pixels), into the rules.
-    rules: (spectra, channels, 3, nodes), each node's weight and basis functions.
-    out: (views, pixels, 4), the two coefficients and their variances.
+    rules: (spectra, channels, 1 + functions, nodes), each node's weight and basis functions.
+    coefficients, variances: (views, pixels, functions), to be filled.
     """
-    model = np.empty((rules.shape[1], 3))
+    count = len(unknowns)
+    model, terms = np.empty((rules.shape[1], 1 + count)), np.empty(NODES)
+    normal, inverse = np.empty((count, count)), np.empty((count, count))
+    at, right, found, tried = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
     for view in range(start, stop):
-        at_p, at_c, evaluated = 0.0, 0.0, -1  # a ray starts from its neighbour's last evaluation, which is free
+        at[:], evaluated = 0.0, -1  # a ray starts from its neighbour's last evaluation, which is free
         for pixel in range(depths.shape[1]):
             spectrum = spectra[view, pixel]
             for step in range(_MOST_STEPS if spectrum >= 0 else 0):
                 if step or spectrum != evaluated:
-                    _evaluate(rules, spectrum, at_p, at_c, model)
+                    _evaluate(rules, spectrum, unknowns, at, terms, model)
                     evaluated = spectrum
-                pp = pc = cc = on_p = on_c = 0.0
-                for channel in range(len(model)):
-                    weight, d_p, d_c = weights[view, pixel, channel], model[channel, 1], model[channel, 2]
-                    target = depths[view, pixel, channel] - model[channel, 0] + d_p * at_p + d_c * at_c
-                    pp, pc, cc = pp + weight * d_p * d_p, pc + weight * d_p * d_c, cc + weight * d_c * d_c
-                    on_p, on_c = on_p + weight * d_p * target, on_c + weight * d_c * target
-                determinant = pp * cc - pc * pc
-                if not determinant > 1e-14 * pp * cc:  # fewer than two usable channels
-                    out[view, pixel, :] = 0.0
-                    at_p, at_c, evaluated = 0.0, 0.0, -1
+                _normal_equations(unknowns, model, at, depths[view, pixel], weights[view, pixel], normal, right)
+                if not _solve(unknowns, (1 << count) - 1, normal, right, inverse, found):  # too few usable channels
+                    coefficients[view, pixel, :] = variances[view, pixel, :] = 0.0
+                    at[:], evaluated = 0.0, -1
                     break
-                p, c = (cc * on_p - pc * on_c) / determinant, (pp * on_c - pc * on_p) / determinant
-                if p < 0.0 or c < 0.0:
-                    p, c = max(on_p / pp, 0.0), max(on_c / cc, 0.0)
-                    p, c = (p, 0.0) if p * on_p > c * on_c else (0.0, c)
-                out[view, pixel, 0], out[view, pixel, 1] = p, c
-                out[view, pixel, 2], out[view, pixel, 3] = cc / determinant, pp / determinant
-                if pp * (p - at_p) ** 2 + cc * (c - at_c) ** 2 < _TOLERANCE**2 * cc:
+                for one in range(count):
+                    variances[view, pixel, one] = inverse[one, one]
+                if _has_negative(unknowns, found):
+                    _best_on_boundary(unknowns, normal, right, inverse, tried, found)
+                change = 0.0
+                for one in range(count):
+                    coefficients[view, pixel, one] = found[one]
+                    change += normal[one, one] * (found[one] - at[one]) ** 2
+                if change < _TOLERANCE**2 * normal[count - 1, count - 1]:
                     break
-                damping = 1.0 if step < 8 else 0.5  # ends the rare cycle between the two boundaries
-                at_p, at_c = at_p + damping * (p - at_p), at_c + damping * (c - at_c)
+                damping = 1.0 if step < 8 else 0.5  # ends the rare cycle between two boundaries
+                for one in range(count):
+                    at[one] += damping * (found[one] - at[one])
             else:
                 evaluated = -1

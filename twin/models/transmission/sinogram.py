@@ -10,9 +10,11 @@ from twin.data.measurement import Measurement
 from twin.hardware.rig import Rig
 from twin.models.problem import Problem
 from twin.models.transmission import coverage, decomposition
+from twin.models.transmission._decompose import NODES
 from twin.operators.ray_transform import direct_transform
 from twin.photons.lighting import arriving_spectra, light
 from twin.photons.rays import Station, direct_rays
+from twin.physics.attenuation_basis import TWO_EFFECTS
 from twin.scene.grid import Grid
 
 # Channels whose mean energies differ by less than this share cannot tell the two effects apart.
@@ -89,7 +91,7 @@ def sinogram(scan: Measurement) -> Sinogram:
             )
         solved = [decomposition.decompose(*each[:4]) for each in stations]
         data, variance = (np.concatenate(part) for part in zip(*solved, strict=True))
-        return Sinogram(data, variance, variance[:, 1] > 0, depth, ("photoelectric", "compton"), None)
+        return Sinogram(data, variance, variance[:, -1] > 0, depth, TWO_EFFECTS.names, None)
     energies = np.concatenate([each.energies.ravel() for each in stations_seen])
     if np.nanmax(energies) > 1.15 * np.nanmin(energies):
         warn(
@@ -119,7 +121,7 @@ def _most_penetrating(channels: _Channels) -> Array:
 def _channels(scan: Measurement, station: Station) -> _Channels:
     rig, detector = scan.scanner, station.detector
     views, sources = station.exposures.shape
-    per_source = detector.response.channel_count
+    per_source = detector.chain.channel_count
     spectrum_of = np.full((views, detector.layout.count), -1, np.int32)
     depths, weights = np.zeros((2, views, detector.layout.count, sources * per_source))
     counts, air = (scan.flat(detector.name, array[detector.name]) for array in (scan.counts, scan.air))
@@ -129,7 +131,7 @@ def _channels(scan: Measurement, station: Station) -> _Channels:
     groups = np.split(order, np.flatnonzero(np.diff(beam_of_view[order])) + 1)
     spectra = _DetectedSpectra(rig, station)
     for lighting, members in zip(station.lighting.values(), groups, strict=True):
-        working = detector.pixel_map.working[lighting.pixels]
+        working = detector.chain.pixel_map.working[lighting.pixels]
         if not working.any():
             continue
         pixels, exposures = lighting.pixels[working], station.exposures[members]
@@ -145,7 +147,7 @@ def _channels(scan: Measurement, station: Station) -> _Channels:
             found = _line_integrals(scan, station, counts[chosen], air[chosen], quanta[which[working], own])
             depths[(*where, own)], weights[(*where, own)] = found
     seen = [means for means in energies if np.isfinite(means).any()]
-    all_rules = np.concatenate(rules) if rules else np.zeros((1, sources * per_source, 3, 1))
+    all_rules = np.concatenate(rules) if rules else np.zeros((1, sources * per_source, 1 + len(TWO_EFFECTS), NODES))
     return _Channels(depths, weights, spectrum_of, all_rules, np.array(seen))
 
 
@@ -157,7 +159,7 @@ def _line_integrals(
         depths = np.log(air / counts, dtype=float)
         usable = np.isfinite(depths) & (counts > scan.noise_floor(station.detector.name)) & (quantum > 0)
         if scan.absolute:
-            weights = counts / (quantum + station.detector.response.read_noise**2 / counts)
+            weights = counts / (quantum + station.detector.chain.read_noise**2 / counts)
         else:
             weights = np.exp(-depths) / _unit_variance(np.where(usable, depths, np.nan))
     depths[~usable] = weights[~usable] = 0
@@ -199,9 +201,9 @@ class _DetectedSpectra:
         return which.ravel(), np.concatenate(rules, axis=1), np.concatenate(quanta, axis=1), np.concatenate(means)
 
     def _detected(self, source: int, spectra: Array) -> tuple[Array, Array, Array]:
-        energies, response = self.rig.sources[source].spectrum.energies, self.station.detector.response
+        energies, chain = self.rig.sources[source].spectrum.energies, self.station.detector.chain
         if source not in self._moments:
-            self._moments[source] = response.matrix(energies), response.second_moment(energies)
+            self._moments[source] = chain.matrix(energies), chain.second_moment(energies)
         key, (mean, square) = (source, spectra.tobytes()), self._moments[source]
         if key not in self._known:
             signal = spectra @ mean

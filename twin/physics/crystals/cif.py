@@ -2,9 +2,10 @@
 
 import math
 import re
+from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import gemmi
 import numpy as np
@@ -17,16 +18,14 @@ from twin.physics.crystals import cif_sites, cif_symmetry, contacts
 from twin.physics.crystals.lattice import Lattice, cell_density
 from twin.physics.crystals.powder import Powder
 
-if TYPE_CHECKING:
-    from twin.physics.materials import Material
-
+_Material = TypeVar("_Material")
 _AGREES = 0.02
 _MEASURED = 0.1  # how far a density that was weighed may lie from the cell's
 _CROWDED = 0.9  # of the closest contact in the roomiest setting, below which another setting is ruled out
 
 
 def from_cif(
-    material_class: "type[Material]",
+    material_class: Callable[..., _Material],
     path: str | PathLike[str],
     *,
     name: str | None = None,
@@ -35,7 +34,7 @@ def from_cif(
     displacement: float = 0.0,
     trust_sites: bool = False,
     **powder: Any,
-) -> "Material":
+) -> _Material:
     """A powder of the crystal in a CIF file.
 
     name: its name in reports; by default its formula.

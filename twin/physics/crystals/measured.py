@@ -1,7 +1,7 @@
 """A coherent profile from a measurement."""
 
 from os import PathLike
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,10 +13,8 @@ from twin.base.errors import FileError, SettingError
 from twin.formats import patterns
 from twin.formats.tables import Decimal
 from twin.physics.constants import HC
+from twin.physics.matter import Matter
 from twin.physics.structure import Structure, cell_middles
-
-if TYPE_CHECKING:
-    from twin.physics.materials import Material
 
 
 class MeasuredPattern(Structure):
@@ -100,11 +98,11 @@ class MeasuredPattern(Structure):
             )
         return cls.from_angles(2 * np.degrees(np.arcsin(q * wavelength)), counts, wavelength=wavelength)
 
-    def profile(self, material: "Material", q: Array) -> Array:
+    def profile(self, material: Matter, q: Array) -> Array:
         measured = self._scale(material) * np.interp(q, self.q, self.intensity)
         return np.where(q <= self.q[-1], measured, material.independent_profile(q))
 
-    def mean_profile(self, material: "Material", edges: Array) -> Array:
+    def mean_profile(self, material: Matter, edges: Array) -> Array:
         inside = np.minimum(edges, self.q[-1])
         nodes = np.union1d(self.q, inside)
         below = cumulative_trapezoid(np.interp(nodes, self.q, self.intensity), nodes**2, initial=0)
@@ -113,6 +111,6 @@ class MeasuredPattern(Structure):
         beyond = material.independent_profile(cell_middles(outside)) * np.diff(outside**2)
         return (held + beyond) / np.maximum(np.diff(edges**2), 1e-300)
 
-    def _scale(self, material: "Material") -> float:
+    def _scale(self, material: Matter) -> float:
         q = self.q.astype(float)
         return float(np.trapezoid(material.independent_profile(q) * q**2, q) / np.trapezoid(self.intensity * q**2, q))

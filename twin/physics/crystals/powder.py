@@ -1,21 +1,18 @@
 """A powder's coherent profile, on the absolute scale."""
 
 from functools import lru_cache
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import xraylib
-from scipy.special import ndtr
 
 from twin.base.arrays import Array, ragged_range
-from twin.base.component import convert, setting
+from twin.base.component import setting
 from twin.base.errors import SettingError
 from twin.physics.constants import ELECTRON_RADIUS
 from twin.physics.crystals.lattice import Lattice
+from twin.physics.matter import Matter
 from twin.physics.structure import Structure, cell_middles
-
-if TYPE_CHECKING:
-    from twin.physics.materials import Material
 
 _HIGHEST_PEAK = 2.0  # 1/Å
 _MOST_REFLECTIONS = 100_000  # large cells stop earlier; by then their peaks are far denser than any peak is wide
@@ -46,12 +43,12 @@ class Powder(Structure):
     def last_peak(self) -> float:
         return min(_HIGHEST_PEAK, (3 * _MOST_REFLECTIONS / (4 * np.pi * self.lattice.volume)) ** (1 / 3) / 2)
 
-    def peaks(self, material: "Material", q_max: float) -> tuple[Array, Array]:
+    def peaks(self, material: Matter, q_max: float) -> tuple[Array, Array]:
         """Each peak's q, and its area in the profile."""
         q, squares = _reflections(self.lattice, q_max)
         return q.copy(), self._per_cell(material) * squares / (32 * np.pi * self.lattice.volume * q**2)
 
-    def profile(self, material: "Material", q: Array) -> Array:
+    def profile(self, material: Matter, q: Array) -> Array:
         order = np.argsort(q)
         rising, (centers, areas, sigmas) = q[order], self._gaussians(material)
         first, last = (np.searchsorted(rising, centers + sign * _TAILS * sigmas) for sign in (-1, 1))
@@ -59,7 +56,9 @@ class Powder(Structure):
         heights = (areas / sigmas)[peak] * np.exp(-0.5 * ((rising[at] - centers[peak]) / sigmas[peak]) ** 2)
         return np.bincount(order[at], heights / np.sqrt(2 * np.pi), len(q)) + self._smooth(material, q)
 
-    def mean_profile(self, material: "Material", edges: Array) -> Array:
+    def mean_profile(self, material: Matter, edges: Array) -> Array:
+        from scipy.special import ndtr  # slow to load, and most materials are no powder
+
         cells, (centers, areas, sigmas) = len(edges) - 1, self._gaussians(material)
         first = np.clip(np.searchsorted(edges, centers - _TAILS * sigmas) - 1, 0, cells)
         last = np.clip(np.searchsorted(edges, centers + _TAILS * sigmas), first, cells)
@@ -73,17 +72,17 @@ class Powder(Structure):
         held = np.bincount(at, areas[peak] * np.maximum(below(edges[at + 1]) - below(edges[at]), 0), cells)
         return held / np.maximum(np.diff(edges**2), 1e-300) + self._smooth(material, cell_middles(edges))
 
-    def _gaussians(self, material: "Material") -> tuple[Array, Array, Array]:
+    def _gaussians(self, material: Matter) -> tuple[Array, Array, Array]:
         centers, areas = self.peaks(material, self.last_peak)
         return centers, areas, np.hypot(self.peak_width, self.strain * centers) / _FWHM_PER_SIGMA
 
-    def _smooth(self, material: "Material", q: Array) -> Array:
+    def _smooth(self, material: Matter, q: Array) -> Array:
         values, resolved = material.independent_profile(q), q <= self.last_peak
         if resolved.any():
             values[resolved] = self._per_cell(material) * self.lattice.diffuse(q[resolved])
         return values
 
-    def _per_cell(self, material: "Material") -> float:
+    def _per_cell(self, material: Matter) -> float:
         """From a cell's |F|² to scatter per mm and steradian."""
         masses = {element: count * xraylib.AtomicWeight(element) for element, count in self.lattice.contents.items()}
         for element in {*masses, *material.composition}:
@@ -105,24 +104,3 @@ class PowderWithTabulatedTotal(Powder):
 @lru_cache(maxsize=64)
 def _reflections(lattice: Lattice, q_max: float) -> tuple[Array, Array]:
     return lattice.reflections(q_max)
-
-
-def bragg_peaks(material: "Material", q_max: float) -> tuple[Array, Array]:
-    """Rising q in 1/Å, and each peak's area in 1/(mm sr Å). A mixture has the peaks of all its parts."""
-    if not (q_max := convert(q_max, float)) > 0:
-        raise SettingError(f"q_max must be more than 0, in 1/Å, not {q_max:g}.")
-    found = _peaks_of(material, q_max)
-    if not found:
-        raise SettingError(
-            f"{material.name!r} has no lattice, so it has no list of peaks. Use Material.from_cif, a built-in crystal "
-            "such as 'salt', or its coherent_profile."
-        )
-    q, areas = np.concatenate(found, axis=1)
-    _, first, which = np.unique(q.round(9), return_index=True, return_inverse=True)
-    return q[first], np.bincount(which, areas, len(first))
-
-
-def _peaks_of(material: "Material", q_max: float) -> list[tuple[Array, Array]]:
-    if material.order is not None:
-        return [material.order.peaks(material, q_max)] if isinstance(material.order, Powder) else []
-    return [(q, share * areas) for share, part in material._volume_shares() for q, areas in _peaks_of(part, q_max)]

@@ -129,7 +129,7 @@ def _hardware(scanners: dict[int, Scanner], table: pd.DataFrame) -> dict[str, li
         ),
         "Exposures": lambda each: f"{len(each.exposures.beam):,}",
         "Pixels": lambda each: " + ".join(f"{detector.layout.count:,}" for detector in each.detectors),
-        "Channels": lambda each: " + ".join(str(detector.response.channel_count) for detector in each.detectors),
+        "Channels": lambda each: " + ".join(str(detector.chain.channel_count) for detector in each.detectors),
     }
     rows = {name: [number(fact(scanner)) for scanner in scanners.values()] for name, fact in facts.items()}
     return rows | {"Exposure, times the design's own": [number(table.exposure[row]) for row in scanners]}

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from twin.base import frames
 from twin.base.arrays import Array, unit
 from twin.hardware.rig import Rig
 from twin.plots.drawing import beam_lines, surface_points
@@ -74,14 +73,14 @@ class Hardware:
         return np.concatenate(parts, axis=1)
 
     def _moved(self, exposure: int, points: Array) -> Array:
-        return frames.moved(self.rig.exposures.poses[exposure], points)
+        return self.rig.to_phantom(exposure, points)
 
     def sources(self, exposure: int) -> Array:
         return self._moved(exposure, self._sources)
 
     def firing(self) -> Array:
         """The source that is on, for every exposure."""
-        return frames.moved(self.rig.exposures.poses, self._sources[self.rig.exposures.source])
+        return self.rig.to_phantom(..., self._sources[self.rig.exposures.source])
 
     def pixel_centers(self, exposure: int) -> Array:
         return self._moved(exposure, self._pixels[0])

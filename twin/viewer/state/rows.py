@@ -113,7 +113,7 @@ def _operator(scanner: Scanner, model: Model, grid: Grid, at: Any) -> Operator:
 def _place(scanner: Scanner, reading: Reading) -> _Place:
     detector, axes = scanner.detector(reading.detector), scanner.reading_axes(reading.detector)
     flat = np.ravel_multi_index([reading.place[dim] for dim in axes], [len(values) for values, _ in axes.values()])
-    shape = len(scanner.exposures.beam), detector.layout.count, detector.response.channel_count
+    shape = len(scanner.exposures.beam), detector.layout.count, detector.chain.channel_count
     return _Place(detector, *map(int, np.unravel_index(flat, shape)))
 
 
@@ -155,7 +155,7 @@ def _scatter_center(operator: Any, place: _Place) -> int:
 def _in_reading_order(scanner: Scanner, operator: Operator, place: _Place) -> int:
     """Any other model has a row for each reading of all detectors, or of those whose scatter it reads."""
     shapes = {
-        each.name: (len(scanner.exposures.beam), each.layout.count, each.response.channel_count)
+        each.name: (len(scanner.exposures.beam), each.layout.count, each.chain.channel_count)
         for each in scanner.detectors
     }
     read = [each.name for each in scanner.detectors if scanner.chosen_model.reads_scatter(each)]

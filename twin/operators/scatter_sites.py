@@ -1,0 +1,89 @@
+"""The places between which broken rays run, and what each of them sees of a grid."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from twin.base.arrays import Array
+from twin.hardware.detectors.detector import Detector
+from twin.hardware.rig import Rig
+from twin.scene.grid import Grid
+
+_WIDEST_PART = 2.5  # voxels. A wider pixel would blur angles, so it is cut into parts
+_FAR = 1e5  # mm: a source site beyond this stands for a parallel beam
+
+
+class Parts(NamedTuple):
+    """One detector's sites, in the scanner's frame."""
+
+    pixel: Array
+    places: Array
+
+
+def parts_of(detector: Detector, grid: Grid) -> Parts:
+    centers, across, upward = detector.layout.pixels
+    counts = [
+        int(np.ceil(np.linalg.norm(edge, axis=1).max() / (_WIDEST_PART * grid.spacing_xyz.min()) + 1e-9))
+        for edge in (across, upward)
+    ]
+    a, b = (
+        each.ravel()[:, None] for each in np.meshgrid(*((np.arange(count) + 0.5) / count - 0.5 for count in counts))
+    )
+    places = centers[:, None] + a * across[:, None] + b * upward[:, None]
+    return Parts(np.repeat(np.arange(len(centers)), len(a)), places.reshape(-1, 3))
+
+
+class Poses(NamedTuple):
+    """The distinct poses of a scan."""
+
+    first_exposure: Array
+    of_exposure: Array
+
+
+def distinct_poses(rig: Rig) -> Poses:
+    _, first, which = np.unique(rig.exposures.poses.round(9), axis=0, return_index=True, return_inverse=True)
+    return Poses(first, which.ravel())
+
+
+class Sites:
+    """A source site for each view, in order of pose. Then, pose by pose, the parts of all detectors.
+
+    A view is the exposures that share a pose, a source, and the point that their photons come from.
+    """
+
+    def __init__(self, rig: Rig, parts: list[Parts], poses: Poses, origins: Array) -> None:
+        self._rig, self._parts, self._poses = rig, parts, poses
+        keys = np.column_stack([poses.of_exposure, rig.exposures.source, origins.round(6)])
+        _, first, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        self.view_of_exposure = which.ravel()
+        self.pose_of_view, self.source_of_view = poses.of_exposure[first], rig.exposures.source[first]
+        self.views, self.poses, self.per_pose = len(first), len(poses.first_exposure), sum(len(p.pixel) for p in parts)
+        moved = rig.to_phantom(poses.first_exposure[:, None], np.concatenate([each.places for each in parts]))
+        self.places = np.concatenate([origins[first].round(6), moved.reshape(-1, 3)])
+
+    def sight(self, grid: Grid) -> tuple[Array, Array, Array]:
+        """For (sites, voxels): the direction to the site, the path through air, and the solid angle that counts."""
+        rig, points = self._rig, grid.points()
+        directions = np.empty((len(self.places), grid.size, 3), np.float32)
+        distances, solid_angles = np.zeros((2, len(self.places), grid.size), np.float32)
+        owners = [
+            (detector, pixel, len(parts.pixel) / detector.layout.count)
+            for detector, parts in zip(rig.detectors, self._parts, strict=True)
+            for pixel in parts.pixel
+        ]
+        energy = np.array([max(source.spectrum.mean_energy for source in rig.sources)])
+        travel = max(np.linalg.norm(source.position) for source in rig.sources)
+        for site, place in enumerate(self.places):
+            lengths = np.maximum(np.linalg.norm(place - points, axis=1), grid.spacing_xyz.min() / 2)
+            directions[site] = towards = (place - points) / lengths[:, None]
+            distances[site] = np.where(lengths > _FAR, travel, lengths)
+            if site >= self.views:
+                pose, own = divmod(site - self.views, self.per_pose)
+                detector, pixel, parts = owners[own]
+                seen_from = -towards @ rig.exposures.poses[self._poses.first_exposure[pose], :, :3]
+                passing = detector.chain.acceptance(np.full(grid.size, pixel), seen_from, energy)[:, 0]
+                # A part has its share of the area, and so the solid angle of the whole pixel from that much farther.
+                offsets = seen_from * (lengths * np.sqrt(parts))[:, None]
+                solid_angles[site] = detector.layout.pixels.solid_angles(pixel, offsets)
+                solid_angles[site] *= passing * detector.chain.pixel_map.gain[pixel]
+        return directions, distances, solid_angles
