@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import twin
-from twin.base.seeds import checked_seed
+from twin.kit import checked_seed
 
 _WALL = 2.5  # of the case, in mm
 _CLEARANCE = 2.0  # between items

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 import twin
-from twin.base.component import convert
-from twin.base.seeds import checked_seed
-from twin.physics.liquids import SYNTHETIC_NAMES, synthetic
+from twin import kit
+from twin.kit import checked_seed, convert
 
 _CASE, _WALL = (380.0, 220.0, 540.0), 2.0
 _COLUMNS, _ROWS = (-122.0, 0.0, 122.0), (-195.0, 0.0, 195.0)  # x and z of the places where things lie
@@ -23,22 +22,27 @@ def two_bottles(
     """
     random = np.random.default_rng(checked_seed(seed))
     uniform, material = random.uniform, twin.Material
+    made_up = {each.name: each for each in kit.library("synthetic")}
     inside = (_CASE[0] - 2 * _WALL, _CASE[1] - 2 * _WALL, _CASE[2] - 2 * _WALL)
     shapes: list[Any] = [
         twin.Box(material=material("polycarbonate"), size=_CASE, label="case"),
-        twin.Box(material=synthetic("synthetic cloth"), size=inside, label="clothes"),
+        twin.Box(material=made_up["synthetic cloth"], size=inside, label="clothes"),
     ]
     for label, liquid, x in ("liquid A", liquid_a, -75.0), ("liquid B", liquid_b, 75.0):
         place: dict[str, Any] = {
             "center": (x + uniform(-15, 15), uniform(-15, 35), uniform(-15, 15)),
             "rotation_deg": (0, uniform(-12, 12), 0),
         }
-        filling = synthetic(str(liquid)) if liquid in SYNTHETIC_NAMES else convert(liquid, material)
+        filling = made_up[str(liquid)] if liquid in made_up else convert(liquid, material)
         shapes += [
             twin.Cylinder(material=material("polycarbonate"), radius=40.6, height=201.2, label="bottle", **place),
             twin.Cylinder(material=filling, radius=40, height=200, label=label, **place),
         ]
-    stuff = [*map(material, ("pmma", "pmma", "fat", "polycarbonate")), *map(synthetic, SYNTHETIC_NAMES[1:3])]
+    stuff = [
+        *map(material, ("pmma", "pmma", "fat", "polycarbonate")),
+        made_up["synthetic fuel"],
+        made_up["synthetic syrup"],
+    ]
     places = [(x, z) for x in _COLUMNS for z in _ROWS[::2]]
     for (x, z), index in zip(places, random.permutation(len(stuff)), strict=True):
         place = {"center": (x, uniform(-40, 40), z), "rotation_deg": (0, uniform(0, 180), 0), "label": "clutter"}

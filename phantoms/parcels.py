@@ -1,7 +1,7 @@
 """Crystalline powders on a Bragg scanner's line, after Webber and Miller."""
 
 import twin
-from twin.base.component import convert
+from twin.kit import convert
 
 _BARS = {
     1: (("salt", -75.0, 20.0), ("graphite", 75.0, 20.0)),

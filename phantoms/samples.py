@@ -1,7 +1,7 @@
 """A task that all five scanners can take."""
 
 import twin
-from twin.base.component import convert
+from twin.kit import convert
 
 
 def powder_jar(powder: twin.Material | str = "salt", density: float = 1.2, diameter: float = 20.0) -> twin.Phantom:

@@ -9,46 +9,31 @@ import inspect
 import re
 from functools import cached_property
 from pathlib import Path
+from typing import get_origin
 
-import attrs
 import h5py
 import numpy as np
 import pytest
 import typer
-from scipy.sparse.linalg import LinearOperator
 
 import twin
 from twin import loading
 from twin.base import plugins
 from twin.base.component import Component
+from twin.base.promises import DECLARED, public_members
 from twin.cli import app
 from twin.design.studies.figures import FIGURES
 
 SURFACE, STORED = Path(__file__).with_name("public_surface.txt"), Path(__file__).with_name("format1")
-PACKAGES = "twin", "scanners", "phantoms", "scanners.bragg", "scanners.limited_view", "scanners.translational"
-# Types that users get back, and never build.
-RETURNED = {
-    "twin.data.tallies": "Transport",
-    "twin.design.calibration": "Calibration",
-    "twin.design.naming": "Match",
-    "twin.operators.compton": "ComptonMap Linearised",
-    "twin.operators.operator": "Operator",
-    "twin.reconstruct.reconstructor": "Iteration",
-    "twin.models.coherent.identification": "Identity",
-    "scanners.bragg.objects": "Found",
-}
-# Internal members that share a name with something in the manual.
-NAMESAKES = re.compile(
-    r"\w+\.(axes|openings|parallel|size|draw|library|order|distance|unit|acquire|q|profile)|Detector\.read"
-    r"|ComptonScatter\.transmission|CoherentScatter\.spectra|Transport\.(read|rig|write|estimates|runs)"
+PACKAGES = (
+    "twin",
+    "twin.kit",
+    "scanners",
+    "phantoms",
+    "scanners.bragg",
+    "scanners.limited_view",
+    "scanners.translational",
 )
-# Public all the same.
-MEANT = """
-Collimator.openings Collimator.size Grid.size Found.size Study.size Scanner.acquire Calibration.draw
-Reconstruction.profile Model.problem Model.default_grid Reconstructor.problem Response.channels Problem.backward
-Problem.weights Problem.zeros Problem.shape Scanner.default_grid Spectrum.energies Spectrum.weights
-StudyResults.arrays StudyResults.figures
-"""
 
 
 def arguments(name, function):
@@ -63,25 +48,28 @@ def arguments(name, function):
                 place += 1
 
 
-def documented():
-    return set(
-        re.findall(r"[.`](\w+)", " ".join(page.read_text("utf-8") for page in SURFACE.parents[1].glob("docs/*.md")))
-    )
-
-
-def members_of(kind, path, members):
-    settings = attrs.fields_dict(kind) if issubclass(kind, Component) else {}  # they stand as arguments already
-    fields = set(inspect.get_annotations(kind)) if not issubclass(kind, Component) else set()
-    for member in sorted({*dir(kind), *fields} - set(settings)):
-        found, short = getattr(kind, member, None), f"{kind.__name__}.{member}"
-        borrowed = any(hasattr(base, member) for base in (tuple, LinearOperator) if issubclass(kind, base))
-        named = (member in members or member in fields) and not borrowed and not NAMESAKES.fullmatch(short)
-        if member.startswith("_") or not (named or short in MEANT.split()):
-            continue
+def members_of(kind, path):
+    for member in sorted(public_members(kind)):
+        if member.startswith("_") and member not in DECLARED.get(kind, ()):
+            continue  # a hook for subclasses is recorded where it is declared
+        found = getattr(kind, member, None)
         if inspect.isroutine(found) and not isinstance(found, cached_property):
             yield from arguments(f"{path}.{member}", found)
         else:
             yield f"{path}.{member}"
+
+
+def exported(item, path):
+    if inspect.ismodule(item):
+        yield from (f"{path}.{name}" for name in item.__all__ if hasattr(item, name))
+    elif inspect.isclass(item) and (item is twin.StudyResults or issubclass(item, Exception)):
+        yield path
+    elif (inspect.isclass(item) or inspect.isfunction(getattr(item, "py_func", item))) and not get_origin(item):
+        yield from arguments(path, getattr(item, "py_func", item))
+    else:
+        yield path
+    if inspect.isclass(item):
+        yield from members_of(item, path)
 
 
 def stored_types(base=Component):
@@ -94,20 +82,19 @@ def stored_types(base=Component):
         yield from stored_types(kind)
 
 
-def surface(members):
-    """Of a class's methods and properties, those in `members` are public."""
-    for package in map(importlib.import_module, PACKAGES):
-        for name in package.__all__:
-            item, path = getattr(package, name), f"{package.__name__}.{name}"
-            if name == "StudyResults" or (inspect.isclass(item) and issubclass(item, Exception)):
-                yield path
-            else:
-                yield from arguments(path, item)
-            if inspect.isclass(item) and not issubclass(item, Exception):
-                yield from members_of(item, path, members)
-    for module, names in RETURNED.items():
-        for name in names.split():
-            yield from members_of(getattr(importlib.import_module(module), name), f"returned {name}", members)
+def surface():
+    items = {
+        f"{package.__name__}.{name}": getattr(package, name)
+        for package in map(importlib.import_module, PACKAGES)
+        for name in package.__all__
+    }
+    for path, item in items.items():
+        yield from exported(item, path)
+    for kind in DECLARED:  # types that users get back, and never build
+        if kind is twin.kit.Operator or not (
+            kind.__name__.startswith("_") or any(kind is each for each in items.values())
+        ):
+            yield from members_of(kind, f"returned {kind.__name__}")
     yield from stored_types()
     for module in loading.scans, loading.phantoms:
         for name, reader in vars(module).items():
@@ -123,12 +110,22 @@ def surface(members):
 
 def test_the_public_surface_keeps_all_that_it_had():
     recorded = set(SURFACE.read_text("utf-8").splitlines())
-    now = set(surface(set(re.findall(r"\w+", " ".join(recorded)))))
+    now = set(surface())
     relaxed = {line.replace("=)", ")") for line in now}  # an argument may gain a default
     assert sorted(recorded - now - relaxed) == []
     added = now - recorded
     assert [line for line in added if re.search(r"\(\w+\)$", line) and line.partition("(")[0] in recorded] == []
-    assert sorted(line for line in added if re.fullmatch(r"\w+\.\w+|stored \w+", line)) == [], "record the new names"
+    assert sorted(added) == [], "record the new names"
+
+
+def test_each_declared_member_exists():
+    list(surface())
+    for kind, names in DECLARED.items():
+        assert names <= {*dir(kind), *inspect.get_annotations(kind)}, kind
+
+
+def test_the_name_that_the_manual_gives_below_the_top_still_works():
+    assert twin.physics.liquids.synthetic("synthetic fuel").density == 0.75
 
 
 def stored_items():
@@ -219,7 +216,7 @@ def test_results_of_format_1():
 
 if __name__ == "__main__":
     known = set(SURFACE.read_text("utf-8").splitlines()) if SURFACE.exists() else set()
-    SURFACE.write_text("\n".join([*sorted(known | set(surface(documented()))), ""]), "utf-8")
+    SURFACE.write_text("\n".join([*sorted(known | set(surface())), ""]), "utf-8")
     for name, item in stored_items().items():
         if not (STORED / name).exists():
             item.save(STORED / name)

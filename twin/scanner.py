@@ -7,13 +7,15 @@ from typing import Any
 
 from twin.base.component import FrozenMapping, setting
 from twin.base.errors import SettingError, warn
+from twin.base.promises import public
 from twin.data.measurement import Measurement
 from twin.engines.analytic import Analytic
 from twin.engines.engine import Engine
 from twin.formats import descriptions
-from twin.hardware.rig import Rig
+from twin.hardware.rig import Purpose, Rig
 from twin.models.compton.model import ComptonScatter
-from twin.models.model import Model, Transmission
+from twin.models.model import Model
+from twin.models.transmission.model import Transmission
 from twin.operators.operator import Operator
 from twin.photons.rays import reaches_a_detector
 from twin.reconstruct.reconstructor import Reconstructor, reconstructor
@@ -21,11 +23,10 @@ from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
 
 
+@public("acquire chosen_model default_grid reconstructor save system_matrix")
 class Scanner(Rig):
     """Sources, detectors and their motion. Everything else is derived from them."""
 
-    name: str = setting(default="", doc="A name for reports.")
-    grid: Grid | None = setting(default=None, doc="The grid to reconstruct on; by default, one that fits the rays.")
     model: Model | None = setting(
         default=None, doc="What its readings measure; by default transmission, if the beam reaches a detector."
     )
@@ -39,7 +40,9 @@ class Scanner(Rig):
         given = {steps[1] for steps in changed if steps[0] == "options"}
         return {"options": {name: value for name, value in replaced.get("options", {}).items() if name in given}}
 
-    def acquire(self, phantom: Phantom, engine: Engine | None = None, *, seed: int | None = None) -> Measurement:
+    def acquire(
+        self, phantom: Phantom, engine: Engine | None = None, *, seed: int | None = None
+    ) -> "Measurement[Scanner]":
         """Scan a phantom, by default with `Analytic()`. Without a seed a fresh one is drawn, and recorded."""
         if not isinstance(engine, Engine | None):
             raise SettingError(f"engine must be an engine such as twin.Analytic(), not {engine!r}.")
@@ -55,8 +58,13 @@ class Scanner(Rig):
             raise SettingError(f"grid must be a twin.Grid, not {grid!r}.")
         return self.chosen_model.system_matrix(self, grid or self.default_grid, at)
 
+    @property
+    def purpose(self) -> Purpose:
+        return self.model or Purpose()
+
     @cached_property
     def chosen_model(self) -> Model:
+        """Its `model`, or the one that its geometry implies."""
         if self.model is None and not reaches_a_detector(self):
             warn("The beam never reaches a detector, so Compton scatter is modelled. If that is meant, give model=.")
             return ComptonScatter()
@@ -68,6 +76,7 @@ class Scanner(Rig):
 
     @cached_property
     def default_grid(self) -> Grid:
+        """Its `grid`, or one that its model chooses."""
         return self.grid or self.chosen_model.default_grid(self)
 
     def save(self, path: str | PathLike[str]) -> None:

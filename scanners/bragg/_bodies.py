@@ -1,35 +1,10 @@
-"""Kernels for ellipses and rectangles, and for the scatter from points in them."""
+"""Kernels for the scatter from points in ellipses and rectangles."""
 
 import math
 
 import numpy as np
 
-from twin.base.arrays import Array
-from twin.base.kernels import index, kernel
-
-
-@kernel
-def chords(round_: bool, numbers: Array, rays: Array) -> Array:
-    """The length inside one body of each ray (x, y) → (x, y). `numbers` are its centre, half-sizes and angle."""
-    x, y, a, b, angle = numbers
-    cosine, sine, out = math.cos(angle), math.sin(angle), np.zeros(len(rays))
-    for ray in range(len(rays)):
-        px, py = rays[ray, 0] - x, rays[ray, 1] - y
-        dx, dy = rays[ray, 2] - rays[ray, 0], rays[ray, 3] - rays[ray, 1]
-        u, v = (px * cosine + py * sine) / a, (py * cosine - px * sine) / b
-        du, dv = (dx * cosine + dy * sine) / a, (dy * cosine - dx * sine) / b
-        if round_:
-            square, along = du * du + dv * dv, u * du + v * dv
-            gap = along * along - square * (u * u + v * v - 1.0)
-            if gap <= 0.0:
-                continue
-            first, last = (-along - math.sqrt(gap)) / square, (-along + math.sqrt(gap)) / square
-        else:
-            per_u, per_v = 1.0 / math.copysign(max(abs(du), 1e-12), du), 1.0 / math.copysign(max(abs(dv), 1e-12), dv)
-            first = max(-u * per_u - abs(per_u), -v * per_v - abs(per_v))
-            last = min(-u * per_u + abs(per_u), -v * per_v + abs(per_v))
-        out[ray] = max(min(last, 1.0) - max(first, 0.0), 0.0) * math.sqrt(dx * dx + dy * dy)
-    return out
+from twin.kit import Array, index, kernel
 
 
 @kernel

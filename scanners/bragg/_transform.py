@@ -8,9 +8,7 @@ import math
 
 import numpy as np
 
-from twin.base import simd
-from twin.base.arrays import Array
-from twin.base.kernels import index, inline, kernel
+from twin.kit import Array, index, inline, kernel, simd
 
 LANES = (0,) * 8  # energies come in whole multiples of this many
 TAPS = 4  # and so do the cells of q that an entry of the table reads

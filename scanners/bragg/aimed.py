@@ -6,24 +6,18 @@ from typing import Any
 import numpy as np
 
 import twin
-from twin.base import frames
-from twin.base.arrays import Array
-from twin.base.component import setting
-from twin.base.errors import collected_warnings, warn
-from twin.data.readings import shaped
-from twin.engines.engine import Engine
-from twin.hardware.sources.collimators import Collimator
-from twin.photons._single_scatter import ray_depths
+from twin.kit import Array, Engine, Rig, collected_warnings, warn
 
 _CELLS = 6000  # across a fan
+_FAR = 1e5  # mm: past any phantom
 _OPAQUE = 4.0  # optical depth at the highest energy
 
 
-class _Wedges(Collimator):
+class _Wedges(twin.Collimator):
     """Parts of a fan."""
 
-    ranges_deg: tuple[tuple[float, float], ...] = setting(doc="Where each part starts and ends.")
-    thickness_deg: float = setting(doc="Full angle across the fan's plane.", above=0)
+    ranges_deg: tuple[tuple[float, float], ...] = twin.setting(doc="Where each part starts and ends.")
+    thickness_deg: float = twin.setting(doc="Full angle across the fan's plane.", above=0)
 
     def openings(self) -> list[Array]:
         rise = np.tan(np.radians(self.thickness_deg / 2))
@@ -41,12 +35,14 @@ class AimedMonteCarlo(Engine):
     two strata, where it is clear and where it is opaque. The rest of the fan is another.
     """
 
-    histories: int = setting(default=1_500_000, doc="For the rest of the fans.", least=2)
-    per_object: int = setting(default=200_000, doc="For each clear stratum. An opaque one gets a quarter.", least=8)
-    widest: float = setting(default=60.0, doc="Shapes up to this size get strata.", unit="mm", above=0)
-    max_scatters: int | None = setting(default=None, doc="As for twin.MonteCarlo.", least=0)
+    histories: int = twin.setting(default=1_500_000, doc="For the rest of the fans.", least=2)
+    per_object: int = twin.setting(
+        default=200_000, doc="For each clear stratum. An opaque one gets a quarter.", least=8
+    )
+    widest: float = twin.setting(default=60.0, doc="Shapes up to this size get strata.", unit="mm", above=0)
+    max_scatters: int | None = twin.setting(default=None, doc="As for twin.MonteCarlo.", least=0)
 
-    def _acquire(self, scanner: twin.Scanner, phantom: twin.Phantom, seed: int) -> twin.Measurement:
+    def _acquire(self, scanner: Rig, phantom: twin.Phantom, seed: int) -> twin.Measurement:
         collimated = [detector for detector in scanner.detectors if detector.collimator is not None]
         if (
             not all(isinstance(source.collimator, twin.FanBeam) and not source.bow_tie for source in scanner.sources)
@@ -81,7 +77,7 @@ class AimedMonteCarlo(Engine):
                 counts[name] = whole.transport.readings(name, random)  # type: ignore[union-attr]
                 continue
             tallies = means[name].reshape(exposures, detector.layout.count, -1)
-            counts[name] = shaped(scanner, name, detector.chain.read(tallies, None, random))
+            counts[name] = detector.chain.read(tallies, None, random).reshape(means[name].shape)
             if (excess := variances[name].sum() / max(means[name].sum(), 1e-300)) > 1:
                 warn(
                     f"In detector {name!r} the simulation's own error is {excess**0.5:.2g} times the photon noise. "
@@ -98,7 +94,7 @@ class AimedMonteCarlo(Engine):
         )
 
     def _run(
-        self, scanner: twin.Scanner, phantom: twin.Phantom, histories: int, pixels: int | None, seed: int, first: int
+        self, scanner: Rig, phantom: twin.Phantom, histories: int, pixels: int | None, seed: int, first: int
     ) -> twin.Measurement:
         engine = twin.MonteCarlo(
             histories=histories,
@@ -109,9 +105,9 @@ class AimedMonteCarlo(Engine):
             progress=self.progress,
         )
         with collected_warnings():  # the whole scene has been checked, and one stratum may well count no photon
-            return scanner.acquire(phantom, engine, seed=seed)
+            return engine.acquire(scanner, phantom, seed)
 
-    def _strata(self, scanner: twin.Scanner, phantom: twin.Phantom) -> list[tuple[int, Array]]:
+    def _strata(self, scanner: Rig, phantom: twin.Phantom) -> list[tuple[int, Array]]:
         """Histories, and which cells of each fan they are for, as (sources, cells). Each cell is in one stratum."""
         free, strata = np.ones((len(scanner.sources), _CELLS), bool), []
         small = [shape for shape in phantom.shapes if np.ptp(shape.bounds, axis=0)[:2].max() <= self.widest]
@@ -127,17 +123,16 @@ def _edges_deg(source: Any) -> Array:
     return np.linspace(-0.5, 0.5, _CELLS + 1) * source.collimator.opening_deg
 
 
-def _least_depths(scanner: twin.Scanner, alone: twin.Phantom) -> Array:
+def _least_depths(scanner: Rig, alone: twin.Phantom) -> Array:
     """A shape's optical depth in each cell, at the pose where it is thinnest; infinite where no ray meets it."""
     least = np.full((len(scanner.sources), _CELLS), np.inf)
-    for index, pose in zip(scanner.exposures.source, scanner.exposures.poses, strict=True):
-        source, depths = scanner.sources[index], np.empty(_CELLS + 1)
+    for exposure, index in enumerate(scanner.exposures.source):
+        source = scanner.sources[index]
         angles = np.radians(_edges_deg(source))
         headings = np.column_stack([np.sin(angles), 0 * angles, np.cos(angles)]) @ source.frame
-        guide = np.array([0, *(each.attenuation(source.spectrum.energies[-1]) for each in alone.materials)])
-        solids = alone.solids._replace(to_unit=frames.chained(alone.solids.to_unit, pose))
-        starts, lengths = np.tile(source.position, (_CELLS + 1, 1)), np.full(_CELLS + 1, 1e5)
-        ray_depths(0, _CELLS + 1, solids, starts, headings, lengths, guide, depths)
+        start, ends = (scanner.to_phantom(exposure, source.position + reach * headings) for reach in (0, _FAR))
+        hardest = np.array([each.attenuation(source.spectrum.energies[-1]) for each in alone.materials])
+        depths = alone.path_lengths(start, ends) @ hardest
         met = np.maximum(depths[1:], depths[:-1]) > 0
         least[index] = np.minimum(least[index], np.where(met, np.minimum(depths[1:], depths[:-1]), np.inf))
     return least

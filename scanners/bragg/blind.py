@@ -2,11 +2,8 @@
 
 import numpy as np
 
-from twin.base.arrays import Array
-from twin.base.component import setting
-from twin.hardware.detectors._acceptance import OPAQUE
-from twin.hardware.detectors.collimators import DetectorCollimator
-from twin.hardware.detectors.layouts import PixelLayout
+import twin
+from twin.kit import Array, DetectorCollimator, PixelLayout, Plates
 
 
 class VenetianBlind(DetectorCollimator):
@@ -16,10 +13,10 @@ class VenetianBlind(DetectorCollimator):
     half-width has the tangent gap/depth.
     """
 
-    slope: float = setting(default=75 / 820, doc="The slats' rise in z for each mm along y.", above=0, most=10)
-    gap: float = setting(default=0.1, doc="Clear width between slats.", unit="mm", above=0)
-    depth: float = setting(default=100.0, doc="Length of the slats along the line of sight.", unit="mm", above=0)
-    thickness: float = setting(default=0.0, doc="Thickness of a slat.", unit="mm", least=0)
+    slope: float = twin.setting(default=75 / 820, doc="The slats' rise in z for each mm along y.", above=0, most=10)
+    gap: float = twin.setting(default=0.1, doc="Clear width between slats.", unit="mm", above=0)
+    depth: float = twin.setting(default=100.0, doc="Length of the slats along the line of sight.", unit="mm", above=0)
+    thickness: float = twin.setting(default=0.0, doc="Thickness of a slat.", unit="mm", least=0)
 
     def _check(self) -> None:
         if self.acceptance >= self.slope:
@@ -34,8 +31,8 @@ class VenetianBlind(DetectorCollimator):
     def open_share(self) -> float:
         return self.gap / (self.gap + self.thickness)
 
-    def plates(self, layout: PixelLayout) -> Array:
-        return np.outer([0, 1], (OPAQUE, 0.0, self.acceptance, self.open_share))
+    def plates(self, layout: PixelLayout) -> tuple[None, Plates]:
+        return None, Plates.opaque(0.0, self.acceptance, self.open_share)
 
     def sight_lines(self, layout: PixelLayout) -> Array:
         return np.tile((0.0, -1.0, -self.slope), (layout.count, 1))

@@ -4,6 +4,7 @@ The fans span too few angles for an image sharp enough: of a 20 mm ball of salt,
 out. A few shapes are well determined by the same rays.
 """
 
+import math
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -12,10 +13,8 @@ from scipy import ndimage
 from scipy.optimize import least_squares
 
 import twin
-from scanners.bragg import _bodies
 from scanners.bragg.portal import Portal
-from twin.base.arrays import Array
-from twin.base.errors import warn
+from twin.kit import Array, warn
 
 _RAYS = 4  # across a pixel
 _SEARCH_STEP = 2.0  # mm
@@ -55,7 +54,14 @@ class Body(NamedTuple):
 
     def chords(self, rays: Array) -> Array:
         """Its length on rays (…, 4), each from (x, y) to (x, y)."""
-        return _bodies.chords(self.round, self.numbers, rays.reshape(-1, 4)).reshape(rays.shape[:-1])
+        x, y, a, b, angle = self.numbers.tolist()
+        placed: dict[str, Any] = {"material": basis()[0], "center": (x, y, 0), "rotation_deg": math.degrees(angle)}
+        shape = (
+            twin.Cylinder(radius=(a, b), height=1, **placed)
+            if self.round
+            else twin.Box(size=(2 * a, 2 * b, 1), **placed)
+        )
+        return shape.chords(rays[..., :2], rays[..., 2:])
 
     def attenuation(self, energies: Array) -> Array:
         return self.amounts @ [material.attenuation(energies) for material in basis()]
@@ -85,7 +91,7 @@ class Shadows:
         self.mixing = (portal.spectrum.weights * passing)[:, None] * self.detector.chain.matrix(portal.energies)
 
     def _in_plane(self, detector: twin.Detector) -> bool:
-        layout, channels = detector.layout, detector.response.channels()
+        layout, channels = detector.layout, detector.chain.channels
         return (
             isinstance(layout, twin.Panel)
             and layout.shape[0] == 1
@@ -127,16 +133,16 @@ class Shadows:
         per_amount = np.array([material.attenuation(self.portal.energies) for material in basis()])
 
         def misfit(amounts: Array) -> Array:
-            depth = np.maximum(lengths @ amounts.reshape(-1, 2) @ per_amount, -5)
+            depth = np.maximum(lengths @ amounts.reshape(len(found), -1) @ per_amount, -5)
             return (
                 usable * np.log(np.hypot(np.exp(-depth).mean(axis=1) @ shares, floor) / np.hypot(passed, floor))
             ).ravel()
 
-        start = np.outer([body.amounts[0] for body in found], 0.5 / (per_amount @ shares[:, hardest]))
+        start = np.outer([body.amounts[0] for body in found], 1 / len(basis()) / (per_amount @ shares[:, hardest]))
         fitted = least_squares(
             misfit, start.ravel(), x_scale="jac", loss="soft_l1", f_scale=0.02, max_nfev=25, ftol=1e-4
         )
-        return [body._replace(amounts=each) for body, each in zip(found, fitted.x.reshape(-1, 2), strict=True)]
+        return [body._replace(amounts=each) for body, each in zip(found, fitted.x.reshape(len(found), -1), strict=True)]
 
 
 class _Outline:

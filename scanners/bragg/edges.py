@@ -6,7 +6,7 @@ from scipy import ndimage
 from skimage.feature import canny
 
 import twin
-from twin.base.arrays import Array, real_array
+from twin.kit import Array, real_array
 
 _SIGMA = 2**0.5  # pixels
 _HIGH, _LOW = 0.2, 0.08  # of the image's own steepest gradient

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scanners.bragg.poisson import Likelihood, descend, splines
-from twin.base.arrays import Array
-from twin.base.limits import require_memory
+from twin.kit import Array, require_memory
 
 UNSEEN = 1e-3  # of the highest sensitivity
 _KNOT_SPACING = 60.0  # mm

@@ -3,18 +3,18 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
+import twin
 from scanners.bragg.poisson import Likelihood, LineByLine, LineIterates, descend
-from twin.base.arrays import Array
-from twin.base.component import setting
+from twin.kit import Array
 
 
 class FTV(LineByLine):
     """FTV: the Poisson likelihood of ψ-filtered counts with smoothed total variation over (q, x)."""
 
-    strength: float = setting(default=0.3, doc="λ, in units of the noise in the likelihood's gradient.", least=0)
-    smoothing: float = setting(default=0.01, doc="β, as a share of the first guess's highest value.", above=0)
-    iterations: int = setting(default=2, doc="Runs of L-BFGS-B, each scaled anew.", least=1)
-    steps: int = setting(default=15, doc="Iterations in each run.", least=1)
+    strength: float = twin.setting(default=0.3, doc="λ, in units of the noise in the likelihood's gradient.", least=0)
+    smoothing: float = twin.setting(default=0.01, doc="β, as a share of the first guess's highest value.", above=0)
+    iterations: int = twin.setting(default=2, doc="Runs of L-BFGS-B, each scaled anew.", least=1)
+    steps: int = twin.setting(default=15, doc="Iterations in each run.", least=1)
 
     def _solve_line(self, likelihood: Likelihood) -> LineIterates:
         inside = np.abs(likelihood.transform.x) <= self.half_width

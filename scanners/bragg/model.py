@@ -8,17 +8,19 @@ import numpy as np
 import twin
 from scanners.bragg.portal import Portal, local_mean
 from scanners.bragg.transform import BraggTransform
-from twin.base.arrays import Array
-from twin.base.component import setting
-from twin.base.limits import require_memory
+from twin.kit import Array, Rig, require_memory
 
 
 class BraggModel(twin.Model):
     """The Bragg transform of the coherent profiles. It knows no attenuation, so it explains the dimmed profiles."""
 
-    q_max: float = setting(default=2.0, doc="The end of the q axis, which starts at 0.", unit="1/Å", above=0, most=70)
-    q_count: int = setting(default=750, doc="Cells on that axis.", least=16, most=100_000)
-    bare: bool = setting(default=False, doc="Let the analytic engine give this transform, in place of the physics.")
+    q_max: float = twin.setting(
+        default=2.0, doc="The end of the q axis, which starts at 0.", unit="1/Å", above=0, most=70
+    )
+    q_count: int = twin.setting(default=750, doc="Cells on that axis.", least=16, most=100_000)
+    bare: bool = twin.setting(
+        default=False, doc="Let the analytic engine give this transform, in place of the physics."
+    )
 
     @property
     def q(self) -> Array:
@@ -28,10 +30,10 @@ class BraggModel(twin.Model):
         """Beside the direct beam, the scatter on an open detector is a ten-thousandth."""
         return detector.collimator is not None
 
-    def default_grid(self, scanner: twin.Scanner) -> twin.Grid:
+    def default_grid(self, scanner: Rig) -> twin.Grid:
         return Portal(scanner).grid
 
-    def system_matrix(self, scanner: twin.Scanner, grid: twin.Grid, at: Any) -> BraggTransform:
+    def system_matrix(self, scanner: Rig, grid: twin.Grid, at: Any) -> BraggTransform:
         return BraggTransform(Portal(scanner), grid, self.q)
 
     def problem(self, scan: twin.Measurement, grid: twin.Grid) -> twin.Problem:
@@ -52,12 +54,12 @@ class BraggModel(twin.Model):
             q=self.q,
         )
 
-    def ideal_readings(self, scanner: twin.Scanner, phantom: twin.Phantom) -> Mapping[str, Array] | None:
+    def ideal_readings(self, scanner: Rig, phantom: twin.Phantom) -> Mapping[str, Array] | None:
         if not self.bare:
             return None
         if len(scanner.detectors) > 1:
             raise twin.SettingError("The bare transform feeds only the scatter detector. Use bragg_scatter(bare=True).")
-        operator = self.system_matrix(scanner, scanner.default_grid, None)
+        operator = self.system_matrix(scanner, self.chosen_grid(scanner), None)
         detector = operator.portal.detector
         readings = operator @ phantom.scatter(operator.grid, self.q).values.ravel()
         tallies = readings.reshape(-1, detector.layout.count, detector.chain.channel_count)

@@ -5,14 +5,13 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import twin
-from twin.base.arrays import Array
-from twin.design.naming import Match, PeakView
-from twin.physics.structure import cell_edges
+from twin.kit import Array, PeakView, public
 
 _BLUR = 1.5  # cells of q: enough that a peak which falls in the next cell still matches
 _PLAIN = 10.0  # deviations of the noise
 
 
+@public("center material number packing q_range score size")
 class Found(NamedTuple):
     """One object. `number` is its value in the map `object`; lengths are in mm.
 
@@ -49,13 +48,13 @@ def listed(objects: Sequence[Found]) -> str:
 
 def match(
     q: Array, profile: Array, precision: Array, library: Sequence[twin.Material], least_score: float, cells: int
-) -> Match:
+) -> Any:
     """Name a profile that is resolved to about so many `cells` of q. `precision` is 0 where it was not measured."""
     view = PeakView(q, precision > 0, max(_BLUR, cells / 2))
     best = view.named(profile, library, least_score)
     if best.name == "unknown":
         return best
     # One shared line can carry the score, as graphite's and quartz's strongest do. A plainly missing one overrules it.
-    expected = best.scale * best.nearest.mean_coherent_profile(cell_edges(q))
+    expected = view.expected(best)
     due = (expected * precision > _PLAIN) & (expected > 0.1 * (expected * (precision > 0)).max())
     return best._replace(name="unknown") if (view.blurred(profile) < view.blurred(expected) / 4)[due].any() else best

@@ -11,10 +11,7 @@ from scipy.optimize import Bounds, minimize
 import twin
 from scanners.bragg.model import BraggModel
 from scanners.bragg.transform import BraggTransform, LineTransform
-from twin.base.arrays import Array
-from twin.base.component import setting
-from twin.base.errors import warn
-from twin.reconstruct.reconstructor import GENERAL_METHODS, Iterates
+from twin.kit import Array, Iterates, warn
 
 LineIterates = Iterator[tuple[Array, Mapping[str, float]]]
 _KNOT_SPACING = 100.0  # mm
@@ -102,14 +99,16 @@ def descend(
 class LineByLine(twin.Reconstructor):
     """Solves each line of a Bragg scanner by itself."""
 
-    filter: Literal["data", "both", "none"] = setting(
+    filter: Literal["data", "both", "none"] = twin.setting(
         default="both", doc="What ψ tapers: data and operator; or the data alone, as in the paper, which dims high q."
     )
-    background: bool = setting(
+    background: bool = twin.setting(
         default=False,
         doc="For clutter: add a smooth floor fitted to the data, and dim each channel as that floor is dimmed.",
     )
-    half_width: float = setting(default=200.0, doc="Objects' centres lie within this of x = 0.", unit="mm", above=0)
+    half_width: float = twin.setting(
+        default=200.0, doc="Objects' centres lie within this of x = 0.", unit="mm", above=0
+    )
 
     @abstractmethod
     def _solve_line(self, likelihood: Likelihood) -> LineIterates:
@@ -152,6 +151,7 @@ class LineByLine(twin.Reconstructor):
 def require_bragg(method: twin.Reconstructor, scan: twin.Measurement) -> BraggModel:
     if not isinstance(model := scan.scanner.model, BraggModel):
         raise twin.SettingError(
-            f"{type(method).__name__} needs a scanner with a BraggModel, such as bragg_scatter. {GENERAL_METHODS}"
+            f"{type(method).__name__} needs a scanner with a BraggModel, such as bragg_scatter. The methods "
+            "cgls, sirt, mlem and tv work on any geometry."
         )
     return model

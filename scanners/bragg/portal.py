@@ -8,8 +8,7 @@ from scipy.ndimage import gaussian_filter1d
 
 import twin
 from scanners.bragg.blind import VenetianBlind
-from twin.base.arrays import Array
-from twin.base.errors import warn
+from twin.kit import Array, Rig, warn
 
 _ALIGNED = 1e-6
 
@@ -26,7 +25,7 @@ class Portal:
     Lines and slices are in rising order of y and z, whatever the order of the rows and the belt's positions.
     """
 
-    def __init__(self, scanner: twin.Scanner) -> None:
+    def __init__(self, scanner: Rig) -> None:
         self.scanner = scanner
         behind = [each for each in scanner.detectors if isinstance(each.collimator, VenetianBlind)]
         if len(behind) != 1:
@@ -58,11 +57,10 @@ class Portal:
         self.spectrum, self.energies = first.spectrum, first.spectrum.energies
 
     def _read_pixels(self) -> None:
-        layout, response = self.detector.layout, self.detector.response
+        layout, chain = self.detector.layout, self.detector.chain
         if not isinstance(layout, twin.Panel) or np.abs(layout.pixels.normals - (0, -1, 0)).max() > _ALIGNED:
             _refuse("the scatter detector must be a Panel that faces −y")
-        channels = response.channels()
-        if channels is None or channels[0] != "energy":
+        if (channel_energies := chain.channel_energies) is None:
             _refuse("the scatter detector must count photons in energy bins")
         if np.ptp(layout.pixels.areas) > _ALIGNED:
             _refuse("the scatter detector's groups must be equally wide")
@@ -74,9 +72,9 @@ class Portal:
         self.lines = lines[self.row_order]
         if self.lines[0] <= self.source_y or self.lines[-1] >= self.pixel_y:
             _refuse("every row must look at a line between the sources and the detector")
-        self.channel_energies = channels[1]
+        self.channel_energies = channel_energies
         # The share of a source's photons in each line, times what one adds to each channel.
-        self.mixing = self.spectrum.weights[:, None] * response.matrix(self.energies)
+        self.mixing = self.spectrum.weights[:, None] * chain.matrix(self.energies)
 
     def _read_motion(self) -> None:
         exposures = self.scanner.exposures
@@ -113,8 +111,13 @@ class Portal:
         slope, within = self.blind.slope, (np.arange(24) + 0.5) / 24 - 0.5
         rises = np.add.outer(within * self.pixel_height, within * self.thickness * (line - self.source_y)).ravel()
         some = np.linspace(-1, 1, 201) * self.line_reach(line)
-        tangents = (slope * some[:, None] + rises) / ((self.pixel_y - line) * (1 + slope**2))
-        shares = np.maximum(1 - np.abs(tangents) / self.blind.acceptance, 0).mean(axis=1) * self.blind.open_share
+        depth = self.pixel_y - line
+        towards = np.stack(np.broadcast_arrays(0.0, some[:, None] - depth, -rises - slope * depth), axis=-1).reshape(
+            -1, 3
+        )
+        towards /= np.linalg.norm(towards, axis=1, keepdims=True)
+        passing = self.detector.chain.acceptance(np.zeros(len(towards), int), towards, self.energies[-1:])
+        shares = passing.reshape(len(some), -1).mean(axis=1)
         return np.interp(y - line, some, shares, left=0, right=0)
 
     def incoming(self, x: Array, y: Any) -> Array:
@@ -126,9 +129,9 @@ class Portal:
     def outgoing(self, x: Array, y: Any, offsets: Any = 0.0) -> Array:
         """For (points, columns): the unit x and y of a ray along the slats, and the pixel's solid angle."""
         across, along = self.pixel_x - np.reshape(x - offsets, (-1, 1)), self.pixel_y - np.reshape(y, (-1, 1))
+        from_pixel = -np.stack(np.broadcast_arrays(across, along, along * self.blind.slope), axis=-1)
         distance = np.sqrt(across**2 + along**2 * (1 + self.blind.slope**2))
-        area = self.pixel_width * self.pixel_height
-        return np.stack([across / distance, along / distance, area * along / distance**3])
+        return np.stack([across / distance, along / distance, self.detector.layout.pixels.solid_angles(0, from_pixel)])
 
     @cached_property
     def grid(self) -> twin.Grid:

@@ -8,7 +8,7 @@ import numpy as np
 import twin
 from scanners.bragg.blind import VenetianBlind
 from scanners.bragg.model import BraggModel
-from twin.base.component import convert
+from twin.kit import convert, sample
 
 _HALF_WIDTH, _HALF_DEPTH = 300.0, 410.0  # mm
 _PHOTONS = 6e10  # in each energy and exposure
@@ -17,6 +17,7 @@ _OPENING_DEG = 120.0
 _ENERGIES = np.arange(1.0, 30.0)
 
 
+@sample("parcel", {"sources": 7, "columns": 200, "phantom.radii": (4.5, 10.0), "engine.scatter_points": 16384})
 def bragg_scatter(
     line: float = 0.0,
     rows: int = 1,

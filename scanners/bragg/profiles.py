@@ -9,8 +9,7 @@ from scipy.optimize import nnls
 from scanners.bragg import _bodies
 from scanners.bragg.poisson import smooth_floor, splines
 from scanners.bragg.portal import local_mean
-from twin.base.arrays import Array, ratio
-from twin.base.kernels import map_threads
+from twin.kit import Array, map_threads
 
 _KNOT_SPACING = 60.0  # mm
 _SMOOTHING = 12.0  # columns
@@ -99,7 +98,10 @@ class ProfileFit:
                 disagreement[each.cells] += (part[1] - part[0] @ self._fitted[each.cells]) ** 2
         # A real peak shows from every source. Where they disagree by more than the noise, the deviation is that large.
         information = np.maximum(np.diag(normal), 0)
-        self._excess = np.maximum(self._excess, np.sqrt(ratio(disagreement, information)) / _CHANCE)
+        self._excess = np.maximum(
+            self._excess,
+            np.sqrt(np.divide(disagreement, information, out=0 * information, where=information > 1e-300)) / _CHANCE,
+        )
         # Where not even a strong peak would stand out from the noise, a fit could only invent some.
         level = np.concatenate([each.level for each in self.unknowns])
         height = np.concatenate([each.level * (_STRONG_PEAK if each.sharp else 3) for each in self.unknowns])

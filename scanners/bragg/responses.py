@@ -7,12 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from scanners.bragg import _bodies
-from scanners.bragg.bodies import Body, rays_between
+from scanners.bragg.bodies import Body, basis, rays_between
 from scanners.bragg.portal import Portal
-from twin.base.arrays import Array
-from twin.base.kernels import map_threads
-from twin.base.sequences import GOLDEN, PLANE_STEPS
-from twin.physics.constants import HC
+from twin.kit import HC, Array, evenly_spread, map_threads
 
 _CANDIDATES = 60_000
 _AIR_STEP = 0.01  # 1/Å
@@ -55,7 +52,7 @@ class LineResponse:
         portal, body, reach = self.portal, self.bodies[scatterer.body], self.portal.line_reach(self.line)
         low, high = body.numbers[:2] - body.reach, body.numbers[:2] + body.reach
         low[1], high[1] = max(low[1], self.line - reach), min(high[1], self.line + reach)
-        x, y = (low + (np.arange(_CANDIDATES)[:, None] * PLANE_STEPS + 0.5) % 1 * (high - low)).T
+        x, y = (low + evenly_spread(_CANDIDATES, 2) * (high - low)).T
         areas = body.holds(x, y) * portal.acceptance(self.line, y) * max(np.prod(high - low), 0) / _CANDIDATES
         for later in self.bodies[scatterer.body + 1 :]:
             areas *= ~later.holds(x, y)
@@ -75,7 +72,7 @@ class LineResponse:
     def blocks(self, scatterer: Scatterer) -> Iterator[sparse.csr_array]:
         """For each source, the counts (channels × columns, cells) that a unit of each cell gives."""
         portal, (x, y, areas) = self.portal, self._points(scatterer)
-        offsets = ((np.arange(len(x)) * GOLDEN) % 1 - 0.5) * portal.pixel_width
+        offsets = ((evenly_spread(len(x), 1)[:, 0] + 0.5) % 1 - 0.5) * portal.pixel_width
         incoming, outgoing = portal.incoming(x, y), portal.outgoing(x, y, offsets).transpose(2, 1, 0)
         leaving = self._passing(
             rays_between(x, y, portal.pixel_x[:, None] + offsets, portal.pixel_y), np.hypot(1, portal.blind.slope)
@@ -107,7 +104,7 @@ def air_counts(portal: Portal, line: float, bodies: list[Body], channels: Array,
         return np.zeros(len(portal.source_x))
     center, radius = portal.scanner.enclosing_ball(np.zeros((2, 3)))
     # A body that adds nothing, since the air's attenuation is counted already.
-    world = Body(True, np.array([*center[:2], radius, radius, 0]), np.zeros(2))
+    world = Body(True, np.array([*center[:2], radius, radius, 0]), np.zeros(len(basis())))
     q = np.arange(0, portal.energies[-1] / HC, _AIR_STEP)
     profile = (medium.coherent_profile(q) + medium.incoherent_profile(q)).astype(np.float32)
     blocks = LineResponse(portal, line, [world, *bodies], channels).blocks(Scatterer(0, _AIR_STEP, len(q), points))

@@ -15,13 +15,8 @@ from scanners.bragg.poisson import require_bragg
 from scanners.bragg.portal import Portal
 from scanners.bragg.profiles import ProfileFit, Readings, Unknown
 from scanners.bragg.responses import LineResponse, Scatterer, air_counts
-from twin.base.arrays import Array
-from twin.base.component import setting
-from twin.base.errors import warn
-from twin.physics.constants import HC
-from twin.physics.crystals.built_in import NAMES
-from twin.reconstruct.reconstructor import Iterates
-from twin.scene import maps
+from twin import kit
+from twin.kit import HC, Array, Iterates, warn
 
 _COARSE = 8  # cells of q in one of a wide body's
 _PACKINGS = 0.25, 1.5  # the plausible ones
@@ -57,17 +52,21 @@ class Segments(twin.Reconstructor):
     linear model of each object's profile, which is fitted to all rows and belt positions at once.
     """
 
-    threshold: float | None = setting(
+    threshold: float | None = twin.setting(
         default=None, doc="Deviations of the noise that a peak must reach; by default √(2 ln cells).", least=0
     )
-    library: tuple[twin.Material, ...] | None = setting(
+    library: tuple[twin.Material, ...] | None = twin.setting(
         default=None, doc="Materials to name objects by; by default the built-in crystals."
     )
-    least_score: float = setting(default=0.8, doc="A poorer match is called unknown.", least=0, most=1)
-    most_bodies: int = setting(default=8, doc="In one slice.", least=1)
-    widest: float = setting(default=60.0, doc="A wider body is clutter, with a coarse profile.", unit="mm", above=0)
-    points: int = setting(default=1500, doc="Scattering points in a body; clutter gets half as many.", least=16)
-    iterations: int = setting(default=3, doc="Fits. Each after the first has learnt the noise from the last.", least=1)
+    least_score: float = twin.setting(default=0.8, doc="A poorer match is called unknown.", least=0, most=1)
+    most_bodies: int = twin.setting(default=8, doc="In one slice.", least=1)
+    widest: float = twin.setting(
+        default=60.0, doc="A wider body is clutter, with a coarse profile.", unit="mm", above=0
+    )
+    points: int = twin.setting(default=1500, doc="Scattering points in a body; clutter gets half as many.", least=16)
+    iterations: int = twin.setting(
+        default=3, doc="Fits. Each after the first has learnt the noise from the last.", least=1
+    )
 
     def _check(self) -> None:
         if self.library == ():
@@ -156,7 +155,7 @@ class Segments(twin.Reconstructor):
                 yield Readings(own[source].astype(float), known[source], matrix, cells, air[source])
 
     def _found(self, contents: Contents, at: int, q: Array, profile: Array, precision: Array, stride: int) -> Found:
-        library = self.library or [twin.Material(name) for name in NAMES]
+        library = self.library or kit.library("crystals")
         best, pieces, heights = (
             match(q, profile, precision, library, self.least_score, stride),
             contents.objects[at],
@@ -263,10 +262,11 @@ def _labelled(problem: Any, columns: Array) -> xr.Dataset:
         for body in bodies:
             attenuation[step] += body.holds(x, y).mean(axis=(1, 3)) * body.attenuation(energy)
     numbers = np.concatenate([1 - shares.sum(axis=0, keepdims=True), shares]).argmax(axis=0)
-    return xr.Dataset(
-        {
-            "scatter": maps.scatter(grid, problem.q, columns),
-            "attenuation": maps.dataset(grid, {"attenuation": attenuation}, float(energy[0]))["attenuation"],
-            "object": grid.label(numbers, "", objects=listed(contents.found)),
-        }
+    return (
+        attrs.evolve(problem, labeller=None)
+        .labelled(columns)
+        .assign(
+            attenuation=grid.label(attenuation, "1/mm", energy_keV=float(energy[0])),
+            object=grid.label(numbers, "", objects=listed(contents.found)),
+        )
     )

@@ -16,11 +16,7 @@ from scipy.special import ndtr
 import twin
 from scanners.bragg import _transform
 from scanners.bragg.portal import Portal
-from twin.base.arrays import Array
-from twin.base.kernels import map_threads
-from twin.base.limits import require_memory
-from twin.operators.operator import Operator
-from twin.physics.constants import HC
+from twin.kit import HC, Array, Operator, map_threads, require_memory
 
 _NODES_PER_CELL = 1.6  # of angle, across one cell of q at the highest energy
 _BLUR_REACH = 2.5  # standard deviations

@@ -4,14 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
+import twin
 from scanners.bragg.exchange import UNSEEN, Exchange
 from scanners.bragg.poisson import Likelihood, LineByLine, LineIterates, descend
-from twin.base.arrays import Array
-from twin.base.component import setting
+from twin.kit import Array, public
 
 _FEW = 80  # intervals
 
 
+@public("iterations")
 class TwoDBSR(LineByLine):
     """2DBSR: a few intervals from a library, each with one sparse profile.
 
@@ -20,15 +21,17 @@ class TwoDBSR(LineByLine):
     A second pass goes on at 10λ.
     """
 
-    strength: float = setting(default=0.001, doc="λ, over the most counts that a unit of one y gives.", least=0)
-    multibang: float = setting(default=1e6, doc="α, which drives the switches to 0 or 1.", least=0)
-    overlap: float = setting(default=1e10, doc="γ, which keeps intervals apart.", above=0)
-    widths: tuple[float, ...] = setting(default=(10.0, 15.0, 20.0, 25.0, 30.0), doc="Full widths.", unit="mm", above=0)
-    spacing: float = setting(default=5.0, doc="Between the intervals' centres.", unit="mm", least=0.1)
-    rounds: int = setting(default=3, doc="Turns at profiles and switches.", least=2)
-    steps: int = setting(default=4, doc="Iterations of L-BFGS-B in each turn.", least=1)
-    exchanges: int = setting(default=3, doc="Places at which each pass tries other intervals.", least=0)
-    second_pass: bool = setting(default=True, doc="Go on at 10λ.")
+    strength: float = twin.setting(default=0.001, doc="λ, over the most counts that a unit of one y gives.", least=0)
+    multibang: float = twin.setting(default=1e6, doc="α, which drives the switches to 0 or 1.", least=0)
+    overlap: float = twin.setting(default=1e10, doc="γ, which keeps intervals apart.", above=0)
+    widths: tuple[float, ...] = twin.setting(
+        default=(10.0, 15.0, 20.0, 25.0, 30.0), doc="Full widths.", unit="mm", above=0
+    )
+    spacing: float = twin.setting(default=5.0, doc="Between the intervals' centres.", unit="mm", least=0.1)
+    rounds: int = twin.setting(default=3, doc="Turns at profiles and switches.", least=2)
+    steps: int = twin.setting(default=4, doc="Iterations of L-BFGS-B in each turn.", least=1)
+    exchanges: int = twin.setting(default=3, doc="Places at which each pass tries other intervals.", least=0)
+    second_pass: bool = twin.setting(default=True, doc="Go on at 10λ.")
 
     def _check(self) -> None:
         if not self.widths:

@@ -6,7 +6,7 @@ import numpy as np
 
 import twin
 from scanners.diffraction.collimators import DepthCollimator, PencilFan
-from twin.base.component import convert
+from twin.kit import convert, sample
 
 _WIDTH, _HEIGHT = 400.0, 240.0  # mm: the tunnel, along x and y
 _SLICE = 5.6  # mm: the belt's step, and a fine voxel's length
@@ -18,6 +18,17 @@ _CURRENT = 30.0  # mA
 _SEPTA = 200.0  # mm deep
 
 
+@sample(
+    "two_bottles",
+    {
+        "length": 90.0,
+        "sources": 8,
+        "mas": 40.0,
+        "voxels": "standard",
+        "model.samples": 256,
+        "engine.scatter_points": 512,
+    },
+)
 def diffraction_imaging(
     length: float = 560.0,
     angle_deg: float = 2.3,

@@ -4,7 +4,7 @@ import math
 from typing import Any, Literal
 
 import twin
-from twin.base.component import convert
+from twin.kit import convert, sample
 
 Geometry = Literal["parallel", "fan", "cone"]
 Detection = Literal["integrating", "sandwich", "counting"]
@@ -16,6 +16,7 @@ _FILTERS = {"Al": 4.0, "Cu": 0.15}
 _CHARGES = {95: 400.0, 130: 200.0}  # mAs in a whole scan, by voltage: about equal signals behind a bag
 
 
+@sample("luggage", {"views": 180, "columns": 256, "phantom.seed": 1})
 def dual_energy_ct(
     geometry: Geometry = "parallel",
     detector: Detection = "integrating",

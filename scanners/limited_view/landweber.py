@@ -5,12 +5,7 @@ from typing import Any
 import numpy as np
 
 import twin
-from twin.base.arrays import Array
-from twin.base.component import setting
-from twin.models.compton.model import NonlinearProblem, nonlinear_problem
-from twin.physics.attenuation_basis import TWO_EFFECTS
-from twin.reconstruct.differences import Differences
-from twin.reconstruct.reconstructor import Iterates
+from twin.kit import TWO_EFFECTS, Array, Differences, Iterates, compton_problem
 
 _NEW_STEP_AT = {0, 1, 2, 10, 20, 30, 40, 50, 75, 100, 150}  # iterations at which the paper finds σ again
 _TYPICAL = twin.Material("delrin")
@@ -22,23 +17,22 @@ class Landweber(twin.Reconstructor):
     Each term's step is 1/σ² of its own operator, by power iteration. The photoelectric effect is left out.
     """
 
-    iterations: int = setting(default=150, doc="Steps of descent.", least=1)
-    gamma_scatter: float = setting(default=1.0, doc="The weight γ of the scatter data.", least=0, most=1)
-    gamma_transmission: float = setting(default=1.0, doc="The weight γ of the transmission data.", least=0, most=1)
-    tv: float = setting(default=0.01, doc="λ of the total variation, for densities in g/cm³.", least=0)
-    beta: float = setting(default=1e-6, doc="β, which rounds off the total variation at zero.", above=0)
-    lowest_energy: float = setting(default=40.0, doc="Scatter is summed from here upwards.", unit="keV", least=0)
-    flux: float = setting(default=1.0, doc="The calibration factor α of the scatter model.", above=0)
+    iterations: int = twin.setting(default=150, doc="Steps of descent.", least=1)
+    gamma_scatter: float = twin.setting(default=1.0, doc="The weight γ of the scatter data.", least=0, most=1)
+    gamma_transmission: float = twin.setting(default=1.0, doc="The weight γ of the transmission data.", least=0, most=1)
+    tv: float = twin.setting(default=0.01, doc="λ of the total variation, for densities in g/cm³.", least=0)
+    beta: float = twin.setting(default=1e-6, doc="β, which rounds off the total variation at zero.", above=0)
+    lowest_energy: float = twin.setting(default=40.0, doc="Scatter is summed from here upwards.", unit="keV", least=0)
+    flux: float = twin.setting(default=1.0, doc="The calibration factor α of the scatter model.", above=0)
 
     def _check(self) -> None:
         if not (self.gamma_scatter or self.gamma_transmission):
             self._refuse("with both weights zero it has no data.")
 
     def problem(self, scan: twin.Measurement, grid: twin.Grid) -> twin.Problem:
-        return nonlinear_problem(scan, grid, "Landweber")
+        return compton_problem(scan, grid, "Landweber")
 
-    def solve(self, problem: twin.Problem) -> Iterates:
-        assert isinstance(problem, NonlinearProblem)
+    def solve(self, problem: Any) -> Iterates:
         per_density = np.array([0, TWO_EFFECTS.coefficients(_TYPICAL)[1] / _TYPICAL.density], np.float32)
         density, differences = np.zeros(problem.grid.size, np.float32), Differences(problem)
         direct = problem.operator * per_density[1] if self.gamma_transmission and len(problem.data) else None

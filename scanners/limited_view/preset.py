@@ -3,7 +3,7 @@
 import math
 
 import twin
-from twin.base.component import convert
+from twin.kit import convert, sample
 
 _SETS = {3: (90.0, 45.0, -22.5), 4: (90.0, 45.0, 0.0, -22.5), 6: (90.0, 67.5, 45.0, 22.5, 0.0, -22.5)}
 _RADIUS, _PITCH = 762.0, 0.8
@@ -11,6 +11,19 @@ _CURRENT = 2.0  # mA
 _LONG, _SHORT = 1152, 640  # pixels in the arms of the L, which meet in a corner
 
 
+@sample(
+    "three_targets",
+    {
+        "sources": 4,
+        "motion.steps": 35,
+        "motion.step_deg": 0.7,
+        "detectors.layout.groups": 16,
+        "detectors.response.bins": 8,
+        "grid.shape": (30, 40),
+        "grid.spacing": 8.0,
+        "engine.scatter_points": 64,
+    },
+)
 def limited_view_compton(sources: int | tuple[float, ...] = 6, grouped: bool = True, mas: float = 2.0) -> twin.Scanner:
     """A swept 160 kVp pencil from a few positions, and an L of energy-resolving pixels that see scatter too.
 

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from twin.base.arrays import Array
-from twin.base.kernels import kernel
+from twin.kit import Array, kernel
 
 
 @kernel

@@ -4,9 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from twin.base import simd
-from twin.base.arrays import Array
-from twin.base.kernels import index, inline, kernel
+from twin.kit import Array, index, inline, kernel, simd
 
 LANES = 4  # sums in a tile, which are made at once
 BLOCK = 4  # frequencies whose sums stay in registers together

@@ -9,10 +9,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 import twin
-from twin.base.arrays import Array
-from twin.base.frames import moved
-from twin.physics.atoms import compton_shift
-from twin.physics.constants import ELECTRON_ENERGY
+from twin.kit import ELECTRON_ENERGY, Array, Rig, compton_shift
 
 
 class Arcs(NamedTuple):
@@ -29,7 +26,7 @@ def energy_of_radius(radius: Any, half_spacing: float, energy: float) -> Array:
     return energy * compton_shift(np.asarray(energy), -np.sqrt(1 - (half_spacing / radius) ** 2))
 
 
-def arcs(scanner: twin.Scanner, *, exact_bins: bool = True) -> Arcs:
+def arcs(scanner: Rig, *, exact_bins: bool = True) -> Arcs:
     """Without `exact_bins`, a bin outside the Compton range gets the radius NaN in place of an error."""
     (source, *other_sources), (detector, *other_detectors) = scanner.sources, scanner.detectors
     if (
@@ -37,12 +34,12 @@ def arcs(scanner: twin.Scanner, *, exact_bins: bool = True) -> Arcs:
         or other_detectors
         or detector.layout.count > 1
         or detector.collimator
-        or not hasattr(detector.response, "thresholds")
+        or (edges := detector.chain.thresholds) is None
     ):
         _refuse("one source, and one uncollimated pixel with energy bins")
     if source.spectrum.weights.max() < 0.95:
         _refuse("a source of one energy")
-    energy, edges = source.spectrum.energies[source.spectrum.weights.argmax()], detector.chain.thresholds
+    energy = source.spectrum.energies[source.spectrum.weights.argmax()]
     chord = detector.layout.pixels.centers[0] - source.position
     half, exposures = float(np.linalg.norm(chord) / 2), scanner.exposures
     lowest, highest = energy * compton_shift(energy, np.array([-1.0, 0.0]))
@@ -76,7 +73,7 @@ def arcs(scanner: twin.Scanner, *, exact_bins: bool = True) -> Arcs:
     )
     if np.abs(poses[..., 3] - even).max() + turning > 1e-6 or len(exposures.beam_source) > 1:
         _refuse("even steps along a straight line, with any rotation about z as an outer loop")
-    origins = moved(poses[:, 0], middle) + along / 2
+    origins = scanner.to_phantom(table[:, 0], middle) + along / 2
     passes = np.stack([along / length, outward, np.cross(along / length, outward), origins], axis=2)
     return Arcs(
         half, (at_edges[1:] + at_edges[:-1]) / 2, np.linspace(-0.5, 0.5, table.shape[1]) * length, passes, table

@@ -6,9 +6,7 @@ from scipy import fft
 import twin
 from scanners.translational.arcs import Arcs
 from scanners.translational.sine_sums import SineSums
-from twin.base.arrays import Array
-from twin.base.kernels import thread_count
-from twin.base.limits import require_memory
+from twin.kit import Array, require_memory, thread_count
 
 _MARGIN = 16  # pixels beyond the image's edge, in which its band-limited ringing dies away
 

@@ -9,13 +9,7 @@ from scanners.translational import _kernels
 from scanners.translational.arcs import Arcs, arcs, in_pass
 from scanners.translational.model import DoubleArcs, check_beyond_detector, ideal_integrals
 from scanners.translational.transform import ArcTransform, aligned
-from twin.base.arrays import Array
-from twin.base.component import setting
-from twin.base.errors import warn
-from twin.base.kernels import in_parallel
-from twin.operators.scatter_spectra import TYPICAL
-from twin.physics.attenuation_basis import TWO_EFFECTS
-from twin.reconstruct.reconstructor import GENERAL_METHODS
+from twin.kit import TWO_EFFECTS, Array, in_parallel, warn
 
 # The division magnifies up to 1/2ε times whatever is no arc integral, and wide bins and blur leave much of that.
 _IDEAL_EPSILON, _PHYSICAL_EPSILON = 0.01, 0.1
@@ -33,7 +27,7 @@ class ArcFourier(twin.Reconstructor):
     It sees only edges that some arc touches, and takes the others as zero, which leaves shadows.
     """
 
-    epsilon: float | None = setting(
+    epsilon: float | None = twin.setting(
         default=None,
         doc="ε, which keeps the division by cos(ξ√(r² − h²)) finite; by default 0.01, or 0.1 with real physics.",
         above=0,
@@ -43,7 +37,10 @@ class ArcFourier(twin.Reconstructor):
         ideal = isinstance(scan.scanner.chosen_model, DoubleArcs)
         geometry = arcs(scan.scanner, exact_bins=ideal)
         if len(geometry.passes) > 1 or len(grid.shape) > 2:
-            raise twin.SettingError(f"arc_fourier needs a single pass and a 2-D grid. The methods {GENERAL_METHODS}")
+            raise twin.SettingError(
+                "arc_fourier needs a single pass and a 2-D grid. The methods cgls, sirt, mlem and tv work on any "
+                "geometry."
+            )
         if scan.phantom is not None:
             check_beyond_detector(geometry, scan.phantom)
         geometry, data = (geometry, ideal_integrals(scan)) if ideal else _from_counts(scan, grid, geometry)
@@ -98,9 +95,11 @@ def _from_counts(scan: twin.Measurement, grid: twin.Grid, geometry: Arcs) -> tup
     )
     kept = np.isfinite(geometry.radii)
     geometry, scanner = geometry._replace(radii=geometry.radii[kept]), scan.scanner
-    thin = twin.ComptonScatter(bins=None).forward_map(scanner, grid).linearised(np.zeros((grid.size, 2)))
+    thin = twin.ComptonScatter(bins=None).forward_map(scanner, grid).linearised(np.zeros((grid.size, len(TWO_EFFECTS))))
     flat = (
-        (thin.jacobian(TWO_EFFECTS.coefficients(TYPICAL)) @ np.ones(grid.size)).reshape(-1, len(kept))[:, kept].ravel()
+        (thin.jacobian(TWO_EFFECTS.coefficients(twin.Material("water"))) @ np.ones(grid.size))
+        .reshape(-1, len(kept))[:, kept]
+        .ravel()
     )
     lengths = np.maximum(ArcTransform(geometry, grid) @ np.ones(grid.size), 0)
     counts = scan.counts[scanner.detectors[0].name].values.reshape(-1, len(kept))[:, kept].ravel()

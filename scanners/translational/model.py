@@ -8,9 +8,7 @@ import twin
 from scanners.translational import _kernels
 from scanners.translational.arcs import Arcs, arcs, in_pass
 from scanners.translational.transform import ArcTransform
-from twin.base.arrays import Array
-from twin.base.errors import warn
-from twin.base.kernels import in_parallel
+from twin.kit import Array, Rig, in_parallel, warn
 
 _FINE_PIXELS = 768  # across the phantom, when its shapes have no closed form
 
@@ -21,7 +19,7 @@ class DoubleArcs(twin.Model):
     The analytic engine reads the source's photons for each mm·g/cm³ along the arcs, so the photons set the noise.
     """
 
-    def system_matrix(self, scanner: twin.Scanner, grid: twin.Grid, at: Any) -> ArcTransform:
+    def system_matrix(self, scanner: Rig, grid: twin.Grid, at: Any) -> ArcTransform:
         return ArcTransform(arcs(scanner), grid)
 
     def problem(self, scan: twin.Measurement, grid: twin.Grid) -> twin.Problem:
@@ -31,16 +29,15 @@ class DoubleArcs(twin.Model):
         variance = np.full_like(data, max(data[mask].mean(), 1e-6) / scan.scanner.sources[0].emitted_photons)
         return twin.Problem(operator=operator, data=data, variance=variance, mask=mask, grid=grid, maps=("density",))
 
-    def ideal_readings(self, scanner: twin.Scanner, phantom: twin.Phantom) -> dict[str, Array]:
+    def ideal_readings(self, scanner: Rig, phantom: twin.Phantom) -> dict[str, Array]:
         geometry = arcs(scanner)
-        if getattr(scanner.detectors[0].response, "sensor", None) or getattr(
-            scanner.detectors[0].response, "resolution", 0
-        ):
+        source, detector = scanner.sources[0], scanner.detectors[0]
+        counter = detector.response if isinstance(detector.response, twin.BinnedCounter) else None
+        if counter and (counter.sensor or counter.resolution):
             raise twin.SettingError(
                 "The ideal experiment has no energy response. Use physical=True, or model=twin.ComptonScatter()."
             )
-        source, detector = scanner.sources[0], scanner.detectors[0]
-        real = detector.faults, detector.chain.saturates, getattr(detector.response, "charge_sharing", 0)
+        real = detector.faults, detector.chain.saturates, counter is None or counter.charge_sharing
         if any(real) or source.bow_tie or source.spot.any() or scanner.world == "air":
             warn("The ideal experiment has no faults, dead time, sharing, bow-tie, spot or air. Use physical=True.")
         check_beyond_detector(geometry, phantom)
@@ -56,7 +53,7 @@ class DoubleArcs(twin.Model):
         return {scanner.detectors[0].name: integrals * scanner.sources[0].emitted_photons}
 
 
-def _always_lit(scanner: twin.Scanner, point: Array) -> bool:
+def _always_lit(scanner: Rig, point: Array) -> bool:
     source, exposures = scanner.sources[0], scanner.exposures
     if (opening := getattr(source.collimator, "opening_deg", None)) is None:
         return not source.collimator.parallel

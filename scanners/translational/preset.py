@@ -7,8 +7,10 @@ import numpy as np
 import twin
 from scanners.translational.arcs import energy_of_radius
 from scanners.translational.model import DoubleArcs
+from twin import kit
 
 
+@kit.sample("derenzo", {"pixels": 96, "gap": 20.0, "phantom.size": 96.0})
 def translational_compton(
     physical: bool = False,
     pixels: int | None = None,

@@ -4,8 +4,7 @@ import numpy as np
 
 from scanners.translational import _sine_sums
 from scanners.translational._sine_sums import BLOCK, CHUNK, LANES
-from twin.base.arrays import Array
-from twin.base.kernels import in_parallel
+from twin.kit import Array, in_parallel
 
 
 class SineSums:

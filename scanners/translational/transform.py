@@ -6,10 +6,7 @@ from scipy import sparse
 import twin
 from scanners.translational.arcs import Arcs, in_pass
 from scanners.translational.bands import bands
-from twin.base.arrays import Array
-from twin.base.frames import moved
-from twin.base.limits import require_memory
-from twin.operators.operator import Operator
+from twin.kit import Array, Operator, require_memory
 
 
 class ArcTransform(Operator):
@@ -68,7 +65,9 @@ class _Pass:
         points = np.stack(np.meshgrid(xs, depths, [0.0]), axis=-1).reshape(-1, 3)
         # A direct sum's bilinear image is blurred with a variance of 1/6 pixel². Level rows give half, this the rest.
         blur = sparse.diags_array([1 / 24, 11 / 12, 1 / 24], offsets=[-1, 0, 1], shape=(len(depths), len(depths)))
-        sampling = sparse.kron(blur, sparse.eye_array(len(xs))) @ interpolation(grid, moved(frame, points))
+        sampling = sparse.kron(blur, sparse.eye_array(len(xs))) @ interpolation(
+            grid, points @ frame[:, :3].T + frame[:, 3]
+        )
         self._sampling, self._shape = sparse.csr_array(sampling), (len(depths), len(xs))
         self._bands = bands(arcs, xs, depths, pixel)
 

@@ -18,6 +18,7 @@ import numpy as np
 
 from twin.base import paths, plugins
 from twin.base.errors import SettingError, unknown
+from twin.base.promises import public
 
 
 def setting(
@@ -36,6 +37,7 @@ def setting(
     return attrs.field(default=default, kw_only=kw_only, metadata=metadata)
 
 
+@public("with_changes _check _refuse")
 @dataclass_transform(kw_only_default=True, frozen_default=True, field_specifiers=(setting,))
 class Component(ABC):  # noqa: B024 - its families add the abstract methods
     """Base of all descriptions. A subclass declares settings, and may add rules that span them in `_check`."""
@@ -79,6 +81,7 @@ class Component(ABC):  # noqa: B024 - its families add the abstract methods
     @classmethod
     def _from_shorthand(cls, value: Any) -> "Component":
         """Build from something briefer than a table of settings, such as a material's name."""
+        plugins.load_all()
         kinds = ", ".join(sorted(_kinds(cls)))
         raise SettingError(f"expected a {cls.__name__} ({kinds}), not {value!r}")
 
@@ -198,11 +201,11 @@ def _component(value: Any, base: Any) -> Component:
     kinds = _kinds(base)
     value = {"type" if str(key).casefold() == "type" else str(key): item for key, item in value.items()}
     name = value.get("type", base.__name__)
+    if str(name).casefold() not in map(str.casefold, kinds):
+        plugins.load_all()  # a file may name a type that nothing has imported yet
+        kinds = _kinds(base)
     if "type" not in value and name not in kinds:
         raise SettingError(f"needs a 'type', one of {', '.join(sorted(kinds))}.")
-    if str(name).casefold() not in map(str.casefold, kinds):
-        plugins.load_all()  # a file may name a type from a package that nothing has imported yet
-        kinds = _kinds(base)
     for known, kind in kinds.items():
         if known.casefold() == str(name).casefold():
             spelt = {field.casefold(): field for field in attrs.fields_dict(kind)}

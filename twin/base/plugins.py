@@ -5,6 +5,7 @@ import sys
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any, Literal, get_args
 
@@ -24,7 +25,13 @@ def _installed(kind: Kind, _search_path: tuple[str, ...]) -> dict[str, EntryPoin
 
 
 def load_all() -> None:
-    """Import every registered package, so that its components are known. One that is broken is left out."""
+    """Import the whole framework and every registered package, so that all components are known.
+
+    A package that is broken is left out.
+    """
+    framework = import_module("twin")
+    for name in framework.__all__:
+        getattr(framework, name)
     for kind in get_args(Kind):
         for point in available(kind).values():
             with suppress(Exception):

@@ -14,6 +14,8 @@ from numba.extending import models, register_model
 
 from twin.base.kernels import inline
 
+__all__ = ["add", "exp", "load", "multiply", "multiply_add", "splat", "store", "total"]  # the kit's
+
 intrinsic: Any = extending.intrinsic  # callers leave out the first argument, which type checkers cannot know
 _INT32 = ir.IntType(32)
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any, Generic
 
 import attrs
 import numpy as np
@@ -12,20 +12,22 @@ import xarray as xr
 from twin.base.arrays import Array
 from twin.base.component import Component
 from twin.base.errors import DataError, SettingError
+from twin.base.promises import public
 from twin.base.seeds import checked_seed
 from twin.data.readings import ByDetector, by_beam, labelled
 from twin.data.tallies import Transport
 from twin.formats import native
-from twin.hardware.rig import Rig
+from twin.hardware.rig import AnyRig, Rig
 from twin.photons.primary import DirectPhotons
 from twin.scene.phantom import Phantom
 
-if TYPE_CHECKING:
-    from twin.scanner import Scanner
 
-
+@public(
+    "absolute absorbed_fraction air counts engine flat from_line_integrals line_integrals masked noisy phantom",
+    "save scanner seed starved transport with_scanner",
+)
 @attrs.frozen(kw_only=True, slots=False, eq=False, repr=False)
-class Measurement:
+class Measurement(Generic[AnyRig]):
     """What a scanner read. Engines return one, and users make one from their own arrays.
 
     counts: for each detector, an array with the motions' axes, then the pixels', then the channels'.
@@ -36,7 +38,7 @@ class Measurement:
     transport: what a Monte Carlo run adds: the kinds of scatter, errors and dose.
     """
 
-    scanner: "Scanner"
+    scanner: AnyRig
     counts: Mapping[str, Any]
     air: Mapping[str, Any] = attrs.field(factory=dict)
     noisy: bool = True
@@ -67,7 +69,7 @@ class Measurement:
         object.__setattr__(self, "air", ByDetector(air))
 
     @classmethod
-    def from_line_integrals(cls, scanner: "Scanner", line_integrals: Any) -> "Measurement":
+    def from_line_integrals(cls, scanner: AnyRig, line_integrals: Any) -> "Measurement":
         """Wrap data that are already −ln(counts/air): an array, or one for each detector by name."""
         counts, air = {}, {}
         for name, values in _by_name(scanner, line_integrals, "line_integrals").items():
@@ -75,7 +77,7 @@ class Measurement:
             counts[name], air[name] = depth.copy(data=np.exp(-depth.values.astype(float))), 1.0
         return cls(scanner=scanner, counts=counts, air=air, absolute=False)
 
-    def with_scanner(self, scanner: "Scanner") -> "Measurement":
+    def with_scanner(self, scanner: Any) -> "Measurement":
         """The same readings in the same order, as taken by another twin. Air readings that were modelled follow it."""
         own = {name: each for name, each in self.air.items() if not self._air_is_modelled(name)}
         counts, air = (
@@ -105,7 +107,7 @@ class Measurement:
     def masked(self) -> dict[str, int]:
         """How many readings of each detector are starved or NaN, or lie in the beam and have no usable air reading."""
         # Without scatter or a known gain, a reading means nothing but by its flat field.
-        found, stands_alone = {}, self.absolute or getattr(self.scanner.model, "uses_scatter", False)
+        found, stands_alone = {}, self.absolute or self.scanner.purpose.uses_scatter
         for name, counts in self.counts.items():
             lost = self.starved[name] | ~np.isfinite(counts) | ~np.isfinite(self.air[name])
             found[name] = int((lost if stands_alone else lost | (self.air[name] <= 0)).sum())

@@ -12,6 +12,7 @@ import xarray as xr
 from twin.base.arrays import Array, ratio
 from twin.base.component import convert
 from twin.base.errors import DataError, warn
+from twin.base.promises import public
 from twin.data.readings import ByDetector, labelled, shaped
 from twin.formats import native
 from twin.hardware.rig import Rig
@@ -96,6 +97,7 @@ def _pooled(
     return means[0] + gap * two / total, np.sqrt((scatter + gap**2 * one * two / total) / (total * (total - 1)))
 
 
+@public("absorbed absorbed_fraction dose dose_grid energy errors parts phantom photons readings tracks")
 @attrs.frozen(kw_only=True, slots=False, eq=False, repr=False)
 class Transport:
     """A Monte Carlo scan's `transport`: expected counts by kind, their errors, and where the energy went.

@@ -13,6 +13,8 @@ from twin.base import paths
 from twin.base.arrays import Array
 from twin.base.component import convert
 from twin.base.errors import DataError, SettingError, collected_warnings, warn
+from twin.base.plotting import plot
+from twin.base.promises import public
 from twin.data.measurement import Measurement
 from twin.design.merit.estimate import Estimate
 from twin.design.merit.information import lowest_deviations
@@ -25,6 +27,7 @@ from twin.scene.phantom import Phantom
 _STEP = 3e-3  # of a finite difference, as a share of the value; or in its unit, for one that starts at zero
 
 
+@public("draw phantom residual rms rms_before scanner values")
 @attrs.frozen(kw_only=True, eq=False, repr=False)
 class Calibration:
     """The fitted twin. The errors of `values` take the residual for independent noise, so they are the least.
@@ -43,9 +46,7 @@ class Calibration:
 
     def draw(self, path: str | PathLike[str]) -> None:
         """Draw the residual before and after, on one colour scale."""
-        from twin.plots import pictures, residual_picture  # matplotlib is slow to load
-
-        pictures.save_figure(residual_picture.residuals({"Before": self._before, "After": self.residual}), path)
+        plot("save_residuals", {"Before": self._before, "After": self.residual}, path)
 
     def __repr__(self) -> str:
         values = ", ".join(f"{path} = {value:.5g} ± {error:.2g}" for path, (value, error) in self.values.items())

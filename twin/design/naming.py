@@ -12,10 +12,12 @@ from scipy.optimize import nnls
 from twin.base.arrays import Array
 from twin.base.component import convert
 from twin.base.errors import DataError
+from twin.base.promises import public
 from twin.physics.materials import Material
 from twin.physics.structure import cell_edges
 
 
+@public("name nearest scale score scores")
 class Match(NamedTuple):
     """`name` is "unknown" if no material fits. `scores` holds every candidate's, best first."""
 
@@ -66,6 +68,7 @@ def name_material(
     return Match(best.name if score >= least_score else "unknown", score, scale, scores, best)
 
 
+@public("blurred expected named")
 class PeakView:
     """Profiles as they are compared when their peaks are sharp, and were measured only at some q.
 
@@ -76,10 +79,16 @@ class PeakView:
     def __init__(self, q: Array, measured: Array, cells: float = 1.5) -> None:
         self._q, self._measured, self._cells = q, measured, cells
 
+    def expected(self, match: Match) -> Array:
+        """The profile of a match's nearest material, at the strength that was found."""
+        return match.scale * match.nearest.mean_coherent_profile(cell_edges(self._q))
+
     def blurred(self, values: Array) -> Array:
+        """A profile as it is compared."""
         return gaussian_filter1d(values * self._measured, self._cells)
 
     def named(self, profile: Array, library: Sequence[Material], least_score: float = 0.8) -> Match:
+        """`name_material` of the peaks alone."""
         smooth = [self.blurred(np.exp(-((self._q / reach) ** 2))) for reach in (0.3, 0.6, 2.0)]
         seen = xr.DataArray(self.blurred(profile), {"q": self._q})
         return name_material(seen, library, blur=self.blurred, background=smooth, least_score=least_score)

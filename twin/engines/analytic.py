@@ -1,7 +1,7 @@
 """The analytic engine: expected counts from exact path lengths, with noise drawn afterwards."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,13 +14,11 @@ from twin.data.readings import by_beam, shaped
 from twin.engines.engine import Engine, exposures_by_beam
 from twin.hardware.detectors.detector import Detector
 from twin.hardware.detectors.responses import poisson
+from twin.hardware.rig import Rig
 from twin.photons.primary import DirectPhotons
 from twin.photons.rays import never_reached, reaches
 from twin.photons.single_scatter import SingleScatter
 from twin.scene.phantom import Phantom
-
-if TYPE_CHECKING:
-    from twin.scanner import Scanner
 
 
 class Analytic(Engine):
@@ -44,31 +42,29 @@ class Analytic(Engine):
     )
     doppler: bool = setting(default=True, doc="Broaden Compton energies by the electrons' motion.")
 
-    def _acquire(self, scanner: "Scanner", phantom: Phantom, seed: int) -> Measurement:
-        ideal = scanner.model.ideal_readings(scanner, phantom) if scanner.model and self.scatter is None else None
+    def _acquire(self, scanner: Rig, phantom: Phantom, seed: int) -> Measurement:
+        ideal = scanner.purpose.ideal_readings(scanner, phantom) if self.scatter is None else None
         counts, air = self._physical(scanner, phantom, seed) if ideal is None else self._ideal(scanner, ideal, seed)
         return Measurement(
             scanner=scanner, counts=counts, air=air, noisy=self.noise, phantom=phantom, engine=self, seed=seed
         )
 
-    def _declares_scatter(self, scanner: "Scanner", detector: Detector) -> bool:
+    def _declares_scatter(self, scanner: Rig, detector: Detector) -> bool:
         """Whether this engine or the scanner's model asks for scatter in a detector."""
-        return self.scatter or bool(self.scatter is None and scanner.model and scanner.model.reads_scatter(detector))
+        return scanner.purpose.reads_scatter(detector) if self.scatter is None else self.scatter
 
-    def adds_scatter(self, scanner: "Scanner", detector: Detector) -> bool:
+    def adds_scatter(self, scanner: Rig, detector: Detector) -> bool:
         """If it is asked for, or else if the detector would read nothing."""
         return self._declares_scatter(scanner, detector) or (self.scatter is None and not reaches(scanner, detector))
 
-    def _ideal(
-        self, scanner: "Scanner", means: Mapping[str, Array], seed: int
-    ) -> tuple[dict[str, Array], dict[str, float]]:
+    def _ideal(self, scanner: Rig, means: Mapping[str, Array], seed: int) -> tuple[dict[str, Array], dict[str, float]]:
         counts = {}
         for index, (name, mean) in enumerate(means.items()):
             random = self._random(seed, index)
             counts[name] = shaped(scanner, name, mean if random is None else poisson(mean, random))
         return counts, dict.fromkeys(counts, 0.0)
 
-    def _physical(self, scanner: "Scanner", phantom: Phantom, seed: int) -> tuple[dict[str, Array], dict[str, Any]]:
+    def _physical(self, scanner: Rig, phantom: Phantom, seed: int) -> tuple[dict[str, Array], dict[str, Any]]:
         counts, air, complaints, silent = {}, {}, [], 0
         exposures = len(scanner.exposures.beam)
         with progress_bar("Acquiring", exposures * len(scanner.detectors), self.progress) as report:
@@ -101,7 +97,7 @@ class Analytic(Engine):
 
     def _read(
         self,
-        scanner: "Scanner",
+        scanner: Rig,
         detector: Detector,
         phantom: Phantom,
         scatter: SingleScatter | None,

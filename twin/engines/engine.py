@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from twin.base.arrays import Array
 from twin.base.component import Component, setting
 from twin.base.errors import SettingError, warn
 from twin.base.limits import require_memory
+from twin.base.promises import public
 from twin.base.seeds import checked_seed
 from twin.data.measurement import Measurement
 from twin.hardware.detectors.collimators import AntiScatterGrid, Slit
@@ -19,17 +19,15 @@ from twin.hardware.rig import Rig
 from twin.photons.lighting import light
 from twin.scene.phantom import Phantom
 
-if TYPE_CHECKING:
-    from twin.scanner import Scanner
 
-
+@public("acquire _acquire _random")
 class Engine(Component):
-    """A way to find what a scanner reads."""
+    """A way to find what a scanner reads. A subclass declares its settings and writes `_acquire`."""
 
     noise: bool = setting(default=True, doc="Draw photon and electronic noise; if false, give the expected readings.")
     progress: bool | None = setting(default=None, doc="Show a progress bar; by default, on a terminal.")
 
-    def acquire(self, scanner: "Scanner", phantom: Phantom, seed: int | None) -> Measurement:
+    def acquire(self, scanner: Rig, phantom: Phantom, seed: int | None) -> Measurement:
         if not isinstance(phantom, Phantom):
             raise SettingError(f"acquire needs a Phantom, such as twin.Phantom([shape]), not {phantom!r}.")
         require_room(scanner)
@@ -37,10 +35,11 @@ class Engine(Component):
         return self._acquire(scanner, phantom, checked_seed(seed))
 
     @abstractmethod
-    def _acquire(self, scanner: "Scanner", phantom: Phantom, seed: int) -> Measurement: ...
+    def _acquire(self, scanner: Rig, phantom: Phantom, seed: int) -> Measurement:
+        """The scan. The scene has been checked, and the same seed must give the same readings."""
 
     def _random(self, seed: int, detector: int) -> np.random.Generator | None:
-        """Each detector has its own stream, so adding one leaves the others' noise as it was."""
+        """The noise of the detector with this index, or None without noise. Each has a stream of its own."""
         return np.random.default_rng([seed, detector]) if self.noise else None
 
 
@@ -50,13 +49,12 @@ def require_room(rig: Rig) -> None:
     require_memory(16.0 * readings, f"A scan of {readings:,} readings", "Use fewer views, pixels or channels.")
 
 
-def check_scene(scanner: "Scanner", phantom: Phantom) -> None:
+def check_scene(scanner: Rig, phantom: Phantom) -> None:
     _warn_of_collisions(scanner, phantom)
     for detector in scanner.detectors:
         _warn_of_wide_pixels(detector)
         _warn_of_narrow_slit(scanner, detector)
-    if scanner.model is not None:
-        scanner.model.inspect(phantom)
+    scanner.purpose.inspect(phantom)
 
 
 def _warn_of_wide_pixels(detector: Detector) -> None:
@@ -94,7 +92,7 @@ def _warn_of_narrow_slit(rig: Rig, detector: Detector) -> None:
                 return
 
 
-def _warn_of_collisions(scanner: "Scanner", phantom: Phantom) -> None:
+def _warn_of_collisions(scanner: Rig, phantom: Phantom) -> None:
     """Hardware inside solid matter is nearly always a slip of units or position. A sample of points is tried."""
     count = len(scanner.exposures.beam)
     exposures = np.arange(0, count, 1 + count // 200)[:, None]

@@ -1,7 +1,7 @@
 """The means and variances of a scanner's readings for several phantoms at once, in blocks that bound memory."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,12 +11,10 @@ from twin.data.tallies import KINDS, Transport
 from twin.engines.analytic import Analytic
 from twin.engines.engine import check_scene, exposures_by_beam
 from twin.hardware.detectors.detector import Detector
+from twin.hardware.rig import Rig
 from twin.photons.primary import DirectPhotons
 from twin.photons.shared_scatter import SharedScatter
 from twin.scene.phantom import Phantom
-
-if TYPE_CHECKING:
-    from twin.scanner import Scanner
 
 REPLICAS = 4
 _BLOCK = 2**21  # numbers
@@ -32,13 +30,13 @@ class Moments(NamedTuple):
 
 
 def moments(
-    scanner: "Scanner", phantoms: Sequence[Phantom], engine: Analytic, background: Transport | None, seed: int
+    scanner: Rig, phantoms: Sequence[Phantom], engine: Analytic, background: Transport | None, seed: int
 ) -> Iterator[Moments]:
     """What a Monte Carlo `background` holds beyond the analytic model is added to all phantoms alike."""
     for phantom in phantoms:
         check_scene(scanner, phantom)
-    if scanner.model and engine.scatter is None and background is None:
-        ideal = [scanner.model.ideal_readings(scanner, phantom) for phantom in phantoms]
+    if engine.scatter is None and background is None:
+        ideal = [scanner.purpose.ideal_readings(scanner, phantom) for phantom in phantoms]
         if ideal[0] is not None:
             warn(
                 "This scanner is a paper's ideal experiment, whose counts have no physical scale. Do not hold its "

@@ -12,10 +12,12 @@ from twin.base import frames
 from twin.base.arrays import Array, Vector
 from twin.base.component import Component, setting
 from twin.base.errors import unknown
+from twin.base.promises import public
 
 _MOST_STEPS = 10**7
 
 
+@public("coordinates poses")
 class Steps(NamedTuple):
     """What changes along one axis. Whatever is None stays as it is."""
 

@@ -1,8 +1,9 @@
 """The hardware of a scanner as a whole, and the table of exposures that follows from it."""
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,14 +12,17 @@ from twin.base.arrays import Array, Vector
 from twin.base.component import Component, setting
 from twin.base.errors import unknown
 from twin.base.limits import require_memory
+from twin.base.promises import public
 from twin.hardware.detectors.detector import Detector
 from twin.hardware.motion import Motion, Steps, SwitchedSources, joined
 from twin.hardware.sources.source import Source
 from twin.physics.materials import Material
 from twin.scene._solids import Solids
+from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
 
 
+@public("axes beam beam_frame beam_source poses shape source")
 class Exposures(NamedTuple):
     """All exposures, flattened over the motions' axes. In each, one beam is on: one source with one aim."""
 
@@ -37,8 +41,30 @@ class Exposures(NamedTuple):
         return self.beam_source[self.beam]
 
 
+@public("ideal_readings inspect reads_scatter uses_scatter")
+class Purpose:
+    """What the readings are taken for, as far as acquiring them depends on it. By default it is transmission.
+
+    Every `Model` is one. Engines know only this much of it.
+    """
+
+    uses_scatter: ClassVar[bool] = False  # whether the analytic engine adds single scatter by default
+
+    def reads_scatter(self, detector: Detector) -> bool:
+        """Whether the analytic engine adds single scatter to this detector by default."""
+        return self.uses_scatter
+
+    def inspect(self, phantom: Phantom) -> None:
+        """Before any engine scans a phantom: warn of what it lacks for this kind of scanner."""
+
+    def ideal_readings(self, scanner: "Rig", phantom: Phantom) -> Mapping[str, Array] | None:
+        """For a paper's experiment that is defined without physics: the analytic engine's mean readings."""
+        return None
+
+
+@public("detector enclosing_ball exposures medium to_phantom")
 class Rig(Component):
-    """Sources, detectors and their motion. `Scanner` adds what users do with them."""
+    """Sources, detectors and their motion. Engines, operators and models take this; `Scanner` adds what users do."""
 
     sources: tuple[Source, ...] = setting(doc="The sources. One fires at a time.")
     detectors: tuple[Detector, ...] = setting(doc="The detectors. All read every exposure.")
@@ -49,6 +75,8 @@ class Rig(Component):
     exposure_time: float | None = setting(
         default=None, doc="Duration of one exposure; dead time needs it.", unit="s", above=0
     )
+    name: str = setting(default="", doc="A name for reports.")
+    grid: Grid | None = setting(default=None, doc="The grid to reconstruct on; by default, one that fits the rays.")
 
     def _check(self) -> None:
         if not self.sources or not self.detectors:
@@ -77,6 +105,10 @@ class Rig(Component):
                     f"source {name!r} reaches {top:g} keV, but the response of detector {detector.name!r} is known "
                     f"only up to {known:g} keV. Extend the response matrix or lower the voltage."
                 )
+
+    @property
+    def purpose(self) -> Purpose:
+        return Purpose()
 
     @property
     def source_names(self) -> list[str]:
@@ -157,3 +189,6 @@ class Rig(Component):
         low, high = bounds
         travel = np.linalg.norm(self.to_phantom(..., center) - (low + high) / 2, axis=1).max()
         return (center[0], center[1], center[2]), 1.1 * float(max(hardware, travel + np.linalg.norm(high - low) / 2))
+
+
+AnyRig = TypeVar("AnyRig", bound=Rig)  # scans and results hand back the very Scanner that they were given

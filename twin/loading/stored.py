@@ -12,10 +12,10 @@ from twin.data.measurement import Measurement
 from twin.data.tallies import Transport
 from twin.engines.engine import Engine
 from twin.formats import descriptions, native
-from twin.models.coherent.factored import with_product
 from twin.models.coherent.list_mode import ListMode
 from twin.reconstruct.result import Reconstruction
 from twin.scanner import Scanner
+from twin.scene.factored_maps import with_product
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
 

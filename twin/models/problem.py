@@ -1,18 +1,46 @@
 """All that a reconstructor is told."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 import xarray as xr
 
-from twin.base.arrays import Array
+from twin.base.arrays import Array, ratio
+from twin.base.promises import public
 from twin.hardware.rig import Rig
+from twin.models.derived_maps import from_two_effects
+from twin.physics.attenuation_basis import TWO_EFFECTS
+from twin.physics.materials import Material
+from twin.scene import maps as scene_maps
 from twin.scene.grid import Grid
 
+Iterates = Iterator[tuple[Array, Mapping[str, float]]]  # what a solver yields: images, and values to record
+FAINT = 0.1  # as a line integral, and as a share of the deepest: a drifting flat field leaves less beside an object
+GENERAL_METHODS = "cgls, sirt, mlem and tv work on any geometry."  # ends the message of a method that does not
 
+
+class Photons(NamedTuple):
+    """Data that are few photons, in the form of a Poisson likelihood.
+
+    mean[event] = Σ_centres Σ_components gains[centre, event, component] · Σ_voxels spread[centre, voxel] · image
+    """
+
+    spread: Any  # sparse (centres, voxels)
+    counts: Any  # sparse (readings, bins); each entry is an event
+    reading: Array  # of each centre
+    gains: Array  # (each centre's events in turn, components)
+    totals: Array  # (centres, components): the gains summed over all bins, empty or not
+    typical: Array  # (q,): the image of ordinary matter, for the scale of a prior
+    on_bases: bool  # whether components are coefficients of bases, and not neighbouring values of q
+
+
+@public(
+    "backward data depth energy forward grid labelled labeller main maps mask misfit operator q refined rig",
+    "shape shown variance weights zeros",
+)
 @attrs.frozen(kw_only=True, slots=False, eq=False)
 class Problem:
     """Find images with operator @ images ≈ data. There is one column for each map, and all share the operator.
@@ -68,6 +96,40 @@ class Problem:
         """‖residual‖/‖data‖ over the rows that hold data, averaged over the maps."""
         ratios = column_dots(residual * self.mask[:, None], residual) / np.maximum(self._squared_size, 1e-300)
         return float(np.sqrt(ratios).mean())
+
+    def labelled(self, images: Array) -> xr.Dataset:
+        """A solver's images (voxels, maps) as named maps, with those that follow from them."""
+        if (shown := self.shown) is not None:
+            first = round((shown.first_xyz[2] - self.grid.first_xyz[2]) / shown.spacing_xyz[2])
+            images = images[first * shown.size // shown.shape[0] :][: shown.size]
+            return attrs.evolve(self, grid=shown, shown=None).labelled(images)
+        if self.labeller is not None:
+            return self.labeller(self, images)
+        if self.q is not None:
+            return xr.Dataset({"scatter": scene_maps.scatter(self.grid, self.q, images)})
+        named = {name: np.array(column) for name, column in zip(self.maps, images.T, strict=True)}
+        if self.maps == TWO_EFFECTS.names:
+            return from_two_effects(self.grid, **named)
+        return scene_maps.dataset(self.grid, named, self.energy)
+
+    # What a model's own kind of problem may do better. Solvers ask for these, and so need not know the kind.
+
+    def on_bases(self, library: tuple[Material, ...] | None, count: int) -> "Problem":
+        """The problem in the coefficients of so many profiles that span a library, if its unknowns are profiles."""
+        return self
+
+    def photons(self) -> Photons | None:
+        """The data as counted photons, if they are too few for Gaussian noise."""
+        return None
+
+    def laid_back(self, *, normalised: bool) -> Array:
+        """Each datum spread over where it came from; with `normalised`, over what a uniform object would give."""
+        images, mask = self.backward(self.data), self.mask[:, None]
+        return ratio(images, self.backward(mask * self.forward(np.ones_like(images[:, :1])))) if normalised else images
+
+    def for_laying_back(self, *, normalised: bool) -> "Problem":
+        """The problem with the `labeller` that suits those images."""
+        return self
 
     @cached_property
     def _squared_size(self) -> Array:

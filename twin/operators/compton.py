@@ -10,6 +10,7 @@ from twin.base.arrays import Array, real_array
 from twin.base.errors import DataError, SettingError
 from twin.base.kernels import in_parallel
 from twin.base.limits import require_memory
+from twin.base.promises import public
 from twin.hardware.rig import Rig
 from twin.operators import _broken_rays
 from twin.operators._broken_rays import BLOCK, WIDTH, BrokenRays, Entries, Pieces, Views
@@ -22,6 +23,7 @@ from twin.physics.attenuation_basis import TWO_EFFECTS, AttenuationBasis
 from twin.scene.grid import Grid
 
 
+@public("forward linearised")
 class ComptonMap:
     """Expected counts of single scatter, from images (voxels, functions) of a basis's coefficients.
 
@@ -181,6 +183,7 @@ class ComptonMap:
         return np.bincount(voxel, by_strength.sum(axis=0), self.grid.size).astype(rows.dtype), by_path
 
 
+@public("counts jacobian")
 class Linearised:
     """A ComptonMap at one set of images, with its paths found."""
 

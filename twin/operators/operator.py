@@ -10,8 +10,10 @@ from scipy.sparse.linalg import LinearOperator
 from twin.base.arrays import Array, real_array
 from twin.base.errors import DataError
 from twin.base.limits import memory_limit, require_memory
+from twin.base.promises import public
 
 
+@public("to_sparse _assembled _backward _entry_count _forward")
 class Operator(LinearOperator, ABC):
     """A real linear map with an exact adjoint. It computes in float32 when given float32, else in float64.
 

@@ -15,7 +15,7 @@ from scipy import sparse
 from twin.base import frames
 from twin.base.arrays import Array, unit
 from twin.base.errors import SettingError
-from twin.base.kernels import in_parallel, map_threads
+from twin.base.kernels import map_threads
 from twin.base.limits import require_memory
 from twin.base.sequences import GOLDEN
 from twin.hardware.detectors.detector import Detector
@@ -24,7 +24,6 @@ from twin.operators import _scatter_centers
 from twin.photons.lighting import light
 from twin.photons.single_scatter import beam_rays
 from twin.physics.materials import Material
-from twin.scene._solids import paths_between
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
 
@@ -132,10 +131,7 @@ class ScatterCenters:
             corners = np.stack(np.broadcast_arrays(starts, middles, ends), axis=1)
             legs.append(self.rig.to_phantom(sight.exposures[:, None, None], corners).reshape(-1, 3, 3))
         starts, middles, ends = np.ascontiguousarray(np.concatenate(legs).transpose(1, 0, 2))
-        lengths = np.zeros((2, len(starts), len(phantom.materials) + 1))
-        for out, (one, other) in zip(lengths, ((starts, middles), (middles, ends)), strict=True):
-            in_parallel(paths_between, len(out), phantom.solids, one, other, out, grain=1024)
-        return Layers(phantom.materials, lengths.sum(axis=0)[:, 1:])
+        return Layers(phantom.materials, phantom.path_lengths(starts, middles) + phantom.path_lengths(middles, ends))
 
 
 def resolves_energy(detector: Detector) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 
 from twin.base.arrays import Array, unit
 from twin.base.kernels import in_parallel
-from twin.base.sequences import GOLDEN, PLANE_STEPS
+from twin.base.sequences import GOLDEN, evenly_spread
 from twin.hardware.detectors._response_table import energy_cells, tally_rows
 from twin.hardware.detectors.detector import Detector
 from twin.hardware.rig import Rig
@@ -184,8 +184,7 @@ def beam_rays(source: Source, frame: Array, count: int) -> tuple[Array, Array, A
 
 def _rays(source: Source, packed_frame: bytes, count: int) -> tuple[Array, Array, Array, Array]:
     frame, (corners, shares) = np.frombuffer(packed_frame).reshape(3, 3), source.collimator.spread(count)
-    steps = np.arange(count)[:, None]
-    spots = np.column_stack([((steps * PLANE_STEPS + 0.5) % 1 - 0.5) * source.spot, np.zeros(count)])
+    spots = np.column_stack([(evenly_spread(count, 2) - 0.5) * source.spot, np.zeros(count)])
     if source.collimator.parallel:
         offsets, headings = corners + spots, (0, 0, 1) - spots / (source.distance or 1)
     else:

@@ -8,6 +8,7 @@ import numpy as np
 from twin.base.arrays import Array
 from twin.base.component import setting
 from twin.base.errors import warn
+from twin.base.promises import public
 from twin.formats.tables import Decimal, read_table
 from twin.physics import catalog
 from twin.physics._liquid_fits import FITS
@@ -42,6 +43,7 @@ class Interference(_Amorphous):
         return material.independent_profile(q) * np.exp(exponent)
 
 
+@public("read")
 class FormFactor(_Amorphous):
     """A user's table. It is linear between its points, level below the first, and independent atoms past the last."""
 

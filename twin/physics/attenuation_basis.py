@@ -13,6 +13,7 @@ import xraylib
 from numpy.typing import ArrayLike
 
 from twin.base.arrays import Array
+from twin.base.promises import public
 from twin.physics.constants import ELECTRON_ENERGY
 from twin.physics.materials import Material
 
@@ -28,6 +29,7 @@ def _klein_nishina(energy: ArrayLike) -> Array:
     return (1 + k) / k**2 * (2 * (1 + k) / (1 + 2 * k) - log / k) + log / (2 * k) - (1 + 3 * k) / (1 + 2 * k) ** 2
 
 
+@public("coefficients functions names")
 @attrs.frozen(eq=False)
 class AttenuationBasis:
     """Functions of energy in keV, by the name of the map that holds each one's coefficient."""

@@ -14,6 +14,7 @@ from twin.base.arrays import Array, real_array
 from twin.base.component import Component, convert, setting
 from twin.base.errors import SettingError, warn
 from twin.base.memo import by_energies
+from twin.base.promises import public
 from twin.physics import amorphous, atoms, catalog
 from twin.physics.constants import AVOGADRO, ELECTRON_RADIUS, HC, HIGHEST_ENERGY, LOWEST_ENERGY
 from twin.physics.crystals import built_in
@@ -27,6 +28,10 @@ _Q_EDGES = np.linspace(0, np.sqrt(HIGHEST_ENERGY / HC), 16385) ** 2
 _GAS = 0.02  # g/cm³: anything lighter is taken to be a gas
 
 
+@public(
+    "attenuation bragg_peaks coherent_profile electron_density from_cif incoherent_profile",
+    "mean_coherent_profile mixture",
+)
 class Material(Component):
     """A substance: `Material("water")`, `Material("C2H3Cl", density=1.4)` or `Material.mixture(...)`."""
 

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from twin.base.arrays import Array, ragged_range, real_array
 from twin.base.component import Component, FrozenMapping, convert, setting
 from twin.base.errors import SettingError, unknown, warn
+from twin.base.promises import public
 from twin.formats import spectra
 from twin.formats.tables import Decimal
 from twin.physics import _tube
@@ -26,6 +27,7 @@ _OTHER_ANODES_KVP = 50  # where SpekPy's data end
 _NEGLIGIBLE = 1e-12  # the share of photons that may be dropped from the soft end, to save time
 
 
+@public("energies histogram isotope line mean_energy read table tube weights")
 class Spectrum(Component):
     """Photon energies and their shares. Build one with `tube`, `line`, `isotope`, `table`, `histogram` or `read`."""
 

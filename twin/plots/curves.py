@@ -10,15 +10,12 @@ import xarray as xr
 from twin.base.arrays import Array
 from twin.base.component import convert
 from twin.design.naming import PeakView, name_material
-from twin.models.coherent.factored import is_factored
-from twin.models.coherent.model import CoherentScatter
-from twin.models.coherent.profile_library import usual_library
-from twin.physics.crystals.built_in import NAMES as CRYSTALS
+from twin.models.model import model_of
 from twin.physics.liquids import SYNTHETIC_NAMES, synthetic
 from twin.physics.materials import Material
-from twin.physics.structure import cell_edges
 from twin.plots.volumes import BY_ENERGY, ENERGIES, Truth, map_names, volume
 from twin.reconstruct.result import Reconstruction, at_voxels
+from twin.scene.factored_maps import is_factored
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
 
@@ -138,29 +135,27 @@ def _everyday() -> Sequence[Material]:
     return library_from(_EVERYDAY) or ()
 
 
-@cache
-def _crystals() -> Sequence[Material]:
-    return [Material(name) for name in CRYSTALS]
-
-
 def _profile_matches(result: Reconstruction, found: Curve, library: Library) -> tuple[list[Curve], str]:
     q, measured = found.x, np.flatnonzero(found.y)
     if not len(measured) or not np.isfinite(found.y).all():
         return [], "There is no profile here to match."
-    broad = isinstance(result.scanner.model, CoherentScatter)
+    model = model_of(result.scanner)
     if library is None:
         own = result.method.get("library")
-        library = convert(own, tuple[Material, ...]) if own else usual_library() if broad else _crystals()
+        library = convert(own, tuple[Material, ...]) if own else model.usual_library()
     # Past the last value that is not zero, the scanner measured nothing.
     profile, peaks = xr.DataArray(found.y, {"q": q}), PeakView(q, q <= q[measured[-1]])
-    fits = [(name_material(profile, [each]) if broad else peaks.named(found.y, [each]), each) for each in library]
+    fits = [
+        (peaks.named(found.y, [each]) if model.resolves_peaks else name_material(profile, [each]), each)
+        for each in library
+    ]
     fits.sort(key=lambda fit: -fit[0].score)
     matches = [
         Curve(
             f"{material.name} × {fit.scale:.2g}, fit {fit.score:.1%}",
             "match",
             q,
-            fit.scale * material.mean_coherent_profile(cell_edges(q)),
+            peaks.expected(fit),
         )
         for fit, material in fits[:_MATCHES]
         if fit.scale > 0

@@ -1,12 +1,14 @@
 """Drawing what a twin leaves unexplained of a scan."""
 
 from collections.abc import Mapping
+from os import PathLike
 
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
 from twin.plots.lettering import literal
+from twin.plots.pictures import save_figure
 
 
 def residuals(stages: Mapping[str, Mapping[str, xr.DataArray]]) -> Figure:
@@ -37,3 +39,7 @@ def _reduced(values: xr.DataArray) -> xr.DataArray:
     return mean.drop_vars(
         [dim for dim in kept if mean[dim].dtype.kind not in "iuf" or not mean.indexes[dim].is_monotonic_increasing]
     )
+
+
+def save_residuals(stages: Mapping[str, Mapping[str, xr.DataArray]], path: str | PathLike[str]) -> None:
+    save_figure(residuals(stages), path)

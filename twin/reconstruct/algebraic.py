@@ -4,9 +4,9 @@ import numpy as np
 
 from twin.base.arrays import ratio
 from twin.base.component import setting
-from twin.base.sequences import GOLDEN
-from twin.models.problem import Problem, column_dots
-from twin.reconstruct.reconstructor import Iterates, Reconstructor
+from twin.models import estimates
+from twin.models.problem import Iterates, Problem, column_dots
+from twin.reconstruct.reconstructor import Reconstructor
 
 
 class CGLS(Reconstructor):
@@ -41,16 +41,7 @@ class SIRT(Reconstructor):
     nonnegative: bool = setting(default=False, doc="Clip negative values after each step.")
 
     def solve(self, problem: Problem) -> Iterates:
-        mask = problem.mask[:, None].astype(problem.data.dtype)
-        images, residual = problem.zeros(), problem.data
-        per_row = ratio(mask, problem.forward(np.ones_like(images[:, :1])))
-        per_voxel = ratio(self.relaxation, problem.backward(mask))
-        for _ in range(self.iterations):
-            images += per_voxel * problem.backward(per_row * residual)
-            if self.nonnegative:
-                np.maximum(images, 0, out=images)
-            residual = problem.data - problem.forward(images)
-            yield images, {"residual": problem.misfit(residual)}
+        return estimates.sirt(problem, self.iterations, self.relaxation, nonnegative=self.nonnegative)
 
 
 class MLEM(Reconstructor):
@@ -65,21 +56,4 @@ class MLEM(Reconstructor):
     )
 
     def solve(self, problem: Problem) -> Iterates:
-        operator, mask = problem.operator, problem.mask[:, None].astype(problem.data.dtype)
-        parts = operator.subsets(self.subsets) if hasattr(operator, "subsets") else [(slice(None), operator)]
-        sensitivities = [part.T @ mask[rows] for rows, part in parts]
-        # Noise makes some line integrals negative. Lifting data and model alike keeps them, where clipping would bias.
-        lift = np.maximum(-np.quantile(problem.data[problem.mask], 0.001, axis=0), 0).astype(mask.dtype)
-        lifted, total = np.maximum(problem.data + lift, 0) * mask, np.sum(sensitivities, axis=0)
-        images = ((total > 0) * lifted.sum(axis=0, dtype=float) / total.sum(dtype=float)).astype(mask.dtype)
-        # Strides near the golden section make each subset unlike the last.
-        order = np.argsort(np.arange(len(parts)) * GOLDEN % 1)
-        residual = np.zeros_like(lifted)
-        for _ in range(self.iterations):
-            for index in order:
-                (rows, part), sensitivity = parts[index], sensitivities[index]
-                projected = part @ images
-                residual[rows] = problem.data[rows] - projected
-                correction = part.T @ ratio(lifted[rows], projected + lift)
-                images = np.where(sensitivity > 0, images * ratio(np.maximum(correction, 0), sensitivity), images)
-            yield images, {"residual": problem.misfit(residual)}
+        return estimates.mlem(problem, self.iterations, self.subsets)

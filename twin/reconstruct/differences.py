@@ -3,9 +3,11 @@
 import numpy as np
 
 from twin.base.arrays import Array
+from twin.base.promises import public
 from twin.models.problem import Problem
 
 
+@public("adjoint of")
 class Differences:
     """D for images (voxels, maps). Differences are per shortest voxel edge, so flat voxels get no extra smoothing."""
 

@@ -9,14 +9,15 @@ from twin.base.arrays import Array
 from twin.base.component import setting
 from twin.base.errors import SettingError, warn
 from twin.data.measurement import Measurement
-from twin.models.compton.model import NonlinearProblem, ScatterData, nonlinear_problem
+from twin.models.compton.model import ScatterData
 from twin.models.compton.multiple_scatter import air_scatter
-from twin.models.problem import Problem
+from twin.models.compton.nonlinear import ComptonProblem, compton_problem
+from twin.models.problem import Iterates, Problem
 from twin.operators.scatter_spectra import TYPICAL
 from twin.physics.attenuation_basis import TWO_EFFECTS
 from twin.reconstruct.differences import Differences
 from twin.reconstruct.quasi_newton import Surrogate, Term, minimised
-from twin.reconstruct.reconstructor import Iterates, Reconstructor
+from twin.reconstruct.reconstructor import Reconstructor
 from twin.scene.grid import Grid
 
 _WATER = TWO_EFFECTS.coefficients(TYPICAL)[1]
@@ -45,10 +46,10 @@ class Joint(Reconstructor):
     )
 
     def problem(self, scan: Measurement, grid: Grid) -> Problem:
-        return nonlinear_problem(scan, grid, "Joint")
+        return compton_problem(scan, grid, "Joint")
 
     def solve(self, problem: Problem) -> Iterates:
-        assert isinstance(problem, NonlinearProblem)
+        assert isinstance(problem, ComptonProblem)
         has_direct = len(problem.data) > 0 and self.data != "scatter"
         if self.data == "transmission" and not has_direct:
             raise SettingError("The beam reaches no detector of this scanner, so it has no transmission data.")
@@ -68,7 +69,7 @@ class Joint(Reconstructor):
     def _prior(self, problem: Problem, curvature: Array) -> Term:
         return _total_variation(Differences(problem), self.strength * np.sqrt(_typical(curvature)))
 
-    def _with_scatter(self, problem: NonlinearProblem, direct: list[Term], images: Array, support: Array) -> Iterates:
+    def _with_scatter(self, problem: ComptonProblem, direct: list[Term], images: Array, support: Array) -> Iterates:
         scatter = problem.model.scatter_data(problem.scan, problem.grid, support=support)
         # Without a support and gains, a beam that just misses the object would be trusted without limit.
         size = scatter.size if direct else np.hypot(scatter.size, scatter.size.mean())
@@ -134,7 +135,7 @@ def _scatter_term(scatter: ScatterData, factor: Array, weights: Array, gain_erro
                 part *= 1 + change[:, None, None]
         residual = (predicted - target).astype(np.float32)
         cost = (np.square(residual).sum(dtype=float) + (change**2).sum() / max(gain_error, 1e-9) ** 2) / 2
-        return cost, (near.jacobian().T @ (residual * scale)).reshape(-1, 2)
+        return cost, (near.jacobian().T @ (residual * scale)).reshape(images.shape)
 
     return term
 

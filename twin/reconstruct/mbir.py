@@ -1,26 +1,19 @@
-"""Model-based iterative reconstruction (Sridhar, Kisner, Skatter and Bouman), and back-projection as its baseline."""
+"""Model-based iterative reconstruction (Sridhar, Kisner, Skatter and Bouman)."""
 
 from collections.abc import Iterator
-from functools import partial
 from itertools import islice
 
 import attrs
 import numpy as np
-import xarray as xr
 
-from twin.base.arrays import Array, ratio
+from twin.base.arrays import Array
 from twin.base.component import setting
-from twin.base.limits import require_memory
 from twin.data.measurement import Measurement
-from twin.models.coherent.factored import UNITS, factored_maps
-from twin.models.coherent.model import CoherentScatter, ScatterProblem
-from twin.models.coherent.profile_library import library_profiles, spectral_bases, usual_library
-from twin.models.problem import Problem
+from twin.models.problem import Iterates, Problem
 from twin.physics.materials import Material
 from twin.reconstruct.descent import DataTerm, coordinate_descent
 from twin.reconstruct.prior import QGGMRF
-from twin.reconstruct.reconstructor import Iterates, Reconstructor
-from twin.scene import maps
+from twin.reconstruct.reconstructor import Reconstructor
 from twin.scene.grid import Grid
 
 _UNIT = 0.04  # of water's scatter strength: what the prior measures differences in
@@ -31,8 +24,8 @@ _STRAY = 1e-3  # of the mean count: photons that the model cannot explain then h
 class MBIR(Reconstructor):
     """The maximum a posteriori estimate under a q-GGMRF prior, by coordinate descent. Its images are never negative.
 
-    On a coherent-scatter scanner the likelihood is Poisson and the unknowns are coefficients of spectral bases.
-    On any other it is Gaussian, on the sparse system matrix.
+    Where the data are few photons, as in coherent scatter, the likelihood is Poisson and the unknowns are coefficients
+    of spectral bases. Elsewhere it is Gaussian, on the sparse system matrix.
     """
 
     iterations: int = setting(default=40, doc="The most sweeps through all voxels.", least=1)
@@ -49,18 +42,7 @@ class MBIR(Reconstructor):
     )
 
     def problem(self, scan: Measurement, grid: Grid) -> Problem:
-        problem, model = super().problem(scan, grid), scan.scanner.chosen_model
-        if not (isinstance(problem, ScatterProblem) and isinstance(model, CoherentScatter)):
-            return problem
-        assert problem.q is not None
-        library = usual_library() if self.library is None else self.library
-        found = spectral_bases(library, tuple(problem.q), self.bases or None)
-        require_memory(50.0 * grid.size * len(found.coherent), "MBIR", "Use a coarser grid or fewer bases.")
-        return attrs.evolve(
-            problem,
-            operator=problem.operator.on(model.seen_profiles(found)),
-            labeller=partial(_on_bases, found.coherent) if self.bases else problem.labeller,
-        )
+        return super().problem(scan, grid).on_bases(self.library, self.bases)
 
     def terms(self, problem: Problem) -> list[tuple[DataTerm, QGGMRF]]:
         """The cost, as a data term and a prior for each map."""
@@ -72,20 +54,23 @@ class MBIR(Reconstructor):
             c=self.c,
             q=self.q,
         )
-        if isinstance(problem, ScatterProblem):
-            assert problem.q is not None
-            operator, counts, centers = problem.operator, problem.counts, problem.operator.centers
-            gains, totals = operator.gains(counts.indptr, counts.indices)
-            stray = _STRAY * float(counts.data.sum(dtype=float)) / operator.shape[0]
-            data = DataTerm.poisson(centers.spread, counts, centers.reading, gains, totals, stray)
-            water = library_profiles((Material("water"),), problem.q)[0]
-            if self.bases:
-                return [(data, attrs.evolve(prior, unit=_UNIT * water.sum()))]
+        if (photons := problem.photons()) is not None:
+            stray, strength = (
+                _STRAY * float(photons.counts.data.sum(dtype=float)) / len(problem.data),
+                photons.typical.sum(),
+            )
+            data = DataTerm.poisson(
+                photons.spread, photons.counts, photons.reading, photons.gains, photons.totals, stray
+            )
+            if photons.on_bases:
+                return [(data, attrs.evolve(prior, unit=_UNIT * strength))]
             # Bins are finer than the scanner resolves, so they are tied together about as firmly as the photons of a
             # voxel of water hold each. Its strength is shared among many components, which calls for a smaller unit.
-            information = data.linear.mean() / water.mean()
+            information = data.linear.mean() / photons.typical.mean()
             coupling = self.q_smoothing**2 * information / 2
-            return [(data, attrs.evolve(prior, unit=_UNIT * water.sum() / len(problem.q) ** 0.25, coupling=coupling))]
+            return [
+                (data, attrs.evolve(prior, unit=_UNIT * strength / len(photons.typical) ** 0.25, coupling=coupling))
+            ]
         matrix, terms = problem.operator.to_sparse().astype(np.float32).tocsc(), []
         for values, weights in zip(problem.data.T, problem.weights.T, strict=True):
             # The unit follows the noise in one voxel when the others are known, so σ suits any dose and pixel size.
@@ -108,56 +93,3 @@ class MBIR(Reconstructor):
             if before - cost < self.tolerance * (level - cost):
                 return
             before = cost
-
-
-def _on_bases(bases: Array, problem: Problem, images: Array) -> xr.Dataset:
-    assert problem.q is not None
-    return factored_maps(problem.grid, problem.q, bases, images)
-
-
-class BackProjection(Reconstructor):
-    """Each datum is laid back where it came from, with no model of the noise and no sharpening."""
-
-    normalised: bool = setting(default=True, doc="Divide by what a uniform object would give, for true units.")
-
-    def problem(self, scan: Measurement, grid: Grid) -> Problem:
-        problem = super().problem(scan, grid)
-        if isinstance(problem, ScatterProblem):
-            return attrs.evolve(problem, labeller=self._labelled)
-        return problem
-
-    def solve(self, problem: Problem) -> Array:
-        if isinstance(problem, ScatterProblem):
-            counts = self._laid_back(problem, problem.counts.toarray())
-            return (ratio(counts, self._sensitivity(problem)) if self.normalised else counts).T.ravel()
-        images, mask = problem.backward(problem.data), problem.mask[:, None]
-        if not self.normalised:
-            return images
-        return ratio(images, problem.backward(mask * problem.forward(np.ones_like(images[:, :1]))))
-
-    @staticmethod
-    def _laid_back(problem: Problem, readings: Array) -> Array:
-        """Hᵀ of (readings, bins). A reading with several centres is shared among them by β."""
-        centers = problem.operator.centers
-        return centers.spread.T @ (readings[centers.reading] * centers.shares[:, None])
-
-    def _sensitivity(self, problem: Problem) -> Array:
-        """The back-projection (voxels, bins) of a level profile of one."""
-        operator = problem.operator
-        level = operator.on(np.ones((1, operator.bins))).from_centers(operator.centers.spread.sum(axis=1)[:, None])
-        return self._laid_back(problem, level)
-
-    def _labelled(self, problem: Problem, images: Array) -> xr.Dataset:
-        assert problem.q is not None
-        scatter = maps.scatter(problem.grid, problem.q, images)
-        values = scatter.values.reshape(len(problem.q), -1)
-        if not self.normalised:
-            strength = problem.grid.label(values.sum(axis=0), "counts")
-            return xr.Dataset({"scatter": scatter.assign_attrs(units="counts"), "strength": strength})
-        # A plain sum over q would be ruled by the noise of bins that few photons reach. So all photons count alike, and
-        # the scan's mean profile says how many a unit of strength gives.
-        sensitivity = self._sensitivity(problem)
-        counts = values.T * sensitivity
-        profile = ratio(counts.sum(axis=0), sensitivity.sum(axis=0))
-        strength = problem.grid.label(ratio(counts.sum(axis=1), sensitivity @ (profile / profile.sum())), UNITS)
-        return xr.Dataset({"scatter": scatter, "strength": strength})

@@ -14,17 +14,15 @@ from twin.base.component import Component, setting, to_plain
 from twin.base.errors import DataError, SettingError, warn
 from twin.base.limits import require_memory
 from twin.base.progress import progress_bar
+from twin.base.promises import public
 from twin.data.measurement import Measurement
-from twin.models.model import Transmission
-from twin.models.problem import Problem
-from twin.models.transmission import coverage
-from twin.reconstruct.result import Reconstruction, labelled_maps
+from twin.models.model import model_of
+from twin.models.problem import Iterates, Problem
+from twin.reconstruct.result import Reconstruction
 from twin.scene.grid import Grid
 
-Iterates = Iterator[tuple[Array, Mapping[str, float]]]
-GENERAL_METHODS = "cgls, sirt, mlem and tv work on any geometry."
 
-
+@public("maps number values")
 @attrs.frozen
 class Iteration:
     """What a callback receives. `number` counts from 1."""
@@ -36,7 +34,7 @@ class Iteration:
 
     @property
     def maps(self) -> xr.Dataset:
-        return labelled_maps(self._problem, self._images)
+        return self._problem.labelled(self._images)
 
     @property
     def main(self) -> str:
@@ -47,6 +45,7 @@ class Iteration:
         return self._problem.shown or self._problem.grid
 
 
+@public("problem reconstruct solve")
 class Reconstructor(Component):
     """Turns a measurement into maps. A subclass declares its settings and writes `solve`."""
 
@@ -58,12 +57,7 @@ class Reconstructor(Component):
 
     def problem(self, scan: Measurement, grid: Grid) -> Problem:
         """The problem that `solve` gets: by default, the one that the scanner's model poses."""
-        problem = scan.scanner.chosen_model.problem(scan, grid)
-        if not isinstance(scan.scanner.chosen_model, Transmission):
-            return problem
-        # Not in the model, whose problem also serves predictions, and they need the grid as it was given.
-        coverage.warn_of_empty_slices(problem)
-        return coverage.lengthened(problem)
+        return model_of(scan.scanner).problem_to_solve(scan, grid)
 
     def reconstruct(
         self, scan: Measurement, grid: Grid | None = None, *, callback: Callable[[Iteration], Any] | None = None
@@ -75,7 +69,7 @@ class Reconstructor(Component):
             )
         if not isinstance(grid, Grid | None):
             raise SettingError(f"grid must be a twin.Grid, not {grid!r}.")
-        grid = grid or scan.scanner.default_grid
+        grid = model_of(scan.scanner).chosen_grid(scan.scanner, grid)
         require_memory(160.0 * grid.size, f"A reconstruction of shape {grid.shape}", "Use a coarser grid.")
         _warn_of_uncorrected(scan)
         problem = self.problem(scan, grid)
@@ -91,7 +85,7 @@ class Reconstructor(Component):
             name: ("iteration", [values.get(name, np.nan) for values in history]) for name in (history or [{}])[-1]
         }
         return Reconstruction(
-            maps=labelled_maps(problem, images),
+            maps=problem.labelled(images),
             main=_main(problem),
             grid=problem.shown or problem.grid,
             scanner=scan.scanner,
@@ -131,7 +125,7 @@ class Reconstructor(Component):
 def _warn_of_uncorrected(scan: Measurement) -> None:
     """What no model allows for."""
     scanner = scan.scanner
-    if not scan.absolute and scanner.chosen_model.uses_scatter:
+    if not scan.absolute and model_of(scanner).uses_scatter:
         warn(
             "This scan's gain is unknown, and scatter is read in absolute counts, so the maps' scale is not to be "
             "trusted. Calibrate the source's flux, and load the scan with values='counts'."

@@ -3,36 +3,33 @@
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, Generic
 
 import attrs
 import numpy as np
 import xarray as xr
 
 from twin.base.arrays import Array
+from twin.base.component import convert
 from twin.base.errors import DataError
+from twin.base.promises import public
 from twin.data.measurement import Measurement
 from twin.formats import native, ome
 from twin.formats.lazy import is_lazy
-from twin.models.coherent.factored import is_factored
-from twin.models.coherent.identification import Identity, identify
-from twin.models.coherent.model import CoherentScatter
-from twin.models.problem import Problem
-from twin.physics import attenuation_basis
-from twin.physics.attenuation_basis import REFERENCE_ENERGY, TWO_EFFECTS
+from twin.hardware.rig import AnyRig
+from twin.models.identity import Identity
+from twin.models.model import model_of
+from twin.physics.attenuation_basis import TWO_EFFECTS
 from twin.physics.materials import Material
 from twin.scene import maps
+from twin.scene.factored_maps import is_factored
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
 
-if TYPE_CHECKING:
-    from twin.scanner import Scanner
 
-_EMPTY = 0.02  # below this share of water's Compton coefficient, an atomic number is only noise
-
-
+@public("attenuation engine grid history identify main maps method phantom profile region save scanner seed")
 @attrs.frozen(kw_only=True, eq=False, repr=False)
-class Reconstruction:
+class Reconstruction(Generic[AnyRig]):
     """Maps, and how they were made.
 
     maps: the images, with coordinates and units. `main` names the one that scores go by.
@@ -44,7 +41,7 @@ class Reconstruction:
     maps: xr.Dataset
     main: str
     grid: Grid
-    scanner: "Scanner"
+    scanner: AnyRig
     method: Mapping[str, Any]
     history: xr.Dataset
     phantom: Phantom | None = None
@@ -53,13 +50,13 @@ class Reconstruction:
 
     def attenuation(self, energy: float) -> xr.DataArray:
         """The attenuation at any energy in keV, from the photoelectric and Compton maps. They know no K edges."""
-        if not {"photoelectric", "compton"} <= self.maps.keys():
+        if not set(TWO_EFFECTS.names) <= self.maps.keys():
             raise DataError(
                 "Attenuation at a chosen energy needs photoelectric and Compton maps, so two or more spectra."
             )
         Material("water").attenuation(energy)  # refuses an energy that is not in keV
-        by_photoelectric, by_compton = TWO_EFFECTS.functions(energy)
-        image = by_photoelectric * self.maps["photoelectric"].values + by_compton * self.maps["compton"].values
+        terms = zip(TWO_EFFECTS.functions(energy), TWO_EFFECTS.names, strict=True)
+        image = np.sum([value * self.maps[name].values for value, name in terms], axis=0)
         return maps.dataset(self.grid, {"attenuation": image}, float(energy))["attenuation"]
 
     def region(self, where: Any) -> Array:
@@ -91,11 +88,10 @@ class Reconstruction:
     def profile(self, region: Any) -> xr.DataArray:
         """A region's mean diffraction profile. The region is as for `region`, less the voxels that no pixel sees."""
         voxels = np.flatnonzero(self.region(region))
-        if isinstance(model := self.scanner.model, CoherentScatter):
-            seen = model.centers(self.scanner, self.grid).spread.sum(axis=0)[voxels] > 0
-            if not seen.any():
-                raise DataError("No pixel sees scatter from this region. Check the belt's travel, and the grid.")
-            voxels = voxels[seen]
+        if (seen := model_of(self.scanner).seen_voxels(self.scanner, self.grid)) is not None:
+            voxels = voxels[seen[voxels]]
+        if not len(voxels):
+            raise DataError("No pixel sees scatter from this region. Check the belt's travel, and the grid.")
         mean = self.profiles(voxels).mean(axis=0, dtype=float)
         return xr.DataArray(mean, {"q": self.maps["q"]}, "q", attrs=self.maps["scatter"].attrs)
 
@@ -112,7 +108,13 @@ class Reconstruction:
         library: the candidates; by default the reconstruction's own.
         tolerance: the relative misfit that is put down to the model, as for multiple scatter.
         """
-        return identify(self, scan, self.region(region), library, tolerance)
+        voxels, model = self.region(region), model_of(self.scanner)
+        if not isinstance(scan, Measurement) or scan.scanner != self.scanner:
+            raise DataError("identify needs the scan that this result was made from, by a coherent-scatter scanner.")
+        if library is None:
+            library = self.method.get("library") or model.usual_library()
+        candidates = convert([library] if isinstance(library, str) else list(library), tuple[Material, ...])
+        return model.identify(scan, self.grid, voxels, self.profiles, candidates, tolerance)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the native format, with the whole scanner and phantom; or the maps as OME-TIFF, for a .tif path."""
@@ -145,25 +147,3 @@ def at_voxels(image: xr.DataArray, grid: Grid, voxels: Array) -> Array:
         part = image.variable.isel(box, missing_dims="ignore").values
         found[z == depth] = np.moveaxis(part[..., rows - rows.min(), columns - columns.min()], -1, 0)
     return found
-
-
-def labelled_maps(problem: Problem, columns: Array) -> xr.Dataset:
-    """A solver's images (voxels, maps), with the maps that follow from them."""
-    if (shown := problem.shown) is not None:
-        first = round((shown.first_xyz[2] - problem.grid.first_xyz[2]) / shown.spacing_xyz[2])
-        columns = columns[first * shown.size // shown.shape[0] :][: shown.size]
-        problem = attrs.evolve(problem, grid=shown, shown=None)
-    if problem.labeller is not None:
-        return problem.labeller(problem, columns)
-    if problem.q is not None:
-        return xr.Dataset({"scatter": maps.scatter(problem.grid, problem.q, columns)})
-    images = {name: np.array(column) for name, column in zip(problem.maps, columns.T, strict=True)}
-    if problem.maps != ("photoelectric", "compton"):
-        return maps.dataset(problem.grid, images, problem.energy)
-    photoelectric, compton = images.values()
-    atomic_number, electrons = attenuation_basis.atomic_number_and_electrons(photoelectric, compton)
-    atomic_number[compton < _EMPTY * TWO_EFFECTS.coefficients(Material("water"))[1]] = 0
-    images["attenuation"] = photoelectric + compton
-    images["electron_density"] = electrons.astype(compton.dtype)
-    images["effective_atomic_number"] = atomic_number.astype(compton.dtype)
-    return maps.dataset(problem.grid, images, REFERENCE_ENERGY)

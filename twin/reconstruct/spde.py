@@ -9,10 +9,10 @@ from scipy import fft, ndimage
 from twin.base.arrays import Array, ratio
 from twin.base.component import setting
 from twin.base.errors import warn
-from twin.models.problem import Problem, column_dots
+from twin.models.problem import Iterates, Problem, column_dots
 from twin.reconstruct.differences import Differences
 from twin.reconstruct.fbp.method import first_guess
-from twin.reconstruct.reconstructor import Iterates, Reconstructor
+from twin.reconstruct.reconstructor import Reconstructor
 
 _Map = Callable[[Array], Array]
 

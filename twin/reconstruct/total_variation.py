@@ -4,10 +4,10 @@ import numpy as np
 
 from twin.base.arrays import Array, ratio
 from twin.base.component import setting
-from twin.models.problem import Problem, column_dots
+from twin.models.problem import Iterates, Problem, column_dots
 from twin.reconstruct.differences import Differences
 from twin.reconstruct.fbp.method import first_guess
-from twin.reconstruct.reconstructor import Iterates, Reconstructor
+from twin.reconstruct.reconstructor import Reconstructor
 
 
 class TV(Reconstructor):

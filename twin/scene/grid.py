@@ -10,8 +10,10 @@ from twin.base import frames
 from twin.base.arrays import Array
 from twin.base.component import Component, setting
 from twin.base.limits import require_memory
+from twin.base.promises import public
 
 
+@public("axis corners counts_xyz dims first_xyz label points size spacing_xyz")
 class Grid(Component):
     """Voxels in array order, ([z,] y, x). A 2-D grid is the slice through its centre."""
 

@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from twin.base.arrays import Array
 from twin.base.component import Component, setting
-from twin.base.errors import unknown
+from twin.base.errors import DataError, unknown
 from twin.base.kernels import in_parallel
 from twin.base.limits import require_memory
+from twin.base.promises import public
 from twin.formats import descriptions
 from twin.physics import attenuation_basis
 from twin.physics.attenuation_basis import REFERENCE_ENERGY, TWO_EFFECTS
@@ -24,6 +25,7 @@ from twin.scene.grid import Grid
 from twin.scene.shapes import Shape, Voxels
 
 
+@public("average bounds mask materials path_lengths save scatter truth")
 class Phantom(Component):
     """A list of shapes. A later shape replaces what it overlaps."""
 
@@ -80,6 +82,15 @@ class Phantom(Component):
         found = np.empty(len(points), int), np.empty(len(points), int), np.empty(len(points))
         in_parallel(_solids.locate, len(points), self.solids, np.ascontiguousarray(points, float), *found, grain=4096)
         return found
+
+    def path_lengths(self, starts: Array, ends: Array) -> Array:
+        """Each ray's length in each of `materials` at that one's density, between points (rays, 3)."""
+        starts, ends = (np.ascontiguousarray(each, float) for each in np.broadcast_arrays(starts, ends))
+        if starts.ndim != 2 or starts.shape[1] != 3:
+            raise DataError(f"Rays run between points (rays, 3), not {starts.shape}.")
+        lengths = np.zeros((len(starts), 1 + len(self.materials)))
+        in_parallel(_solids.paths_between, len(starts), self.solids, starts, ends, lengths, grain=1024)
+        return lengths[:, 1:]
 
     def average(self, grid: Grid, quantity: Callable[[Material], ArrayLike], *, samples: int | None = None) -> Array:
         """Voxel means of quantities that are proportional to density, as (*grid.shape, quantities)."""

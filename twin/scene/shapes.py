@@ -11,10 +11,12 @@ from twin.base import frames
 from twin.base.arrays import Array, Vector
 from twin.base.component import Component, setting
 from twin.base.errors import DataError
+from twin.base.promises import public
 from twin.physics.materials import Material
 from twin.scene._solids import BALL, CUBE, CYLINDER, chords
 
 
+@public("bounds chords half_size reach rotation")
 class Shape(Component):
     """A region of a phantom."""
 

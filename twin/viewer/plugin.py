@@ -1,4 +1,4 @@
-"""What napari.yaml names: the reader and the samples."""
+"""What napari's manifest names: the reader and the samples."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,9 +9,11 @@ import h5py
 import napari
 from qtpy.QtCore import QTimer
 
+from twin.base import plugins
 from twin.formats import descriptions, native, tomography
+from twin.loading import samples
 from twin.loading.exhibits import Exhibit, exhibits
-from twin.viewer.state import catalogue, samples
+from twin.viewer.state import catalogue
 from twin.viewer.state.pages import Page
 from twin.viewer.workbench import Workbench, workbench_of
 
@@ -40,15 +42,15 @@ def _is_ours(path: str) -> bool:
         return False
 
 
+def __getattr__(name: str) -> Callable[[], LayerData]:
+    """A manifest offers the sample of any installed preset as `twin.viewer.plugin:NAME`."""
+    if name not in plugins.available("scanner"):
+        raise AttributeError(f"There is no scanner {name!r}, and so no sample of that name.")
+    return partial(_sample, name)
+
+
 def _sample(name: str) -> LayerData:
-    return _layers([samples.sample(name)])
-
-
-dual_energy_ct = partial(_sample, "dual_energy_ct")
-limited_view_compton = partial(_sample, "limited_view_compton")
-translational_compton = partial(_sample, "translational_compton")
-bragg_scatter = partial(_sample, "bragg_scatter")
-diffraction_imaging = partial(_sample, "diffraction_imaging")
+    return _layers([samples.run(name)])
 
 
 def _layers(opened: list[Exhibit]) -> LayerData:

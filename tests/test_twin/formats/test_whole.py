@@ -20,7 +20,7 @@ from rigs import ct, disc
 import twin
 from twin.formats import native
 from twin.formats.atomic import check_writable, replacing
-from twin.models.coherent.factored import factored_maps
+from twin.scene.factored_maps import factored_maps
 
 GRID = twin.Grid(shape=(2, 3), spacing=1.0)
 IMAGE = GRID.label(np.arange(6.0).reshape(2, 3), "1/mm")

@@ -174,3 +174,16 @@ def test_xcists_czt_matrix_in_both_engines(data):
     assert total(
         scanner, engine=twin.MonteCarlo(histories=100, variance_reduction=False, noise=False)
     ) == pytest.approx(total(scanner))
+
+
+def test_a_users_response_declares_its_thresholds_or_has_none():
+    class Window(twin.Response):
+        thresholds: tuple[float, ...] = twin.setting(default=(50.0, 70.0), doc="Its edges.")
+
+        def matrix(self, energies):
+            return ((energies >= self.thresholds[0]) & (energies < self.thresholds[1]))[:, None] * 1.0
+
+    window = bench(layout=PIXEL, response=Window())
+    assert window.detectors[0].chain.thresholds.tolist() == [50, 70]
+    assert total(window) == pytest.approx(1e6)
+    assert bench().detectors[0].chain.thresholds is None

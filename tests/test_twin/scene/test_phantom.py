@@ -85,3 +85,15 @@ def test_truth_keeps_mass_and_place():
     assert ball.mask(grid, "ball").sel(x=12, y=-7, z=3, method="nearest")
     with pytest.raises(twin.SettingError, match="Did you mean 'ball'"):
         ball.mask(grid, "bal")
+
+
+def test_chords_and_path_lengths_are_a_circles():
+    ball, heights = twin.Sphere(material="water", radius=10, center=(3, 0, 0)), np.array([0.0, 6, 11])
+    starts, ends = (np.column_stack([x + 0 * heights, heights, 0 * heights]) for x in (-50, 50))
+    np.testing.assert_allclose(ball.chords(starts, ends), [20, 16, 0])
+    np.testing.assert_allclose(ball.chords(starts[:, :2], (3, 0))[0], 10)
+    cored = twin.Phantom([ball, twin.Box(material="bone", size=(4, 4, 4))])
+    np.testing.assert_allclose(cored.path_lengths(starts, ends), [[16, 4], [16, 0], [0, 0]])
+    for measure in ball.chords, cored.path_lengths:
+        with pytest.raises(twin.DataError, match="between points"):
+            measure(np.zeros((2, 4)), np.ones((2, 4)))

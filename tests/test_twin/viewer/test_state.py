@@ -16,10 +16,10 @@ import twin
 from twin.base.errors import warn
 from twin.cli import app
 from twin.design.scores import true_map
-from twin.loading import recipes
+from twin.loading import recipes, samples
 from twin.loading.exhibits import Exhibit, exhibits
 from twin.plots import curves, volumes
-from twin.viewer.state import catalogue, images, readings, rows, samples, scene, selection, trials
+from twin.viewer.state import catalogue, images, readings, rows, scene, selection, trials
 from twin.viewer.state.design import Design
 from twin.viewer.state.jobs import Job
 from twin.viewer.state.readings import Reading
@@ -291,7 +291,7 @@ def test_jobs_keep_their_own_warnings_and_errors():
     ]
 
 
-@pytest.mark.parametrize("name", samples.SAMPLES)
+@pytest.mark.parametrize("name", scanners.__all__)
 def test_each_sample_describes_a_scanner_and_a_phantom(name):
     scanner, phantom, _ = samples.set_up(name)
     assert scanner.name == name and phantom.truth(scanner.default_grid, samples=1)["density"].any()

@@ -231,14 +231,17 @@ def test_a_dock_that_is_closed_and_opened_again_keeps_what_was_open(user, experi
 def test_the_sample_menu(user, monkeypatch):
     from npe2 import PluginManager
 
+    import scanners
+    from twin.loading import samples
     from twin.viewer import plugin
-    from twin.viewer.state import samples
 
     offered = PluginManager.instance().get_manifest("scanner-twin").contributions.sample_data
-    assert [each.key for each in offered] == list(samples.SAMPLES)
+    assert {getattr(scanners, each.key) for each in offered} == set(samples.SAMPLES)
     assert all(getattr(plugin, each.command.partition(".")[2]).args == (each.key,) for each in offered)
     monkeypatch.setitem(
-        samples.SAMPLES, "translational_compton", ("derenzo", {"pixels": 24, "gap": 6.0, "phantom.size": 24.0})
+        samples.SAMPLES,
+        scanners.translational_compton,
+        samples.Sample("derenzo", {"pixels": 24, "gap": 6.0, "phantom.size": 24.0}),
     )
     layers = user.viewer.open_sample("scanner-twin", "translational_compton")
     user.wait(lambda: user.bench.exhibits)

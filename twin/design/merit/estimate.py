@@ -5,7 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from twin.base.promises import public
 
+
+@public("error value")
 class Estimate(NamedTuple):
     """A number or a labelled array, and its standard error: 0 where nothing is random, NaN where it is unknown."""
 

@@ -10,6 +10,7 @@ from scipy import fft, ndimage
 
 from twin.base.arrays import Array
 from twin.base.errors import DataError
+from twin.base.promises import public
 from twin.design.merit.confusion import confusion
 from twin.design.merit.estimate import Estimate, jackknife_error, mean_of
 from twin.design.regions import eroded
@@ -21,6 +22,7 @@ _RINGS = 24
 _SURROUND = 6  # pixels
 
 
+@public("confusion contrast_to_noise mtf noise nps scores")
 class ImageQuality:
     """Figures of one map, by default the main one, in reconstructions that differ only in their noise.
 

@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 from twin.base.arrays import Array, ratio
 from twin.base.component import convert
 from twin.base.errors import DataError, SettingError, warn
+from twin.base.promises import public
 from twin.base.seeds import checked_seed
 from twin.data.measurement import Measurement
 from twin.data.tallies import Transport
@@ -28,6 +29,10 @@ from twin.scene.phantom import Phantom
 _RATIO_HISTORIES = 100_000
 
 
+@public(
+    "count_rates counts coverage cramer_rao detectability dose fisher roc scan_time scatter_to_primary",
+    "sensitivity singular_values tube_load",
+)
 class Prediction:
     """What a scanner can tell of a phantom, from its expected readings and their noise.
 

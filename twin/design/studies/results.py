@@ -13,6 +13,8 @@ import xarray as xr
 
 from twin.base.component import convert
 from twin.base.errors import DataError, FileError, SettingError, unknown, warn
+from twin.base.plotting import plot
+from twin.base.promises import public
 from twin.design.merit.estimate import Estimate
 from twin.design.studies import figures
 from twin.design.studies.store import Archive
@@ -25,6 +27,7 @@ KIND = "StudyResults"
 _FORMULA_STARTS = "=", "+", "-", "@", "\t", "\r"
 
 
+@public("arrays best figures front ranked read save scanner")
 class StudyResults:
     """`table` is a pandas DataFrame with a row for each design.
 
@@ -137,9 +140,7 @@ class StudyResults:
                     _copy_point(group, points.create_group(key))
 
     def _write_report(self, path: str | PathLike[str]) -> None:
-        from twin.plots.report.page import page  # matplotlib is slow to load
-
-        text = page(self)
+        text = plot("page", self)
         with replacing(path) as scratch:
             scratch.write_text(text, encoding="utf-8")
 

@@ -11,6 +11,7 @@ from twin.base.cluster import chosen_cluster
 from twin.base.component import Component, convert, setting
 from twin.base.errors import SettingError, TooLargeError, TwinError, collected_warnings, unknown, warn
 from twin.base.progress import progress_bar
+from twin.base.promises import public
 from twin.design.merit import exposure
 from twin.design.merit.exposure import Budget
 from twin.design.studies import figures, keys, search, variables
@@ -29,6 +30,7 @@ _MOST_SEARCHED = 5_000
 _Folder = str | PathLike[str] | None
 
 
+@public("read run size")
 class Study(Component):
     """Compares scanners, sweeps their settings, or searches them for the best.
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
@@ -12,6 +11,7 @@ from twin.base.arrays import Array
 from twin.base.component import setting
 from twin.base.errors import DataError, SettingError, warn
 from twin.base.progress import progress_bar
+from twin.base.promises import public
 from twin.data.measurement import Measurement
 from twin.data.readings import by_beam
 from twin.data.tallies import KINDS, Estimates, Transport
@@ -19,18 +19,17 @@ from twin.engines.engine import Engine, exposures_by_beam
 from twin.engines.monte_carlo._detection import FIRST_PIXEL
 from twin.engines.monte_carlo._state import DETECTION, EVENTS
 from twin.engines.monte_carlo.simulation import Simulation
+from twin.hardware.rig import Rig
 from twin.photons.primary import DirectPhotons
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
-
-if TYPE_CHECKING:
-    from twin.scanner import Scanner
 
 _USUAL_HISTORIES = 10**6
 _MOST_HISTORIES = 10**10  # in one run: the dose map's integers hold no more
 _PATIENCE = 10**9  # histories spent on a precision, unless the user says otherwise
 
 
+@public("merge split")
 class MonteCarlo(Engine):
     """Photon transport with every order of scatter. Histories set the precision, and the sources set the exposure."""
 
@@ -98,7 +97,7 @@ class MonteCarlo(Engine):
         engine = first.engine.with_changes({"histories": min(transport.histories, _MOST_HISTORIES), "precision": None})
         return engine._measurement(first.scanner, transport, dict(first.air), first.seed)
 
-    def _acquire(self, scanner: "Scanner", phantom: Phantom, seed: int) -> Measurement:
+    def _acquire(self, scanner: Rig, phantom: Phantom, seed: int) -> Measurement:
         exposures = len(scanner.exposures.beam)
         most = self.histories or (_PATIENCE if self.precision else max(_USUAL_HISTORIES, 100 * exposures))
         if most < 2 * exposures:
@@ -145,9 +144,7 @@ class MonteCarlo(Engine):
                 return estimates
             wanted = min(most, done + max(least, int(done * np.clip(1.1 * (error / self.precision) ** 2 - 1, 0.2, 9))))
 
-    def _measurement(
-        self, scanner: "Scanner", transport: Transport, air: dict[str, xr.DataArray], seed: int
-    ) -> Measurement:
+    def _measurement(self, scanner: Rig, transport: Transport, air: dict[str, xr.DataArray], seed: int) -> Measurement:
         counts = {}
         for index, detector in enumerate(scanner.detectors):
             name = detector.name
@@ -174,7 +171,7 @@ class MonteCarlo(Engine):
         )
 
 
-def _add_direct_photons(scanner: "Scanner", phantom: Phantom, estimates: Estimates | None) -> dict[str, xr.DataArray]:
+def _add_direct_photons(scanner: Rig, phantom: Phantom, estimates: Estimates | None) -> dict[str, xr.DataArray]:
     """Direct photons need no chance, and ray tracing gives them without noise. Returns the air scans."""
     air = {}
     for detector in scanner.detectors:

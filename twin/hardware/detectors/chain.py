@@ -15,6 +15,7 @@ import attrs
 import numpy as np
 
 from twin.base.arrays import Array
+from twin.base.promises import public
 from twin.hardware.detectors import _acceptance
 from twin.hardware.detectors.collimators import DetectorCollimator
 from twin.hardware.detectors.faults import PixelFaults, PixelMap
@@ -25,6 +26,9 @@ from twin.physics.spectra import Spectrum
 _NOISE_FLOOR = 3.0  # a reading within this many deviations of the electronic noise says nothing of the photons
 
 
+@public(
+    "acceptance channel_count channel_energies channels matrix pixel_map read saturates tally_matrix thresholds unit"
+)
 @attrs.frozen(slots=False, eq=False, repr=False)
 class DetectionChain:
     """A detector's collimator, response and faults, as engines, operators and models use them."""

@@ -8,6 +8,7 @@ import numpy as np
 from twin.base import frames
 from twin.base.arrays import Array
 from twin.base.component import Component, setting
+from twin.base.promises import public
 from twin.hardware.detectors._acceptance import LEAKY, OPAQUE
 from twin.hardware.detectors.layouts import PixelLayout
 from twin.physics.materials import Material
@@ -15,6 +16,7 @@ from twin.physics.materials import Material
 Between = Literal["columns", "rows", "both"]
 
 
+@public("leaky opaque")
 class Plates(NamedTuple):
     """One family of parallel plates, averaged over a pixel. Build it with `opaque` or `leaky`."""
 
@@ -31,6 +33,7 @@ class Plates(NamedTuple):
         return cls((LEAKY, gap, thickness, height))
 
 
+@public("axes plates sight_lines wall_attenuation")
 class DetectorCollimator(Component):
     """Plates that limit the directions from which a pixel is seen."""
 

@@ -11,6 +11,7 @@ from scipy.special import ndtr
 from twin.base.arrays import Array, edges_round
 from twin.base.component import convert, setting
 from twin.base.memo import by_energies
+from twin.base.promises import public
 from twin.formats import responses
 from twin.formats.tables import Decimal
 from twin.hardware.detectors.response_scale import interacting_share
@@ -172,6 +173,7 @@ class BinnedCounter(_Counter):
         return below
 
 
+@public("read")
 class MeasuredResponse(_Counter):
     """A counter described by a response matrix, measured or from another code."""
 

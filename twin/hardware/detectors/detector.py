@@ -3,6 +3,7 @@
 from functools import cached_property
 
 from twin.base.component import Component, setting
+from twin.base.promises import public
 from twin.hardware.detectors.chain import DetectionChain
 from twin.hardware.detectors.collimators import DetectorCollimator
 from twin.hardware.detectors.faults import PixelFaults
@@ -10,6 +11,7 @@ from twin.hardware.detectors.layouts import PixelLayout
 from twin.hardware.detectors.responses import IdealCounter, Response
 
 
+@public("chain")
 class Detector(Component):
     """An array of pixels. Detectors do not shade each other, and do not scatter."""
 

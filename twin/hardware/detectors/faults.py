@@ -6,8 +6,10 @@ import numpy as np
 
 from twin.base.arrays import Array
 from twin.base.component import Component, setting
+from twin.base.promises import public
 
 
+@public("gain working")
 class PixelMap(NamedTuple):
     """For each pixel: its relative efficiency, and the reading that it adds in the dark."""
 

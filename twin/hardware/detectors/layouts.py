@@ -10,11 +10,13 @@ from twin.base import frames
 from twin.base.arrays import Array, Vector, unit
 from twin.base.component import Component, setting
 from twin.base.limits import require_memory
+from twin.base.promises import public
 from twin.hardware.detectors import _solid_angle
 
 Pair = float | tuple[float, float]
 
 
+@public("across areas centers normals solid_angles upward")
 class PixelFaces(NamedTuple):
     """Centres and the two edge vectors of each pixel, all (pixels, 3). A pixel faces `across × upward`."""
 
@@ -37,6 +39,7 @@ class PixelFaces(NamedTuple):
         return _solid_angle.bounded_table(facing.ravel(), distances.flatten()).reshape(facing.shape)
 
 
+@public("axes count physical_count pixel_shape pixels _pixels")
 class PixelLayout(Component):
     """An arrangement of pixels."""
 

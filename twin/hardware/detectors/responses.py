@@ -10,6 +10,7 @@ import numpy as np
 from twin.base.arrays import Array
 from twin.base.component import Component, FrozenMapping, convert, setting
 from twin.base.errors import unknown
+from twin.base.promises import public
 from twin.hardware.detectors.presets import PRESETS
 from twin.hardware.detectors.sensors import Sensor, complete_absorption
 from twin.physics.materials import transmitted, without_synonyms
@@ -17,6 +18,7 @@ from twin.physics.materials import transmitted, without_synonyms
 _LARGEST_POISSON = 1e15  # numpy refuses means near 2⁶³; long before that a Gaussian is exact
 
 
+@public("channels matrix thresholds")
 class Response(Component):
     """How a pixel answers a photon. A new kind of counter needs only `matrix`, and `channels` if it has several."""
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from twin.base.arrays import Array, unit
 from twin.base.component import Component, setting
+from twin.base.promises import public
 
 # A circle is a polygon of equal area. With this many sides its radius is right to 0.02%.
 _SIDES = 128
@@ -21,6 +22,7 @@ _UNIT_DISC = np.stack([np.cos(_AROUND), np.sin(_AROUND)], axis=1) / np.sqrt(np.s
 _UNIT_SQUARE = np.array([(-0.5, -0.5), (0.5, -0.5), (0.5, 0.5), (-0.5, 0.5)])
 
 
+@public("openings parallel size")
 class Collimator(Component):
     """The shape of a beam."""
 

@@ -7,6 +7,7 @@ import numpy as np
 from twin.base import frames
 from twin.base.arrays import Array, Vector
 from twin.base.component import Component, setting
+from twin.base.promises import public
 from twin.hardware.sources.collimators import Collimator
 from twin.physics.materials import Material
 from twin.physics.spectra import Spectrum
@@ -28,6 +29,7 @@ class BowTie(Component):
         return np.interp(np.abs(angle_deg) if self.angles_deg[0] >= 0 else angle_deg, self.angles_deg, self.thickness)
 
 
+@public("emitted_photons frame spot")
 class Source(Component):
     """A spectrum emitted from a focal spot through a collimator. Give its output as `photons` or as `mas`."""
 

@@ -4,54 +4,34 @@ A reconstruction on spectral bases can only look like its library, so its profil
 The counts can: each candidate is put in the region, and must then explain their spectrum.
 """
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 from scipy.stats import chi2
 
 from twin.base.arrays import Array
-from twin.base.component import convert
 from twin.base.errors import DataError
-from twin.data.measurement import Measurement
-from twin.models.coherent.model import CoherentScatter
-from twin.models.coherent.profile_library import library_profiles, usual_library
+from twin.models.coherent.problem import Spectra
+from twin.models.coherent.profile_library import library_profiles
+from twin.models.identity import Identity
 from twin.physics.materials import Material
-
-if TYPE_CHECKING:
-    from twin.reconstruct.result import Reconstruction
 
 _INSIDE = 0.8  # the share of a reading's scatter that must come from the region
 _FEWEST = 10.0  # photons in a group of bins, for χ² to hold
 _RISK = 1e-3  # that noise alone has a true material rejected
 
 
-class Identity(NamedTuple):
-    """`name` is "unknown" if the region is poorly fitted. `misfits` holds every candidate's, best first."""
-
-    name: str
-    poorly_fitted: bool
-    misfit: float  # the best candidate's relative error over the spectrum, beyond the noise
-    scale: float  # the region's strength over that candidate's
-    photons: float
-    misfits: dict[str, float]
-    rivals: tuple[str, ...]  # other candidates that so few photons cannot rule out
-
-
 def identify(
-    result: "Reconstruction",
-    scan: Measurement,
+    spectra: Spectra,
     region: Array,
-    library: Sequence[Material | str] | None,
+    profiles: Callable[[Array], Array],
+    materials: tuple[Material, ...],
     tolerance: float,
+    *,
+    compton: bool,
 ) -> Identity:
-    model = scan.scanner.chosen_model if isinstance(scan, Measurement) else None
-    if not isinstance(model, CoherentScatter) or scan.scanner != result.scanner:
-        raise DataError("identify needs the scan that this result was made from, by a coherent-scatter scanner.")
-    if library is None:
-        library = result.method.get("library") or usual_library()
-    materials = convert([library] if isinstance(library, str) else list(library), tuple[Material, ...])
-    operator, counts, q = model.spectra(scan, result.grid)
+    """`profiles` gives the reconstruction at flat indices. With `compton`, candidates add their Compton scatter."""
+    operator, counts, q = spectra
     centers, inside = operator.centers, region.ravel().astype(np.float32)
     shares = centers.spread @ inside
     chosen = np.bincount(centers.reading, shares * centers.shares) >= _INSIDE
@@ -65,14 +45,14 @@ def identify(
     touching = centers.spread[chosen[centers.reading]]
     voxels = np.unique(touching.indices[inside[touching.indices] == 0])
     beyond = np.zeros((len(centers.reading), len(q)), np.float32)
-    beyond[chosen[centers.reading]] = touching[:, voxels] @ result.profiles(voxels).astype(np.float32)
+    beyond[chosen[centers.reading]] = touching[:, voxels] @ profiles(voxels).astype(np.float32)
     others = np.maximum(operator.from_centers(beyond)[chosen].sum(axis=0, dtype=float), 0)
 
     coherent, incoherent = library_profiles(materials, q)
-    spectra = (coherent + model.compton * incoherent) @ operator.pooled(shares * chosen[centers.reading]).T
+    predicted = (coherent + compton * incoherent) @ operator.pooled(shares * chosen[centers.reading]).T
     groups = np.unique((observed.cumsum() - observed / 2) // _FEWEST, return_inverse=True)[1]
     seen, freedom, fits = np.bincount(groups, observed), groups.max(), []
-    for material, spectrum in zip(materials, spectra, strict=True):
+    for material, spectrum in zip(materials, predicted, strict=True):
         scale = max(observed.sum() - others.sum(), 0) / max(spectrum.sum(), 1e-300)
         expected = np.bincount(groups, scale * spectrum + others)
         # Square roots steady the variance, and forgive a few stray photons where hardly any are expected.

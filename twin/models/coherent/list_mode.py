@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any, Generic
 
 import attrs
 import numpy as np
@@ -14,24 +14,22 @@ from twin.base.arrays import real_array
 from twin.base.component import convert
 from twin.base.errors import DataError, FileError, SettingError, warn
 from twin.base.limits import require_memory
+from twin.base.promises import public
 from twin.data.measurement import Measurement
 from twin.data.readings import labelled, shaped
 from twin.formats import native
 from twin.formats.tables import read_table
 from twin.formats.text import LARGEST
-from twin.hardware.rig import Rig
+from twin.hardware.rig import AnyRig, Rig
 from twin.models.coherent.model import CoherentScatter
 from twin.operators.coherent import bin_of
 from twin.scene.phantom import Phantom
-
-if TYPE_CHECKING:
-    from twin.scanner import Scanner
 
 _ANGLE_TOLERANCE = 0.03
 _COLUMNS = "center", "energy", "angle_deg"
 
 
-def center_table(scanner: "Scanner") -> xr.Dataset:
+def center_table(scanner: Rig) -> xr.Dataset:
     """Every scatter centre's number, with its detector, exposure, pixel, angle and place in the phantom's frame.
 
     A pixel that sees a wide range of angles counts as one centre here, at its mean angle.
@@ -55,14 +53,15 @@ def center_table(scanner: "Scanner") -> xr.Dataset:
     )
 
 
-def _model(scanner: Any) -> CoherentScatter:
-    if not isinstance(model := getattr(scanner, "model", None), CoherentScatter):
+def _model(scanner: object) -> CoherentScatter:
+    if not isinstance(model := scanner.purpose if isinstance(scanner, Rig) else None, CoherentScatter):
         raise SettingError("List-mode data need a Scanner with model=twin.CoherentScatter().")
     return model
 
 
+@public("air angle_deg binned center centers energy measurement of phantom read read_csv save scanner transmission")
 @attrs.frozen(kw_only=True, eq=False, repr=False)
-class ListMode:
+class ListMode(Generic[AnyRig]):
     """Detected photons. `ListMode.of(scan)` lists a scan from either engine, and users give their own arrays.
 
     center: each photon's scatter centre, as `ListMode.centers(scanner)` numbers them.
@@ -71,7 +70,7 @@ class ListMode:
     transmission, air: the readings of the other detectors by name, and their readings with no bag if measured.
     """
 
-    scanner: "Scanner"
+    scanner: AnyRig
     center: Any
     energy: Any
     angle_deg: Any = None
@@ -141,7 +140,7 @@ class ListMode:
         )
 
     @classmethod
-    def read_csv(cls, path: str | PathLike[str], scanner: "Scanner", **others: Any) -> "ListMode":
+    def read_csv(cls, path: str | PathLike[str], scanner: AnyRig, **others: Any) -> "ListMode":
         """A row for each photon, under the header center,energy with angle_deg as an optional column."""
         table = read_table(path, others.pop("decimal", None), LARGEST).whole()
         words = (re.findall(r"[a-z]+", name.casefold().replace("centre", "center")) for name in table.names)

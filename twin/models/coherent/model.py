@@ -1,8 +1,8 @@
 """The model of coherent-scatter imaging, for any layout with energy-resolving detectors."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
 
-import attrs
 import numpy as np
 import xarray as xr
 from scipy import sparse
@@ -10,45 +10,33 @@ from scipy import sparse
 from twin.base.arrays import Array, ratio
 from twin.base.component import setting
 from twin.base.errors import DataError, SettingError, warn
+from twin.base.promises import public
 from twin.data.measurement import Measurement
 from twin.hardware.detectors.detector import Detector
+from twin.hardware.rig import Rig
+from twin.models import rows
 from twin.models.coherent import profile_library
 from twin.models.coherent.attenuation_correction import measured_layers
-from twin.models.coherent.factored import UNITS
+from twin.models.coherent.identification import identify
+from twin.models.coherent.problem import ScatterProblem, Spectra, scatter_problem
+from twin.models.identity import Identity
 from twin.models.model import Model
-from twin.models.problem import Problem
 from twin.operators.coherent import CoherentOperator, SightResponse, sight_responses
 from twin.operators.scatter_centers import Layers, ScatterCenters, resolves_energy, scatter_centers
 from twin.physics.constants import HC
 from twin.physics.materials import Material
-from twin.scene import maps
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
 
-if TYPE_CHECKING:
-    from twin.scanner import Scanner
 
-
-class Spectra(NamedTuple):
-    """A scan as the model sees it."""
-
-    operator: CoherentOperator
-    counts: sparse.csr_array  # (readings, bins of q)
-    q: Array
-
-
-@attrs.frozen(kw_only=True, slots=False, eq=False)
-class ScatterProblem(Problem):
-    """A problem whose data are photons, which are also kept sparsely."""
-
-    counts: sparse.csr_array
-
-
+@public("centers response_matrix")
 class CoherentScatter(Model):
     """Counts in bins of q, from a diffraction profile in each voxel.
 
     Every energy-resolving pixel outside the direct beam is a scatter detector, and pixels in it measure attenuation.
     """
+
+    resolves_peaks: ClassVar[bool] = False
 
     q_range: tuple[float, float] | None = setting(
         default=None, doc="The outer edges of the bins; by default, what the hardware reaches.", unit="1/Å", least=0
@@ -79,11 +67,11 @@ class CoherentScatter(Model):
                 "bins, where the model cannot explain it, so profiles and names may be wrong. Widen model.q_range."
             )
 
-    def centers(self, scanner: "Scanner", grid: Grid | None = None) -> ScatterCenters:
+    def centers(self, scanner: Rig, grid: Grid | None = None) -> ScatterCenters:
         """The ray-traced scatter centres, with H as their `spread` and β in their `sights`."""
-        return scatter_centers(scanner, grid or scanner.default_grid, self.samples)
+        return scatter_centers(scanner, self.chosen_grid(scanner, grid), self.samples)
 
-    def q_edges(self, scanner: "Scanner", grid: Grid | None = None) -> Array:
+    def q_edges(self, scanner: Rig, grid: Grid | None = None) -> Array:
         if self.q_range is not None:
             return np.linspace(*self.q_range, self.q_bins + 1)
         sights, reach = self.centers(scanner, grid).sights, []
@@ -95,16 +83,16 @@ class CoherentScatter(Model):
             reach += [0.98 * min(counted) * min(sines) / HC, 1.02 * max(counted) * max(sines) / HC]
         return np.linspace(min(reach), max(reach), self.q_bins + 1)
 
-    def q(self, scanner: "Scanner", grid: Grid | None = None) -> Array:
+    def q(self, scanner: Rig, grid: Grid | None = None) -> Array:
         """The middles of the bins."""
         edges = self.q_edges(scanner, grid)
         return (edges[1:] + edges[:-1]) / 2
 
-    def _responses(self, scanner: "Scanner", grid: Grid | None) -> list[SightResponse]:
+    def _responses(self, scanner: Rig, grid: Grid | None) -> list[SightResponse]:
         edges = self.q_edges(scanner, grid)
         return sight_responses(self.centers(scanner, grid), edges[0], edges[-1], self.q_bins)
 
-    def response_matrix(self, scanner: "Scanner", sight: int = 0) -> xr.DataArray:
+    def response_matrix(self, scanner: Rig, sight: int = 0) -> xr.DataArray:
         """For one of `centers(scanner).sights`: counts in each bin, per photon of a true q that reaches the pixel.
 
         It holds the detector's response and the spread of angles.
@@ -116,11 +104,7 @@ class CoherentScatter(Model):
         matrix = ratio(arriving, arriving.sum(axis=1, keepdims=True)) @ responses[sight].detected
         return xr.DataArray(matrix.T, {"detected_q": q, "q": q}, ("detected_q", "q"))
 
-    def seen_profiles(self, found: profile_library.Bases) -> Array:
-        """What the detectors see of each basis."""
-        return found.coherent + self.compton * found.incoherent
-
-    def system_matrix(self, scanner: "Scanner", grid: Grid, at: Any) -> CoherentOperator:
+    def system_matrix(self, scanner: Rig, grid: Grid, at: Any) -> CoherentOperator:
         """Takes `scatter` (q, voxels) to counts (readings, bins), with the attenuation of a Phantom or Measurement."""
         centers = self.centers(scanner, grid)
         if self.attenuator is not None and not isinstance(at, Phantom):
@@ -134,11 +118,11 @@ class CoherentScatter(Model):
         else:
             raise SettingError(f"at= gives the attenuation, so it must be a Phantom or a Measurement, not {at!r}.")
         every_q = profile_library.spectral_bases(profile_library.usual_library(), tuple(self.q(scanner, grid)), None)
-        return CoherentOperator(centers, self._responses(scanner, grid), layers, self.seen_profiles(every_q))
+        return CoherentOperator(centers, self._responses(scanner, grid), layers, every_q.seen(compton=self.compton))
 
     def spectra(self, scan: Measurement, grid: Grid | None = None) -> Spectra:
         """The counts of every reading in bins of q, and the operator with this scan's attenuation."""
-        scanner, grid = scan.scanner, grid or scan.scanner.default_grid
+        scanner, grid = scan.scanner, self.chosen_grid(scan.scanner, grid)
         operator = self.system_matrix(scanner, grid, scan)
         centers, binned = operator.centers, np.zeros((operator.centers.reading_count, self.q_bins), np.float32)
         flat = {name: scan.flat(name, scan.counts[name]) for name in {sight.detector for sight in centers.sights}}
@@ -162,34 +146,45 @@ class CoherentScatter(Model):
         return Spectra(operator, sparse.csr_array(binned), self.q(scanner, grid))
 
     def problem(self, scan: Measurement, grid: Grid) -> ScatterProblem:
-        operator, counts, q = self.spectra(scan, grid)
-        data, seen = counts.toarray(), operator.centers.spread.sum(axis=0).reshape(grid.counts_xyz[2], -1).any(axis=1)
+        spectra = self.spectra(scan, grid)
+        seen = self.seen_voxels(scan.scanner, grid).reshape(grid.counts_xyz[2], -1).sum(axis=1) > 0
         if not seen.all():
             warn(
                 f"No scatter comes from {(~seen).sum()} of the {len(seen)} slices, so their values mean nothing. "
                 "Lengthen the belt's travel, or shorten the grid."
             )
-        # Most bins are empty, so the variance is each reading's total, shared out as a level profile would be.
-        level = operator.on(np.ones((1, len(q)))).from_centers(operator.centers.spread.sum(axis=1)[:, None])
-        mask = level > 1e-5 * level.max(axis=1, keepdims=True)
-        variance = ratio(level, level.sum(axis=1, keepdims=True)) * (data.sum(axis=1, keepdims=True) + 1)
-        return ScatterProblem(
-            operator=operator,
-            data=(data * mask).reshape(-1, 1),
-            variance=variance.reshape(-1, 1),
-            mask=mask.ravel(),
-            counts=counts,
-            grid=grid,
-            maps=("scatter",),
-            q=q,
-            labeller=_with_strength,
-        )
+        return scatter_problem(spectra, compton=self.compton)
 
+    def seen_voxels(self, scanner: Rig, grid: Grid) -> Array:
+        return self.centers(scanner, grid).spread.sum(axis=0) > 0
 
-def _with_strength(problem: Problem, images: Array) -> xr.Dataset:
-    assert problem.q is not None
-    scatter = maps.scatter(problem.grid, problem.q, images)
-    return xr.Dataset({"scatter": scatter, "strength": problem.grid.label(scatter.values.sum(axis=0), UNITS)})
+    def usual_library(self) -> tuple[Material, ...]:
+        return profile_library.usual_library()
+
+    def identify(
+        self,
+        scan: Measurement,
+        grid: Grid,
+        region: Array,
+        profiles: Callable[[Array], Array],
+        candidates: Sequence[Material],
+        tolerance: float,
+    ) -> Identity:
+        return identify(self.spectra(scan, grid), region, profiles, tuple(candidates), tolerance, compton=self.compton)
+
+    def row(self, scanner: Rig, grid: Grid, reading: rows.Reading, known: rows.Known) -> rows.Row:
+        if rows.is_lit(scanner, reading):
+            return rows.direct_row(scanner, grid, reading)
+        operator = rows.kept(self.system_matrix, scanner, grid, known.phantom or known.scan)
+        for at, sight in enumerate(operator.centers.sights):
+            same_pixel = (sight.detector, sight.pixel) == (reading.detector.name, reading.pixel)
+            if same_pixel and reading.exposure in sight.exposures:
+                if (q_bin := operator.responses[at].bin_of_channel[reading.channel]) < 0:
+                    raise DataError("This energy falls outside the model's q_range, so it has no row. Choose another.")
+                first = operator.centers.first_reading[at] + np.flatnonzero(sight.exposures == reading.exposure)[0]
+                meaning = "Counts in this reading's bin of q, for each 1/(mm sr)."
+                return rows.Row(operator, int(first * operator.bins + q_bin), meaning)
+        raise DataError("This pixel sees no part of this beam, so the system matrix has no row for it. Choose another.")
 
 
 def _peaks_just_beyond(material: Material, q_range: tuple[float, float] | None) -> bool:

@@ -1,6 +1,6 @@
 """Spectral bases: a few non-negative profiles whose mixtures stand for a library of materials."""
 
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ from scipy.optimize import nnls
 
 from twin.base.arrays import Array
 from twin.base.errors import SettingError
-from twin.physics.liquids import SYNTHETIC_NAMES, synthetic
+from twin.physics import libraries
 from twin.physics.materials import Material
 from twin.physics.structure import cell_edges
 
@@ -22,11 +22,14 @@ class Bases(NamedTuple):
     coherent: Array  # rows sum to one
     incoherent: Array  # what goes with each row, in the library's materials
 
+    def seen(self, *, compton: bool) -> Array:
+        """What the detectors see of each basis, with or without its Compton scatter."""
+        return self.coherent + compton * self.incoherent
 
-@cache
+
 def usual_library() -> tuple[Material, ...]:
     """The four measured materials and the four synthetic ones."""
-    return (*map(Material, ("water", "pmma", "polycarbonate", "fat")), *map(synthetic, SYNTHETIC_NAMES))
+    return libraries.library("measured") + libraries.library("synthetic")
 
 
 def library_profiles(library: tuple[Material, ...], q: Array) -> tuple[Array, Array]:

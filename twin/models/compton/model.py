@@ -1,6 +1,6 @@
 """The general model of Compton scatter, alone or together with transmission."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import attrs
 import numpy as np
@@ -12,9 +12,12 @@ from twin.base.arrays import Array, unit
 from twin.base.component import setting
 from twin.base.errors import DataError, SettingError, warn
 from twin.base.frames import moved
+from twin.base.promises import public
 from twin.data.measurement import Measurement
 from twin.engines.analytic import Analytic
 from twin.hardware.detectors.detector import Detector
+from twin.hardware.rig import Rig
+from twin.models import derived_maps, estimates, rows
 from twin.models.compton.multiple_scatter import air_scatter, all_over_compton
 from twin.models.model import Model
 from twin.models.problem import Problem
@@ -23,25 +26,27 @@ from twin.operators.compton import ComptonMap
 from twin.operators.operator import Operator, Stacked
 from twin.operators.scatter_spectra import TYPICAL
 from twin.photons.rays import in_beam, reaches_a_detector
-from twin.physics import attenuation_basis
 from twin.physics.atoms import compton_shift
 from twin.physics.attenuation_basis import REFERENCE_ENERGY, TWO_EFFECTS
-from twin.reconstruct.algebraic import MLEM, SIRT
-from twin.reconstruct.reconstructor import GENERAL_METHODS
-from twin.reconstruct.result import Reconstruction, labelled_maps
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
 
-if TYPE_CHECKING:
-    from twin.scanner import Scanner
-
-MAPS = "photoelectric", "compton"
+MAPS = TWO_EFFECTS.names
 _MODEL_ERROR = 0.05  # of a reading of scatter, from drawing beams on a grid
 _FAINT = 0.1  # of the brightest beam's scatter: air and noise give less
 _GRAZING = 0.003  # of the most that a beam can scatter in the grid
 _SETTLED = 0.015  # the change of scale between passes below which one more is enough
 
 
+@runtime_checkable
+class _Result(Protocol):
+    """A Reconstruction, as far as it stands for an object."""
+
+    maps: xr.Dataset
+    grid: Grid
+
+
+@public("counts mask model")
 class ScatterData(NamedTuple):
     """Counts in the rows of a ComptonMap."""
 
@@ -52,6 +57,7 @@ class ScatterData(NamedTuple):
     size: Array  # about what each reading is expected to be
 
 
+@public("forward_map scatter_data")
 class ComptonScatter(Model):
     """Single scatter along broken rays, for any layout. Detectors that the beam reaches give transmission too."""
 
@@ -77,22 +83,23 @@ class ComptonScatter(Model):
         default=150.0, doc="How tall a slice's object is taken to be, for multiple scatter.", unit="mm", above=0
     )
 
-    def forward_map(self, scanner: "Scanner", grid: Grid | None = None, **options: Any) -> ComptonMap:
+    def forward_map(self, scanner: Rig, grid: Grid | None = None, **options: Any) -> ComptonMap:
         """The nonlinear map from images to scatter counts, with `forward` and `linearised(...).jacobian()`."""
         channels = {detector.name: self._channels(scanner, detector) for detector in scanner.detectors}
-        return ComptonMap(scanner, grid or scanner.default_grid, channels, **options)
+        return ComptonMap(scanner, self.chosen_grid(scanner, grid), channels, **options)
 
-    def system_matrix(self, scanner: "Scanner", grid: Grid, at: Any) -> Operator:
+    def system_matrix(self, scanner: Rig, grid: Grid, at: Any) -> Operator:
         """The change of the scatter counts with the density of water that is added to each voxel."""
-        if not isinstance(at, Phantom | Reconstruction | None) or (isinstance(at, Reconstruction) and at.grid != grid):
+        if not isinstance(at, Phantom | _Result | None) or (isinstance(at, _Result) and at.grid != grid):
             raise SettingError("at= must be a Phantom, or a Reconstruction on the same grid.")
-        maps = at.maps if isinstance(at, Reconstruction) else (at or Phantom(())).truth(grid)
+        maps = at.maps if isinstance(at, _Result) else (at or Phantom(())).truth(grid)
         if not set(MAPS) <= maps.keys():
             raise SettingError("at= needs photoelectric and Compton maps.")
         images = np.column_stack([maps[name].values.ravel() for name in MAPS]).astype(float)
         return self.forward_map(scanner, grid).linearised(images).jacobian(TWO_EFFECTS.coefficients(TYPICAL))
 
     def scatter_data(self, scan: Measurement, grid: Grid, **options: Any) -> ScatterData:
+        """The scan's counts in the rows of `forward_map`, which gets the options."""
         # A scan that was simulated with single scatter only has no other to allow for.
         single = isinstance(scan.engine, Analytic) or getattr(scan.engine, "max_scatters", None) in (0, 1)
         options.setdefault("coherent", single or not self.histories)
@@ -123,7 +130,7 @@ class ComptonScatter(Model):
                 "the pixels' faults. Acquire with MonteCarlo or Analytic(scatter=True)."
             )
         if not reaches_a_detector(rig):  # transmission has a sharper test of its own
-            air = air_scatter(model, np.zeros((grid.size, 2)), self.object_height)
+            air = air_scatter(model, np.zeros((grid.size, len(MAPS))), self.object_height)
             _warn_of_matter_outside(model, np.maximum(counts - air, 0))
         return ScatterData(model, counts.astype(np.float32), variance.astype(np.float32), mask, size.astype(np.float32))
 
@@ -157,7 +164,7 @@ class ComptonScatter(Model):
         estimate = np.zeros((grid.size, 1), np.float32)
         if direct is not None:
             direction[0] = direct.data[:, 0].sum() / max(direct.data[:, 1].sum(), 1e-30)
-            estimate = list(SIRT(iterations=50, nonnegative=True).solve(direct))[-1][0][:, 1:]
+            estimate = list(estimates.sirt(direct, 50, nonnegative=True))[-1][0][:, 1:]
         return self._linear(scan, scatter, direct, direction, self.passes if direct is None else 1, estimate)
 
     def _linear(
@@ -200,7 +207,7 @@ class ComptonScatter(Model):
         def refined(found: Array) -> Problem:
             # Negative matter cannot attenuate, and clipping it would leave too much of the rest.
             if np.maximum(-found, 0).sum() > 0.03 * np.maximum(found, 0).sum():
-                found = list(MLEM().solve(problem))[-1][0]
+                found = list(estimates.mlem(problem))[-1][0]
             return self._linear(scan, scatter, direct, direction, passes - 1, found)
 
         return attrs.evolve(problem, refined=refined) if passes > 1 else problem
@@ -211,7 +218,28 @@ class ComptonScatter(Model):
             return np.ones(model.rows, np.float32)
         return all_over_compton(scan.scanner, model, images, self.object_height, self.histories)
 
-    def _channels(self, scanner: "Scanner", detector: Detector) -> Array:
+    def row(self, scanner: Rig, grid: Grid, reading: rows.Reading, known: rows.Known) -> rows.Row:
+        if rows.is_lit(scanner, reading):
+            return rows.direct_row(scanner, grid, reading)
+        first = 0
+        for detector in scanner.detectors:
+            groups = self._channels(scanner, detector)
+            if detector.name == reading.detector.name:
+                break
+            first += len(scanner.exposures.beam) * detector.layout.count * groups.shape[1]
+        if not groups[reading.channel].any():
+            raise DataError("This energy bin lies below the model's lowest_energy, so it has no row. Choose another.")
+        group = int(groups[reading.channel].argmax())
+        number = first + (reading.exposure * detector.layout.count + reading.pixel) * groups.shape[1] + group
+        at = known.phantom or (known.result if known.result and "compton" in known.result.maps else None)
+        merged = int(groups[:, group].sum())
+        meaning = (
+            "The change of the counts for each g/cm³ of water added to a voxel: red where it scatters more, blue where "
+            "it only shades." + f" The model sums {merged} energy bins into this row." * (merged > 1)
+        )
+        return rows.Row(rows.kept(self.system_matrix, scanner, grid, at), number, meaning, signed=True)
+
+    def _channels(self, scanner: Rig, detector: Detector) -> Array:
         chain = detector.chain
         if (thresholds := chain.thresholds) is None:
             return np.eye(chain.channel_count)
@@ -228,7 +256,7 @@ class ComptonScatter(Model):
         )[1]
         return np.eye(chain.channel_count)[:, kept] @ np.eye(groups.max() + 1)[groups]
 
-    def _far_from_beam(self, rig: "Scanner", detector: Detector, grid: Grid) -> Array:
+    def _far_from_beam(self, rig: Rig, detector: Detector, grid: Grid) -> Array:
         """(exposures, pixels), by the angle at the point where a narrow beam passes the grid's middle."""
         exposures = rig.exposures
         narrow = np.array(
@@ -251,8 +279,8 @@ def _warn_of_matter_outside(model: ComptonMap, counts: Array) -> None:
     """Beams that miss the grid should scatter next to nothing."""
     thin = np.tile(1e-3 * TWO_EFFECTS.coefficients(TYPICAL).astype(np.float32), (model.grid.size, 1))
     possible, counted = (
-        sum(part.sum(axis=(1, 2), dtype=float) for part in model.by_detector(rows).values())
-        for rows in (model.forward(thin), counts)
+        sum(part.sum(axis=(1, 2), dtype=float) for part in model.by_detector(each).values())
+        for each in (model.forward(thin), counts)
     )
     missing = (possible < _GRAZING * np.max(possible)) & (counted > _FAINT * np.max(counted))
     if missing.any():
@@ -293,37 +321,4 @@ def line_integral_error(direct: Problem) -> Array:
 
 def with_density(problem: Problem, columns: Array) -> xr.Dataset:
     """Photoelectric and Compton images with all that follows from them, and the mass density too."""
-    maps = labelled_maps(attrs.evolve(problem, maps=MAPS, labeller=None), columns)
-    electrons = maps["electron_density"].values
-    density = electrons / attenuation_basis.usual_z_over_a(maps["effective_atomic_number"].values)
-    return maps.assign(density=problem.grid.label(density.astype(electrons.dtype), "g/cm³"))
-
-
-@attrs.frozen(kw_only=True, slots=False, eq=False)
-class NonlinearProblem(Problem):
-    """For methods that use the nonlinear map itself. The linear fields are transmission's, and may have no rows."""
-
-    scan: Measurement
-    model: ComptonScatter
-
-
-def nonlinear_problem(scan: Measurement, grid: Grid, method: str) -> NonlinearProblem:
-    model = scan.scanner.chosen_model
-    if not isinstance(model, ComptonScatter):
-        raise SettingError(f"{method} needs a scanner with model=twin.ComptonScatter(). The methods {GENERAL_METHODS}")
-    direct, nothing = model.transmission(scan, grid), np.zeros((0, 2), np.float32)
-    rows = np.flatnonzero(direct.mask) if direct else np.zeros(0, int)
-    return NonlinearProblem(
-        operator=direct.operator.to_sparse()[rows].astype(np.float32)
-        if direct
-        else np.zeros((0, grid.size), np.float32),
-        data=direct.data[rows] if direct else nothing,
-        variance=line_integral_error(direct)[rows] ** 2 if direct else nothing,
-        mask=np.ones(len(rows), bool),
-        grid=grid,
-        maps=MAPS,
-        labeller=with_density,
-        main="density",
-        scan=scan,
-        model=model,
-    )
+    return derived_maps.with_density(problem.grid, derived_maps.from_two_effects(problem.grid, *np.array(columns.T)))

@@ -1,22 +1,18 @@
 """What the single-Compton model on a grid leaves out, estimated by the engines on the images so far."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import xraylib
 from scipy import ndimage
 
 from twin.base.arrays import Array
 from twin.engines.monte_carlo.simulation import Simulation
+from twin.hardware.rig import Rig
 from twin.operators.compton import ComptonMap
 from twin.photons.single_scatter import SingleScatter
 from twin.physics import attenuation_basis
 from twin.physics.materials import Material
 from twin.scene.phantom import Phantom
 from twin.scene.shapes import Voxels
-
-if TYPE_CHECKING:
-    from twin.scanner import Scanner
 
 _STAND_INS = (5, 6, 7, 8, 10, 12, 14, 17, 20, 26, 29)  # atomic numbers
 _AIR_POINTS = 128  # per exposure
@@ -39,7 +35,7 @@ def as_phantom(model: ComptonMap, images: Array, height: float) -> Phantom:
     return Phantom((voxels,))
 
 
-def all_over_compton(scanner: "Scanner", model: ComptonMap, images: Array, height: float, histories: int) -> Array:
+def all_over_compton(scanner: Rig, model: ComptonMap, images: Array, height: float, histories: int) -> Array:
     """For each row, all scatter over single Compton scatter. The ratio is smooth, so few histories serve."""
     changes: dict[str, object] = {}
     for detector in scanner.detectors:

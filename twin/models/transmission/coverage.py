@@ -8,13 +8,12 @@ from twin.base.errors import warn
 from twin.base.kernels import in_parallel
 from twin.base.limits import require_memory
 from twin.hardware.rig import Rig
-from twin.models.problem import Problem
+from twin.models.problem import FAINT, Problem
 from twin.operators import _volume
 from twin.operators.ray_transform import ray_transform
 from twin.photons.rays import Rays, direct_rays
 from twin.scene.grid import Grid
 
-FAINT = 0.1  # as a line integral, and as a share of the deepest: a drifting flat field leaves less beside an object
 _STICKS_OUT = 0.002  # of all attenuation
 _SHALLOW = np.tan(np.radians(25))  # steeper rays are meant to enter by the grid's end faces
 _SAMPLE = 200_000  # rays

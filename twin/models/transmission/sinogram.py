@@ -58,7 +58,7 @@ def transmission_problem(scan: Measurement, grid: Grid, *, whole: bool = True) -
     if not data.any():
         warn("Every line integral is zero, so the image will be empty. Does the phantom lie in the beam?")
     if whole:
-        coverage.warn_of_matter_outside(rig, grid, depth * mask, lengthens=not rig.chosen_model.uses_scatter)
+        coverage.warn_of_matter_outside(rig, grid, depth * mask, lengthens=not rig.purpose.uses_scatter)
     if whole and len(grid.shape) == 2:
         coverage.warn_of_thick_slice(rig, grid, used)
     return Problem(

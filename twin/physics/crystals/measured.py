@@ -10,6 +10,7 @@ from scipy.integrate import cumulative_trapezoid
 from twin.base.arrays import Array, real_array
 from twin.base.component import convert, setting
 from twin.base.errors import FileError, SettingError
+from twin.base.promises import public
 from twin.formats import patterns
 from twin.formats.tables import Decimal
 from twin.physics.constants import HC
@@ -17,6 +18,7 @@ from twin.physics.matter import Matter
 from twin.physics.structure import Structure, cell_middles
 
 
+@public("from_angles read")
 class MeasuredPattern(Structure):
     """A diffraction pattern in any unit, without its background and polarisation factor.
 

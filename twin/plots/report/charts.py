@@ -4,7 +4,7 @@ import base64
 import io
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,14 +13,11 @@ from matplotlib.figure import Figure
 
 from twin.base.errors import TwinError
 from twin.design.merit.estimate import Estimate
-from twin.design.studies.results import parsed_goal
+from twin.design.studies.results import StudyResults, parsed_goal
 from twin.plots import drawing, pictures
 from twin.plots.lettering import literal
 from twin.scanner import Scanner
 from twin.scene.phantom import Phantom
-
-if TYPE_CHECKING:
-    from twin.design.studies.results import StudyResults
 
 COLOURS = "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#7b5ea7", "#8c6d31"
 OTHERS = "#9aa3ab"
@@ -46,7 +43,7 @@ def layout(scanner: Scanner, phantom: Phantom) -> str:
     return _address(figure)
 
 
-def trends(results: "StudyResults", varied: list[str], colours: Mapping[int, str]) -> list[_Chart]:
+def trends(results: StudyResults, varied: list[str], colours: Mapping[int, str]) -> list[_Chart]:
     """The first figures against each number that varies, and the front of two goals."""
     table, charts = results.table, []
     goals = [column for goal in results._about["goals"] if (column := parsed_goal(goal)[0]) in table]

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from contextlib import suppress
 from importlib.resources import files
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 import numpy as np
@@ -12,19 +12,16 @@ import pandas as pd
 from twin.base import paths
 from twin.base.errors import SettingError
 from twin.design.studies import figures
-from twin.design.studies.results import parsed_goal
+from twin.design.studies.results import StudyResults, parsed_goal
 from twin.plots.report import charts
 from twin.scanner import Scanner
-
-if TYPE_CHECKING:
-    from twin.design.studies.results import StudyResults
 
 _DRAWN, _RANKED, _LISTED, _SETTINGS = 8, 16, 500, 80
 _BUDGET_UNITS = {"dose": "Gy", "tube_load": "J", "scan_time": "s"}
 _PICTURES = {"image": "Reconstructions", "sensitivity": "Sensitivity", "coverage": "Coverage"}
 
 
-def page(results: "StudyResults") -> str:
+def page(results: StudyResults) -> str:
     table, about = results.table, results._about
     varied = [name for name in table if name in about["varied"] or name.removeprefix("scanner.") in about["varied"]]
     varied = [name for name in varied if name not in results.figures and name != "exposure"]
@@ -85,7 +82,7 @@ def with_error(value: float, error: float) -> str:
     return f"{float(f'{value:.{digits}g}'):g} ± {float(f'{error:.2g}'):g}"
 
 
-def _shown(results: "StudyResults") -> list[int]:
+def _shown(results: StudyResults) -> list[int]:
     """The rows that get pictures: the best of each design first, then the best of the rest; or along a front."""
     if not results.figures:
         return []
@@ -100,7 +97,7 @@ def _shown(results: "StudyResults") -> list[int]:
     return sorted(chosen, key=order.index)
 
 
-def _ranking(results: "StudyResults", goal: str) -> dict[str, Any]:
+def _ranking(results: StudyResults, goal: str) -> dict[str, Any]:
     """Bars, with places in per cent of their track. Values that span decades get a logarithmic one."""
     column, sign = parsed_goal(goal)
     rows, about = results.ranked(goal), figures.known(column)

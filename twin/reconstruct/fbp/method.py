@@ -11,13 +11,11 @@ from twin.base.component import setting
 from twin.base.errors import warn
 from twin.base.kernels import in_parallel
 from twin.data.measurement import Measurement
-from twin.models.model import Transmission
-from twin.models.problem import Problem
-from twin.models.transmission.coverage import FAINT
-from twin.models.transmission.sinogram import transmission_problem
+from twin.models.model import model_of
+from twin.models.problem import FAINT, GENERAL_METHODS, Problem
 from twin.reconstruct.fbp import _backproject
 from twin.reconstruct.fbp.orbit import NotAnOrbit, Orbit, orbit
-from twin.reconstruct.reconstructor import GENERAL_METHODS, Reconstructor
+from twin.reconstruct.reconstructor import Reconstructor
 from twin.scene.grid import Grid
 
 _WINDOWS: dict[str, Callable[[Array], Array]] = {
@@ -46,9 +44,7 @@ class FBP(Reconstructor):
     )
 
     def problem(self, scan: Measurement, grid: Grid) -> Problem:
-        if isinstance(scan.scanner.chosen_model, Transmission):
-            return transmission_problem(scan, grid, whole=False)
-        return super().problem(scan, grid)
+        return model_of(scan.scanner).problem_to_invert(scan, grid)
 
     def solve(self, problem: Problem) -> Array:
         images, complaints = self._images(problem, path := orbit(problem.rig))

@@ -7,8 +7,8 @@ import numpy as np
 from twin.base.arrays import Array, unit
 from twin.base.errors import SettingError
 from twin.hardware.rig import Rig
+from twin.models.problem import GENERAL_METHODS
 from twin.photons.rays import direct_rays, reaches_a_detector
-from twin.reconstruct.reconstructor import GENERAL_METHODS
 
 
 class NotAnOrbit(SettingError):

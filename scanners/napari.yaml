@@ -1,3 +1,4 @@
+# napari reads one fixed manifest for each distribution, so it lives here, with the presets whose samples it lists.
 name: scanner-twin
 display_name: Scanner twin
 contributions:

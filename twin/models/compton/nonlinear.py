@@ -1,0 +1,45 @@
+"""The problem for methods that use the nonlinear map of Compton scatter itself."""
+
+import attrs
+import numpy as np
+
+from twin.base.errors import SettingError
+from twin.base.promises import public
+from twin.data.measurement import Measurement
+from twin.models.compton.model import ComptonScatter, line_integral_error, with_density
+from twin.models.model import model_of
+from twin.models.problem import GENERAL_METHODS, Problem
+from twin.physics.attenuation_basis import TWO_EFFECTS
+from twin.scene.grid import Grid
+
+
+@public("model scan")
+@attrs.frozen(kw_only=True, slots=False, eq=False)
+class ComptonProblem(Problem):
+    """For methods that use the nonlinear map itself. The linear fields are transmission's, and may have no rows."""
+
+    scan: Measurement
+    model: ComptonScatter
+
+
+def compton_problem(scan: Measurement, grid: Grid, method: str) -> ComptonProblem:
+    """For a scanner with the `ComptonScatter` model. Any other is refused in the name of the `method`."""
+    model = model_of(scan.scanner)
+    if not isinstance(model, ComptonScatter):
+        raise SettingError(f"{method} needs a scanner with model=twin.ComptonScatter(). The methods {GENERAL_METHODS}")
+    direct, nothing = model.transmission(scan, grid), np.zeros((0, len(TWO_EFFECTS)), np.float32)
+    rows = np.flatnonzero(direct.mask) if direct else np.zeros(0, int)
+    return ComptonProblem(
+        operator=direct.operator.to_sparse()[rows].astype(np.float32)
+        if direct
+        else np.zeros((0, grid.size), np.float32),
+        data=direct.data[rows] if direct else nothing,
+        variance=line_integral_error(direct)[rows] ** 2 if direct else nothing,
+        mask=np.ones(len(rows), bool),
+        grid=grid,
+        maps=TWO_EFFECTS.names,
+        labeller=with_density,
+        main="density",
+        scan=scan,
+        model=model,
+    )

@@ -1,0 +1,40 @@
+"""The model of transmission, for any layout."""
+
+from typing import Any, ClassVar
+
+from twin.data.measurement import Measurement
+from twin.hardware.rig import Rig
+from twin.models import rows
+from twin.models.model import Model
+from twin.models.problem import Problem
+from twin.models.transmission import coverage
+from twin.models.transmission.field_of_view import fitting_grid
+from twin.models.transmission.sinogram import transmission_problem
+from twin.operators.operator import Operator
+from twin.operators.ray_transform import direct_transform
+from twin.scene.grid import Grid
+
+
+class Transmission(Model):
+    """Line integrals along the direct rays. Two or more spectra give photoelectric and Compton maps."""
+
+    uses_scatter: ClassVar[bool] = False
+
+    def system_matrix(self, scanner: Rig, grid: Grid, at: Any) -> Operator:
+        return direct_transform(scanner, grid)
+
+    def problem(self, scan: Measurement, grid: Grid) -> Problem:
+        return transmission_problem(scan, grid)
+
+    def default_grid(self, scanner: Rig) -> Grid:
+        return fitting_grid(scanner)
+
+    def problem_to_solve(self, scan: Measurement, grid: Grid) -> Problem:
+        coverage.warn_of_empty_slices(problem := self.problem(scan, grid))
+        return coverage.lengthened(problem)
+
+    def problem_to_invert(self, scan: Measurement, grid: Grid) -> Problem:
+        return transmission_problem(scan, grid, whole=False)
+
+    def row(self, scanner: Rig, grid: Grid, reading: rows.Reading, known: rows.Known) -> rows.Row:
+        return rows.direct_row(scanner, grid, reading)
