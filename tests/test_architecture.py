@@ -21,7 +21,9 @@ def test_a_detectors_response_is_asked_only_by_its_chain():
     asking = {
         file
         for file, node in nodes("twin", "scanners")
-        if isinstance(node, ast.Attribute) and re.search(r"(detector|each|[)\]])\.response$", ast.unparse(node.value))
+        if isinstance(node, ast.Attribute)
+        and getattr(node.value, "attr", "") == "response"
+        and re.search(r"(detector|each|[)\]])\.response$", ast.unparse(node.value))
     }
     assert [file for file in asking if not file.startswith("twin/hardware/detectors/")] == []
 
@@ -31,6 +33,7 @@ def test_nothing_probes_a_response_or_a_model():
         (file, text)
         for file, node in nodes("twin", "scanners")
         if isinstance(node, ast.Call)
+        and getattr(node.func, "id", "").endswith("attr")
         and re.match(r"(has|get)attr\([^,]*(response|model|chain),", text := ast.unparse(node))
     ]
     assert probes == []

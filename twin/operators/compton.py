@@ -124,7 +124,7 @@ class ComptonMap:
         if images.size != len(self.basis) * self.grid.size or images.shape[-1] != len(self.basis):
             raise DataError(
                 f"The images must have the shape ({self.grid.size}, {len(self.basis)}), "
-                f"{' then '.join(self.basis.names)}, not {images.shape}."
+                f"{' then '.join(self.basis.names).replace('compton', 'Compton')}, not {images.shape}."
             )
         return Linearised(self, images.reshape(-1, len(self.basis)))
 

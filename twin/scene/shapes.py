@@ -44,7 +44,8 @@ class Shape(Component):
 
     def chords(self, starts: Array, ends: Array) -> Array:
         """The length inside it of each ray between two points (…, 3). Points (…, 2) lie in the plane z = 0."""
-        starts, ends = np.broadcast_arrays(np.asarray(starts, float), np.asarray(ends, float))
+        shape = np.broadcast_shapes(np.shape(starts), np.shape(ends))
+        starts, ends = (np.broadcast_to(np.asarray(each, float), shape) for each in (starts, ends))
         if starts.shape[-1:] not in ((2,), (3,)):
             raise DataError(f"Rays run between points (…, 3) or (…, 2), not {starts.shape}.")
         flat = (each.reshape(-1, starts.shape[-1]) for each in (starts, ends))

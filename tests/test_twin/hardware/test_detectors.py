@@ -106,7 +106,7 @@ def test_faults_reach_both_engines_and_the_system_matrix():
     assert not (A @ np.ones(A.shape[1])).reshape(120, 96)[:, 40].any()
     image = twin.FBP().reconstruct(scan).maps["attenuation"]
     assert mean_within(image, 6) == pytest.approx(WATER_60, 0.01)  # no ring from the hot or the uneven pixels
-    assert (twin.PixelFaults(dead=0.1).chain.pixel_map(1000).gain == 0).sum() == 100
+    assert (twin.PixelFaults(dead=0.1).pixel_map(1000).gain == 0).sum() == 100
 
 
 @given(st.floats(0, 25), st.floats(30, 150))

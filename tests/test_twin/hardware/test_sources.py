@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from rigs import EXACT, bench, total
 
 import twin
+from twin.physics._tube import unfiltered
 
 TUBE = twin.Spectrum.tube(120, filters={"Al": 3.0})
 WIDE = twin.Panel(center=(0, 500, 0), shape=(41, 43), pitch=30.0)
@@ -63,7 +64,9 @@ def test_collimators_and_filters_cost_photons_only_with_mas():
     scanner = bench(twin.PencilBeam(diameter=1.0), spectrum=TUBE, mas=1.0)
     narrow, thick = {"sources.0.collimator.diameter": 0.5}, {"sources.0.spectrum.filters.Al": 9.0}
     assert total(scanner.with_changes(narrow)) == pytest.approx(total(scanner) / 4)
-    passing = TUBE.weights @ np.exp(-6 * twin.Material("Al").attenuation(TUBE.energies))
+    edges, continuum, lines, in_lines = unfiltered(120, "W", 12, 1.0)  # a tube is filtered before it is binned
+    attenuation = twin.Material("Al").attenuation(np.append((edges[1:] + edges[:-1]) / 2, lines))
+    passing = np.average(np.exp(-6 * attenuation), weights=np.append(continuum, in_lines) * np.exp(-3 * attenuation))
     assert total(scanner.with_changes(thick)) == pytest.approx(total(scanner) * passing)
     assert total(bench(spectrum=TUBE).with_changes(narrow | thick)) == pytest.approx(1e6)
 
