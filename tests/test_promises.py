@@ -1,7 +1,7 @@
 """Programs written against a release keep working, and files that it stored keep opening.
 
-`public_surface.txt` and `format1/` are a record: lines and files may be added, and never changed. To add what is new,
-run this file as a script.
+`public_surface.txt`, `format1/` and `format2/` are a record: lines and files may be added, and never changed. To add
+what is new, run this file as a script.
 """
 
 import importlib
@@ -23,8 +23,10 @@ from twin.base.component import Component
 from twin.base.promises import DECLARED, public_members
 from twin.cli import app
 from twin.design.studies.figures import FIGURES
+from twin.formats import native
 
 SURFACE, STORED = Path(__file__).with_name("public_surface.txt"), Path(__file__).with_name("format1")
+LATEST = STORED.with_name(f"format{native.VERSION}")
 PACKAGES = (
     "twin",
     "twin.kit",
@@ -132,13 +134,18 @@ def stored_items():
     import phantoms
     import scanners
 
-    scanner = scanners.dual_energy_ct(views=4, columns=6)
+    tube = {
+        "sources.anode_side": (0, 0, 1),
+        "sources.spot_shape": [[1, 2]],
+        "sources.power_limit": {"watts": 1e5, "at_spot": 1},
+    }
+    scanner = scanners.dual_energy_ct(views=4, columns=6).with_changes(tube)
     voxels = twin.Voxels(indices=np.eye(2, dtype=int)[None], materials=["salt", "bone"], spacing=9, label="block")
     phantom = twin.Phantom([*phantoms.water_cylinder().shapes, voxels])
     grid = twin.Grid(shape=(2, 2), spacing=100)
     engine = twin.MonteCarlo(histories=400, noise=False, listed_histories=8, dose_grid=grid)
     scan = scanner.acquire(phantom, seed=0)
-    small = scanners.diffraction_imaging(length=5, sources=1, depths=2, mas=0.1).with_changes(
+    small = scanners.diffraction_imaging(length=5, sources=1, depths=2, mas=0.5).with_changes(
         {"grid": twin.Grid(shape=(2, 2, 3), spacing=(5.6, 120, 130)), "model.q_bins": 4, "model.samples": 64}
     )
     scattered = small.acquire(phantoms.water_cylinder(), twin.Analytic(scatter_points=256), seed=0)
@@ -161,8 +168,8 @@ def stored_items():
     }
 
 
-def raw(name, path):
-    with h5py.File(STORED / name) as file:
+def raw(name, path, folder=STORED):
+    with h5py.File(folder / name) as file:
         return file[path][()]
 
 
@@ -214,9 +221,38 @@ def test_results_of_format_1():
     assert twin.Study.read(STORED / "study.toml").size == 4
 
 
+def test_a_scan_of_format_1_keeps_its_wide_slab_and_reconstructs_as_it_did():
+    scan, result = (twin.load(STORED / name) for name in ("measurement.h5", "reconstruction.h5"))
+    assert scan.scanner.detectors[0].response.sensor.wide_slab
+    again = twin.CGLS(iterations=2).reconstruct(scan)
+    for name in "photoelectric", "compton":
+        np.testing.assert_allclose(again.maps[name], result.maps[name], rtol=1e-5)
+    np.testing.assert_allclose(scan.scanner.acquire(scan.phantom, seed=0).air["panel"], scan.air["panel"], rtol=1e-9)
+
+
+def test_files_of_format_2():
+    folder = STORED.with_name("format2")
+    scanner = twin.load(folder / "scanner.toml")
+    source = scanner.sources[0]
+    assert (source.anode_side, source.spot_shape.tolist(), source.power_limit.watts) == ((0, 0, 1), [[1, 2]], 1e5)
+    assert not (scanner.detectors[0].response.sensor.wide_slab or source.spectrum.whole_bins)
+    assert twin.load(folder / "scanner.h5") == scanner == twin.StudyResults.read(folder / "study.h5").best()
+    assert twin.load(folder / "phantom.toml") == twin.load(folder / "phantom.h5")
+    for name in "measurement.h5", "monte_carlo.h5", "measured.h5":
+        np.testing.assert_array_equal(
+            twin.load(folder / name).counts["panel"], raw(name, "detectors/panel/counts", folder)
+        )
+    for name, image in ("reconstruction.h5", "compton"), ("from_measured.h5", "compton"), ("factored.h5", "bases"):
+        np.testing.assert_array_equal(twin.load(folder / name).maps[image], raw(name, f"maps/{image}", folder))
+    np.testing.assert_array_equal(
+        twin.ListMode.read(folder / "list_mode.h5").energy, raw("list_mode.h5", "photons/energy", folder)
+    )
+
+
 if __name__ == "__main__":
     known = set(SURFACE.read_text("utf-8").splitlines()) if SURFACE.exists() else set()
     SURFACE.write_text("\n".join([*sorted(known | set(surface())), ""]), "utf-8")
+    LATEST.mkdir(exist_ok=True)
     for name, item in stored_items().items():
-        if not (STORED / name).exists():
-            item.save(STORED / name)
+        if not (LATEST / name).exists():
+            item.save(LATEST / name)

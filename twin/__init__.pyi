@@ -47,7 +47,8 @@ from .hardware.sources.collimators import FanBeam as FanBeam
 from .hardware.sources.collimators import ParallelBeam as ParallelBeam
 from .hardware.sources.collimators import PencilBeam as PencilBeam
 from .hardware.sources.collimators import RectangularBeam as RectangularBeam
-from .hardware.sources.source import BowTie as BowTie
+from .hardware.sources.focal_spot import PowerLimit as PowerLimit
+from .hardware.sources.shading import BowTie as BowTie
 from .hardware.sources.source import Source as Source
 from .loading import load as load
 from .loading.rotation_axis import find_axis as find_axis

@@ -58,6 +58,10 @@ class AimedMonteCarlo(Engine):
         whole = self._run(scanner, phantom, 2000 * exposures, None, seed, 0)
         counts: dict[str, Any] = {name: array.values for name, array in whole.counts.items()}
         means, variances = ({each.name: np.zeros(counts[each.name].shape) for each in collimated} for _ in range(2))
+        tallies = {
+            name: np.zeros((exposures, scanner.detector(name).layout.count, scanner.detector(name).chain.channel_count))
+            for name in means
+        }
         first, pixels = 2000 * exposures, max((each.layout.count for each in collimated), default=0)
         for histories, cells in self._strata(scanner, phantom) if collimated else ():
             sources = [_narrowed(source, chosen) for source, chosen in zip(scanner.sources, cells, strict=True)]
@@ -67,6 +71,7 @@ class AimedMonteCarlo(Engine):
             first += histories
             for name in means:
                 means[name] += scan.counts[name].values
+                tallies[name] += scan.transport.tallies(name)
                 variances[name] += scan.transport.errors[name].sel(kind="total").values ** 2
         counts |= means
         for name in (name for name, each in counts.items() if not each.any()):
@@ -76,8 +81,7 @@ class AimedMonteCarlo(Engine):
             if name not in means:
                 counts[name] = whole.transport.readings(name, random)  # type: ignore[union-attr]
                 continue
-            tallies = means[name].reshape(exposures, detector.layout.count, -1)
-            counts[name] = detector.chain.read(tallies, None, random).reshape(means[name].shape)
+            counts[name] = scanner.read(detector, tallies[name], random).reshape(means[name].shape)
             if (excess := variances[name].sum() / max(means[name].sum(), 1e-300)) > 1:
                 warn(
                     f"In detector {name!r} the simulation's own error is {excess**0.5:.2g} times the photon noise. "
@@ -145,6 +149,6 @@ def _narrowed(source: Any, cells: Array) -> twin.Source:
         ranges_deg=tuple((low, high) for low, high in runs) or ((0, 0.1),),
         thickness_deg=source.collimator.thickness_deg,
     )
-    return source.with_changes(
-        {"collimator": wedges, "photons": max(source.emitted_photons * cells.mean(), 1e-30), "mas": None}
-    )
+    part, axis = source.with_changes({"collimator": wedges, "photons": 1.0, "mas": None}), np.array([0.0, 0.0, 1.0])
+    scale = source.intensity(axis).sum() / part.intensity(axis).sum()
+    return part.with_changes({"photons": scale if cells.any() else 1e-30})

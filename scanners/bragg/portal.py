@@ -51,6 +51,16 @@ class Portal:
             _refuse("the sources must stand in a row along x, at z = 0")
         if (spot := max(source.spot.max() for source in sources)) > 1:
             warn(f"The Bragg transform takes each focal spot as a point, so one of {spot:g} mm will blur the peaks.")
+        edge = np.radians(fan.opening_deg / 2)
+        shades = [
+            each.intensity(np.array([(np.sin(a), 0, np.cos(a)) for a in (-edge, 0, edge)])).sum(axis=1)
+            for each in sources
+        ]
+        if (uneven := max(1 - each.min() / each.max() for each in shades)) > 0.05:
+            warn(
+                f"The Bragg transform takes each fan as even, and these vary by {uneven:.0%}. Give the sources curved "
+                "filters, with flat_filters=False, and no anode_side along the fan."
+            )
         self.source_x, self.source_y = places[:, 0].copy(), float(places[0, 1])
         self.photons = np.array([source.emitted_photons for source in sources])
         self.opening, self.thickness = np.radians([fan.opening_deg, fan.thickness_deg])

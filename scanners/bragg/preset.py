@@ -68,6 +68,7 @@ def bragg_scatter(
                 direction=(0, 1, 0),
                 collimator=fan,
                 photons=photons,
+                flat_filters=False,  # the paper's fans are even
             )
             for x in np.linspace(-_HALF_WIDTH, _HALF_WIDTH, sources)
         ),

@@ -38,7 +38,14 @@ class DoubleArcs(twin.Model):
                 "The ideal experiment has no energy response. Use physical=True, or model=twin.ComptonScatter()."
             )
         real = detector.faults, detector.chain.saturates, counter is None or counter.charge_sharing
-        if any(real) or source.bow_tie or source.spot.any() or scanner.world == "air":
+        if (
+            any(real)
+            or source.bow_tie
+            or source.spot.any()
+            or source.off_focus
+            or source.anode_side
+            or scanner.world == "air"
+        ):
             warn("The ideal experiment has no faults, dead time, sharing, bow-tie, spot or air. Use physical=True.")
         check_beyond_detector(geometry, phantom)
         if not _always_lit(scanner, phantom.bounds.mean(axis=0)):

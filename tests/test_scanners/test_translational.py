@@ -168,9 +168,13 @@ def test_monte_carlo_gives_the_weighted_arc_integrals():
 
 
 def test_arc_fourier_finds_in_counts_what_it_finds_in_bare_integrals():
-    """Without attenuation and Doppler broadening only the weights differ, and they are divided out."""
+    """Without attenuation, Doppler broadening and escape to the side, only the weights differ. They are divided out."""
     scanner = scanners.translational_compton(physical=True, pixels=24, travel=160).with_changes(
-        {"detectors.response.edges": (185, 245), "detectors.response.bins": 40}
+        {
+            "detectors.response.edges": (185, 245),
+            "detectors.response.bins": 40,
+            "detectors.response.sensor.wide_slab": True,
+        }
     )
     bare = scanner.with_changes(
         {"model": DoubleArcs(), "detectors.response": twin.BinnedCounter(edges=(185, 245), bins=40)}

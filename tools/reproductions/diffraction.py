@@ -230,7 +230,7 @@ def draws(report: Report, mean: twin.Measurement) -> None:
         random = np.random.default_rng([1, seed])
         readings = {
             "scatter": random.poisson(mean.counts["scatter"].values[:, steps]),
-            "transmission": scanner.detector("transmission").chain.read(tallies, None, random),
+            "transmission": scanner.read(scanner.detector("transmission"), tallies, random),
         }
         result = twin.MBIR().reconstruct(twin.Measurement(scanner=scanner, counts=readings, air=mean.air))
         names = {label: twin.name_material(result.profile(regions[label]), usual_library()).name for label in LIQUIDS}

@@ -38,8 +38,9 @@ def run(report: Report) -> None:
         # The sandwich beside the diffraction scanner's counters has no Poisson readings, so it is left out.
         counters = [each for each in point.scanner.detectors if each.response.unit == "counts"]
         # The simulated observer's readings are independent, which they would not be with shared charge.
+        # `tools/validate sensors` has an observer for that.
         counters = [
-            each.with_changes({"response.charge_sharing": 0}) if hasattr(each.response, "charge_sharing") else each
+            each.with_changes({"response.sensor.wide_slab": True}) if each.chain.has_depth else each
             for each in counters
         ]
         scanner, pair = point.scanner.with_changes({"detectors": counters}), (*point.phantoms, *point.alternatives)

@@ -268,7 +268,7 @@ def _union(value: Any, annotation: Any) -> Any:
     absent = value is None or (isinstance(value, str) and value.casefold() == "none" and str not in arms)
     if absent and len(arms) < len(typing.get_args(annotation)):
         return None
-    fitting = [arm for arm in arms if (typing.get_origin(arm) is tuple) == _is_sequence(value)]
+    fitting = [arm for arm in arms if (typing.get_origin(arm) is tuple or arm is np.ndarray) == _is_sequence(value)]
     return convert(value, (fitting or arms)[0])
 
 

@@ -172,7 +172,9 @@ def compare(
     ] = None,
     region: Annotated[str | None, typer.Option(help="The label that figures of a region are for.")] = None,
     materials: Annotated[list[str] | None, typer.Option("--material", help="For bounds and for naming.")] = None,
-    equal: Annotated[str, typer.Option(help="Expose all to equal dose, tube_load or scan_time; or none.")] = "dose",
+    equal: Annotated[
+        str, typer.Option(help="Expose all to equal dose, tube_load, scan_time or power; or none.")
+    ] = "dose",
     budget: Annotated[float | None, typer.Option(help="How much, in Gy, J or s; by default the first's.")] = None,
     repeats: Annotated[int, typer.Option(help="Noisy scans for each reconstructed figure.")] = 3,
     engine: Engine = "analytic",

@@ -11,7 +11,7 @@ import xarray as xr
 
 from twin.base.arrays import Array
 from twin.base.component import Component
-from twin.base.errors import DataError, SettingError
+from twin.base.errors import DataError, SettingError, warn
 from twin.base.promises import public
 from twin.base.seeds import checked_seed
 from twin.data.readings import ByDetector, by_beam, labelled
@@ -24,7 +24,7 @@ from twin.scene.phantom import Phantom
 
 @public(
     "absolute absorbed_fraction air counts engine flat from_line_integrals line_integrals masked noisy phantom",
-    "save scanner seed starved transport with_scanner",
+    "save scanner seed starved transport with_scanner without_dead_time",
 )
 @attrs.frozen(kw_only=True, slots=False, eq=False, repr=False)
 class Measurement(Generic[AnyRig]):
@@ -122,6 +122,26 @@ class Measurement(Generic[AnyRig]):
         depth = -np.log(self.counts[name].where(self._usable(name))) + np.log(air)
         return depth.drop_attrs(deep=False).rename("line_integral")
 
+    def without_dead_time(self) -> "Measurement":
+        """The counts that counters would have read at a low rate, in the scan and in air. Saturated ones are NaN."""
+        rig, found = self.scanner, {"counts": dict(self.counts), "air": dict(self.air)}
+        for detector in (each for each in rig.detectors if each.chain.saturates):
+            if not self.absolute:
+                raise DataError("Dead time can be corrected only in true counts. Load the scan with values='counts'.")
+            for arrays in found.values():
+                values = self.flat(detector.name, arrays[detector.name]).astype(float)
+                known = np.isfinite(values)
+                for index, source in enumerate(rig.sources):
+                    own = rig.exposures.source == index
+                    values[own] = detector.chain.before_dead_time(values[own], rig.exposure_time, source.spectrum)
+                if lost := (known & np.isnan(values)).mean():
+                    warn(
+                        f"In detector {detector.name!r}, {lost:.1%} of the readings of the scan or of its air are too "
+                        "saturated to correct, and are left out. Lower the count rate."
+                    )
+                arrays[detector.name] = values.reshape(self.counts[detector.name].shape)
+        return attrs.evolve(self, counts=found["counts"], air=found["air"])
+
     def noise_floor(self, name: str) -> float:
         """Readings up to this value are starved."""
         return self.scanner.detector(name).chain.noise_floor if self.noisy and self.absolute else 0.0
@@ -153,7 +173,7 @@ class Measurement(Generic[AnyRig]):
 def _modelled_air(rig: Rig, name: str) -> xr.DataArray:
     model = DirectPhotons(rig, rig.detector(name))
     readings = np.array([model.air_reading(beam) for beam in range(len(rig.exposures.beam_source))])
-    return labelled(rig, name, by_beam(rig, name, readings), partial=True)
+    return labelled(rig, name, by_beam(rig, name, rig.in_sequence(rig.detector(name), readings)), partial=True)
 
 
 def _by_name(rig: Rig, arrays: Any, what: str) -> Mapping[str, Any]:

@@ -1,7 +1,7 @@
 """What a Monte Carlo run knows beyond its counts."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import attrs
@@ -15,6 +15,7 @@ from twin.base.errors import DataError, warn
 from twin.base.promises import public
 from twin.data.readings import ByDetector, labelled, shaped
 from twin.formats import native
+from twin.hardware.detectors.detector import Detector
 from twin.hardware.rig import Rig
 from twin.scene.grid import Grid
 from twin.scene.mass import mean_density
@@ -97,7 +98,7 @@ def _pooled(
     return means[0] + gap * two / total, np.sqrt((scatter + gap**2 * one * two / total) / (total * (total - 1)))
 
 
-@public("absorbed absorbed_fraction dose dose_grid energy errors parts phantom photons readings tracks")
+@public("absorbed absorbed_fraction dose dose_grid energy errors parts phantom photons readings tallies tracks")
 @attrs.frozen(kw_only=True, slots=False, eq=False, repr=False)
 class Transport:
     """A Monte Carlo scan's `transport`: expected counts by kind, their errors, and where the energy went.
@@ -118,15 +119,15 @@ class Transport:
     def histories(self) -> int:
         return int(self.estimates.histories.sum())
 
+    def tallies(self, name: str, exposures: Any = slice(None)) -> Array:
+        """A detector's sums over the photons that entered each pixel, as `Rig.read` takes them."""
+        means, _, further = self.estimates.of(self.rig, name)
+        return np.concatenate([means[exposures].sum(axis=1, dtype=float), further[exposures]], axis=-1)
+
     def readings(self, name: str, random: np.random.Generator | None = None) -> xr.DataArray:
         """A detector's readings: noiseless, or with fresh photon noise from `random`."""
-        means, _, further = self.estimates.of(self.rig, name)
-        detector, out = self.rig.detector(name), np.empty(means[:, 0].shape, means.dtype)
-        block = max(1, 2**20 // (out[0].size + further[0].size))
-        for some in (slice(at, at + block) for at in range(0, len(out), block)):
-            tallies = np.concatenate([means[some].sum(axis=1, dtype=float), further[some]], axis=-1)
-            out[some] = detector.chain.read(tallies, self.rig.exposure_time, random)
-        return self._labelled(name, out)
+        found = self.rig.read(self.rig.detector(name), partial(self.tallies, name), random)
+        return self._labelled(name, found.astype(self.estimates.means.dtype, copy=False))
 
     @cached_property
     def parts(self) -> Mapping[str, xr.DataArray]:
@@ -135,6 +136,7 @@ class Transport:
         for detector in self.rig.detectors:
             means, signal = self.estimates.of(self.rig, detector.name)[0], self._signal(detector.name)
             if signal is not None:
+                means = self._spread(detector, means)
                 # Pile-up fills bins that no photon reached; those are shared out like the pixel's whole reading.
                 shares = np.where(means.any(axis=1, keepdims=True), means, means.sum(axis=3, keepdims=True))
                 means = shares * ratio(signal, shares.sum(axis=1))[:, None]
@@ -148,7 +150,10 @@ class Transport:
         for detector in self.rig.detectors:
             (means, errors, _), signal = self.estimates.of(self.rig, detector.name), self._signal(detector.name)
             if signal is not None:
-                errors = errors * ratio(signal, means.sum(axis=1))[:, None]
+                # A reading that takes in its neighbours' signal errs by no more than their errors add up to.
+                errors = (
+                    self._spread(detector, errors) * ratio(signal, self._spread(detector, means).sum(axis=1))[:, None]
+                )
             found[detector.name] = self._by_kind(detector.name, errors, (*KINDS, "total"))
         return ByDetector(found)
 
@@ -206,6 +211,15 @@ class Transport:
             np.linalg.norm(self.estimates.ledger_errors[:, entries], axis=0),
         )
         return xr.Dataset({"energy": (dim, energy, {"units": "keV"}), "error": (dim, error, {"units": "keV"})}, coords)
+
+    def _spread(self, detector: Detector, values: Array) -> Array:
+        """Values (exposures, kinds, pixels, channels), moved to the pixels that read them."""
+        moved = np.empty_like(values)
+        for beam, blocks in self.rig.exposures_by_beam(detector, max(2**22 // values[0].size, 1)):
+            incidence = self.rig.incidence(beam, detector)
+            for some in blocks:
+                moved[some] = detector.chain.spread(values[some], incidence)
+        return moved
 
     def _signal(self, name: str) -> Array | None:
         """What photons add to the readings, as (exposures, pixels, channels), or None if that is just their tally."""

@@ -11,9 +11,9 @@ from twin.base.errors import SettingError, warn
 from twin.base.progress import progress_bar
 from twin.data.measurement import Measurement
 from twin.data.readings import by_beam, shaped
-from twin.engines.engine import Engine, exposures_by_beam
+from twin.engines.engine import Engine
 from twin.hardware.detectors.detector import Detector
-from twin.hardware.detectors.responses import poisson
+from twin.hardware.detectors.noise import poisson
 from twin.hardware.rig import Rig
 from twin.photons.primary import DirectPhotons
 from twin.photons.rays import never_reached, reaches
@@ -106,19 +106,23 @@ class Analytic(Engine):
     ) -> tuple[Array, Array, bool]:
         """Readings by exposure, air readings by beam, and whether any photon is counted at all."""
         exposures, direct = scanner.exposures, DirectPhotons(scanner, detector, phantom, self.samples)
-        shape, done, signal = (detector.layout.count, detector.chain.channel_count), 0, False
-        readings, empty = np.empty((len(exposures.beam), *shape)), np.zeros((len(exposures.beam_source), *shape))
-        for beam, blocks in exposures_by_beam(scanner, detector):
-            empty[beam] = direct.air_reading(beam)
-            for some in blocks:
-                tallies = direct.tallies(beam, some)
-                if scatter is not None:
-                    for at, exposure in enumerate(some):
-                        tallies[at] += scatter.tallies(exposure).sum(axis=0)
-                        report(done + at)  # scatter is slow, and a watcher may be waiting to cancel
-                    signal = signal or bool(tallies[:, detector.chain.pixel_map.gain > 0].any())
-                readings[some] = detector.chain.read(tallies, scanner.exposure_time, random)
-                report(done := done + len(some))
+        empty = np.zeros((len(exposures.beam_source), detector.layout.count, detector.chain.channel_count))
+        done, signal, last = 0, False, -1
+
+        def tallies(some: Array) -> Array:
+            nonlocal done, signal, last
+            if (beam := exposures.beam[some[0]]) != last:
+                empty[beam], last = direct.air_reading(beam), beam
+            found = direct.tallies(beam, some)
+            if scatter is not None:
+                for at, exposure in enumerate(some):
+                    found[at] += scatter.tallies(exposure).sum(axis=0)
+                    report(done + at)  # scatter is slow, and a watcher may be waiting to cancel
+                signal = signal or bool(found[:, detector.chain.pixel_map.gain > 0].any())
+            report(done := done + len(some))
+            return found
+
+        readings, empty = scanner.read(detector, tallies, random), scanner.in_sequence(detector, empty)
         return readings, empty, signal or bool(empty.sum(axis=(0, 2))[detector.chain.pixel_map.dark == 0].any())
 
 

@@ -1,11 +1,9 @@
 """What all engines share."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
 
 import numpy as np
 
-from twin.base.arrays import Array
 from twin.base.component import Component, setting
 from twin.base.errors import SettingError, warn
 from twin.base.limits import require_memory
@@ -51,6 +49,7 @@ def require_room(rig: Rig) -> None:
 
 def check_scene(scanner: Rig, phantom: Phantom) -> None:
     _warn_of_collisions(scanner, phantom)
+    _warn_of_overload(scanner)
     for detector in scanner.detectors:
         _warn_of_wide_pixels(detector)
         _warn_of_narrow_slit(scanner, detector)
@@ -114,8 +113,10 @@ def _warn_of_collisions(scanner: Rig, phantom: Phantom) -> None:
             warn(f"{name} lies inside the phantom's shape {phantom.shapes[index].label or int(index)!r}. Use mm.")
 
 
-def exposures_by_beam(rig: Rig, detector: Detector, most: int = 256) -> Iterator[tuple[int, list[Array]]]:
-    """Each beam with its exposures, in blocks that bound memory and the wait after Ctrl-C."""
-    beams, block = rig.exposures.beam, int(np.clip(2**18 // detector.layout.count, 1, min(most, 256)))
-    for beam, members in enumerate(np.split(np.argsort(beams, kind="stable"), np.cumsum(np.bincount(beams))[:-1])):
-        yield beam, np.split(members, range(block, len(members), block))
+def _warn_of_overload(scanner: Rig) -> None:
+    for name, source in zip(scanner.source_names, scanner.sources, strict=True):
+        if scanner.exposure_time and (share := source.power_share(scanner.exposure_time)) > 1.001:
+            warn(
+                f"Source {name!r} runs at {share:.3g} times its power limit. Lower its output, or give it a longer "
+                "exposure_time or a larger focal_spot."
+            )

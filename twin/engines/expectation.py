@@ -1,6 +1,6 @@
 """The means and variances of a scanner's readings for several phantoms at once, in blocks that bound memory."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ from twin.base.arrays import Array
 from twin.base.errors import warn
 from twin.data.tallies import KINDS, Transport
 from twin.engines.analytic import Analytic
-from twin.engines.engine import check_scene, exposures_by_beam
+from twin.engines.engine import check_scene
 from twin.hardware.detectors.detector import Detector
 from twin.hardware.rig import Rig
 from twin.photons.primary import DirectPhotons
@@ -27,6 +27,7 @@ class Moments(NamedTuple):
     exposures: Array
     mean: Array
     variance: Array
+    gram: Callable[[Array, Array], Array] | None = None  # as the detection chain gives it
 
 
 def moments(
@@ -54,10 +55,10 @@ def moments(
         if engine.adds_scatter(scanner, detector):
             scatter = SharedScatter(scanner, detector, phantoms, engine.scatter_points, engine.doppler, REPLICAS)
         size = detector.layout.count * detector.chain.channel_count * len(phantoms) * (REPLICAS if scatter else 1)
-        for beam, blocks in exposures_by_beam(scanner, detector, max(_BLOCK // size, 1)):
+        for beam, blocks in scanner.exposures_by_beam(detector, max(_BLOCK // size, 1)):
             for model in direct[1:]:
                 model.share_lighting(direct[0], beam)
-            spectrum = scanner.sources[scanner.exposures.beam_source[beam]].spectrum
+            incidence = scanner.incidence(beam, detector)
             for some in blocks:
                 tallies = np.array([[model.tallies(beam, some) for model in direct]])
                 if scatter is not None:
@@ -65,7 +66,7 @@ def moments(
                     tallies = tallies + np.stack(each, axis=2)
                 if background is not None:
                     tallies += _unmodelled(background, detector, some, scatter is not None)
-                yield Moments(detector, some, *detector.chain.moments(tallies, scanner.exposure_time, spectrum))
+                yield Moments(detector, some, *detector.chain.moments(tallies, scanner.exposure_time, incidence))
 
 
 def _unmodelled(transport: Transport, detector: Detector, exposures: Array, has_single_scatter: bool) -> Array:

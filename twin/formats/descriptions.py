@@ -13,6 +13,7 @@ from twin.base.errors import FileError
 from twin.base.limits import DEEPEST, require_shallow
 from twin.formats import native
 from twin.formats.atomic import replacing
+from twin.formats.migration import migrated
 from twin.formats.text import read_text
 
 
@@ -44,7 +45,7 @@ def read_toml(path: str | PathLike[str]) -> dict[str, Any]:
     require_shallow(table, repr(str(path)))
     found = table.pop(next((key for key in table if key.casefold() == "format_version"), ""), native.VERSION)
     native.require_known_version(found, path)
-    return table
+    return migrated(table, found)
 
 
 def _with_lists(value: Any) -> Any:

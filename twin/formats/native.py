@@ -18,9 +18,10 @@ from twin.base.limits import require_memory, require_shallow
 from twin.formats import hdf5, notes, tagged
 from twin.formats.atomic import PatientFile, replacing
 from twin.formats.lazy import Key, lazy_variable
+from twin.formats.migration import migrated
 
 FORMAT = "scanner-twin"
-VERSION = 1
+VERSION = 2
 LAZY_BYTES = 2**25  # a smaller array is always read at once
 
 
@@ -94,7 +95,7 @@ def read_description(group: h5py.Group) -> Any:
 
     found = json.loads(read_values(group["description"]), object_hook=fetched)
     require_shallow(found, f"The description {group.name!r}")
-    return found
+    return migrated(found, int(group.file.attrs.get("format_version", VERSION)))
 
 
 def write_arrays(parent: h5py.Group, name: str, arrays: Mapping[Any, xr.DataArray]) -> None:

@@ -1,18 +1,19 @@
 """The hardware of a scanner as a whole, and the table of exposures that follows from it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
 from twin.base import frames
-from twin.base.arrays import Array, Vector
+from twin.base.arrays import Array, Vector, unit
 from twin.base.component import Component, setting
 from twin.base.errors import unknown
 from twin.base.limits import require_memory
 from twin.base.promises import public
+from twin.hardware.detectors.chain import Incidence
 from twin.hardware.detectors.detector import Detector
 from twin.hardware.motion import Motion, Steps, SwitchedSources, joined
 from twin.hardware.sources.source import Source
@@ -20,6 +21,8 @@ from twin.physics.materials import Material
 from twin.scene._solids import Solids
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
+
+_STEEPEST_SLOPE = 3.0  # of a ray in a sensor, up to which its signal is carried along
 
 
 @public("axes beam beam_frame beam_source poses shape source")
@@ -62,7 +65,7 @@ class Purpose:
         return None
 
 
-@public("detector enclosing_ball exposures medium to_phantom")
+@public("detector enclosing_ball exposures medium read to_phantom")
 class Rig(Component):
     """Sources, detectors and their motion. Engines, operators and models take this; `Scanner` adds what users do."""
 
@@ -87,6 +90,8 @@ class Rig(Component):
         dims = [motion.dim for motion in self._motions]
         for detector in self.detectors:
             self._check_detector(detector, dims)
+        if self.exposure_time is None and any(source.power_limit for source in self.sources):
+            self._refuse("a source has a power limit, so the scanner needs exposure_time=, in s.")
         self.exposures  # noqa: B018
 
     def _check_detector(self, detector: Detector, motion_dims: list[str]) -> None:
@@ -154,6 +159,52 @@ class Rig(Component):
         poses = frames.poses(shifts=np.zeros((count, 3))) if whole.poses is None else whole.poses
         return Exposures(axes, poses, beam, beam_source, beam_frame)
 
+    def exposures_by_beam(self, detector: Detector, most: int = 256) -> Iterator[tuple[int, list[Array]]]:
+        """Each beam with its exposures, in blocks that bound memory and the wait after Ctrl-C."""
+        beams, block = self.exposures.beam, int(np.clip(2**18 // detector.layout.count, 1, min(most, 256)))
+        for beam, members in enumerate(np.split(np.argsort(beams, kind="stable"), np.cumsum(np.bincount(beams))[:-1])):
+            yield beam, np.split(members, range(block, len(members), block))
+
+    def incidence(self, beam: int, detector: Detector) -> Incidence:
+        """Pixels outside the beam get photons from all sides, so theirs are taken to land where they enter."""
+        source, frame = self.sources[self.exposures.beam_source[beam]], self.exposures.beam_frame[beam]
+        if not detector.chain.has_depth:
+            return Incidence(source.spectrum)
+        pixels = detector.layout.pixels
+        offsets = pixels.centers - source.position
+        lit = source.may_light(np.stack([offsets, pixels.across, pixels.upward], axis=1) @ frame.T)
+        headings = frame[2] if source.collimator.parallel else offsets
+        inward = -(headings * pixels.normals).sum(axis=1) * (lit & (offsets @ frame[2] > 0))
+        runs = np.column_stack([(headings * unit(edge)).sum(axis=1) for edge in (pixels.upward, pixels.across)])
+        slopes = np.divide(runs, inward[:, None], out=np.zeros_like(runs), where=inward[:, None] > 0)
+        return Incidence(source.spectrum, slopes.clip(-_STEEPEST_SLOPE, _STEEPEST_SLOPE) if slopes.any() else None)
+
+    def read(
+        self, detector: Detector, tallies: Array | Callable[[Array], Array], random: np.random.Generator | None = None
+    ) -> Array:
+        """A whole scan's readings (exposures, pixels, channels): the means, or with `random` a noisy draw.
+
+        tallies: sums of `chain.tally_matrix` over the photons that enter each pixel, as (exposures, pixels, columns).
+        A function may give them for some exposures at a time, all of one beam.
+        """
+        chain = detector.chain
+        readings = np.empty((len(self.exposures.beam), detector.layout.count, chain.channel_count))
+        for beam, blocks in self.exposures_by_beam(detector, max(2**22 // readings[0].size, 1)):
+            incidence = self.incidence(beam, detector)
+            for some in blocks:
+                own = tallies(some) if callable(tallies) else np.asarray(tallies[some], float)
+                readings[some] = chain.read_together(own, self.exposure_time, incidence, random)
+        chain.remember(readings, self.exposure_time, random)
+        return readings
+
+    def in_sequence(self, detector: Detector, air: Array) -> Array:
+        """Air readings by beam, with what the beams before each leave of theirs."""
+        beams = self.exposures.beam
+        if len(air) == 1 or not detector.chain.remembers(self.exposure_time):
+            return air
+        detector.chain.remember(readings := air[beams], self.exposure_time, None)
+        return np.array([np.median(readings[beams == beam], axis=0) for beam in range(len(air))])
+
     def reading_axes(self, name: str) -> dict[str, tuple[Any, str]]:
         """The axes of a detector's readings, in order, each with its coordinates and unit."""
         detector = self.detector(name)
@@ -181,7 +232,7 @@ class Rig(Component):
         every = np.concatenate(points)
         center = (every.min(axis=0) + every.max(axis=0)) / 2
         spreads = [
-            np.linalg.norm(source.spot)
+            np.linalg.norm(source.emitter.extent)
             + source.collimator.parallel * 1.5 * np.abs(source.collimator.triangles[0]).max()
             for source in self.sources
         ]

@@ -59,9 +59,9 @@ class ComptonMap:
         self._parts, poses = [parts_of(detector, grid) for detector in rig.detectors], distinct_poses(rig)
         self._require_room(len(poses.first_exposure))
 
-        self.light = illumination(rig, grid)
+        self.light = illumination(rig, grid, basis)
         sites = Sites(rig, self._parts, poses, self.light.origins)
-        self._entry_view, entries, through_bow_tie = _entries(self.light, sites.view_of_exposure, support)
+        self._entry_view, entries, shaded = _entries(self.light, sites.view_of_exposure, support)
         if not len(entries.voxel):
             raise SettingError(f"No beam crosses {grid}. Check its center, and that its spacing is in mm.")
         directions, through_air, solid_angles = sites.sight(grid)
@@ -69,7 +69,7 @@ class ComptonMap:
             raise SettingError("No pixel sees the grid. Check that the detectors face it, and their collimators.")
 
         self._paths = SitePaths(sites.places, grid)
-        self._fixed_paths = self._hardware_paths(sites, entries, through_air, through_bow_tie)
+        self._fixed_paths = self._hardware_paths(entries, through_air, shaded)
         rules = spectral_rules(rig, self.channels, basis, coherent=coherent, doppler=doppler)
         rays = self._broken_rays(sites, entries, rules)
         in_parallel(_broken_rays.tabulate, len(rays.pieces.sites), rays, directions, solid_angles)
@@ -80,14 +80,10 @@ class ComptonMap:
         each = (36.0 if len(self.grid.shape) == 2 else 100.0) * len(self.basis)
         require_memory(each * pairs, "The scatter model", "Use a coarser grid, or group the pixels.")
 
-    def _hardware_paths(self, sites: Sites, entries: Entries, through_air: Array, through_bow_tie: Array) -> Array:
-        """What the air and the bow-ties add to the images' paths, as (sites, voxels, functions)."""
+    def _hardware_paths(self, entries: Entries, through_air: Array, shaded: Array) -> Array:
+        """What the air and the sources' shading add to the images' paths, as (sites, voxels, functions)."""
         paths = through_air[..., None] * self.basis.coefficients(self.rig.medium).astype(np.float32)
-        for index, source in enumerate(self.rig.sources):
-            if source.bow_tie is not None:
-                own = sites.source_of_view[self._entry_view] == index
-                added = np.outer(through_bow_tie[own], self.basis.coefficients(source.bow_tie.material))
-                paths[self._entry_view[own], entries.voxel[own]] += added
+        paths[self._entry_view, entries.voxel] += shaded
         return paths
 
     def _broken_rays(self, sites: Sites, entries: Entries, rules: SpectralRules) -> BrokenRays:
@@ -242,7 +238,7 @@ def _rows(array: Array) -> Array:
 
 
 def _entries(light: Illumination, view_of: Array, support: Array | None) -> tuple[Array, Entries, Array]:
-    """The lit pairs of view and voxel: each one's view, the entries, and each one's path through the bow-tie."""
+    """The lit pairs of view and voxel: each one's view, the entries, and what shading adds to each one's paths."""
     lit = sparse.coo_array(light.fluence)
     exposure, voxel = lit.coords
     kept = lit.data > 1e-6 * light.fluence.max(axis=1).toarray().ravel()[exposure]
@@ -251,10 +247,11 @@ def _entries(light: Illumination, view_of: Array, support: Array | None) -> tupl
     keys = view_of[exposure[kept]] * lit.shape[1] + voxel[kept]
     order = np.flatnonzero(kept)[np.argsort(keys, kind="stable")]
     entries, entry_of, counts = np.unique(np.sort(keys), return_inverse=True, return_counts=True)
-    filtered = (
-        light.filtered[exposure[order], voxel[order]] if light.filtered.nnz and len(order) else np.zeros(len(order))
-    )
-    paths = np.bincount(entry_of, filtered) / np.bincount(entry_of, lit.data[order])
+    paths = np.zeros((len(entries), len(light.filtered)))
+    for column, filtered in zip(paths.T, light.filtered, strict=True):
+        if filtered.nnz and len(order):
+            column[:] = np.bincount(entry_of, filtered[exposure[order], voxel[order]])
+            column /= np.bincount(entry_of, lit.data[order])
     views, voxels = np.divmod(entries, lit.shape[1])
     first_beam = np.concatenate([[0], counts.cumsum()])
     return views, Entries(voxels, first_beam, exposure[order].astype(np.int32), lit.data[order]), paths

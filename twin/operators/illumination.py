@@ -13,29 +13,32 @@ from twin.hardware.rig import Rig
 from twin.operators.ray_transform import along_rays
 from twin.photons.rays import Rays
 from twin.photons.single_scatter import beam_rays
+from twin.physics.attenuation_basis import TWO_EFFECTS, AttenuationBasis
 from twin.scene.grid import Grid
 
 _FAR = 1e6  # mm: where a wide parallel beam is taken to come from
 
 
 class Illumination(NamedTuple):
-    fluence: sparse.csr_array  # (exposures, voxels): photons before the bow-tie, times their path in mm
-    filtered: sparse.csr_array  # the same, times the path through the bow-tie
+    fluence: sparse.csr_array  # (exposures, voxels): photons times their path in mm
+    filtered: list[sparse.csr_array]  # the same, times what the source's shading adds to each function of the basis
     origins: Array  # (exposures, 3): the point that the photons come from, in the phantom's frame
 
 
-def illumination(rig: Rig, grid: Grid) -> Illumination:
+def illumination(rig: Rig, grid: Grid, basis: AttenuationBasis) -> Illumination:
     rows, origins, heights = zip(
-        *((sparse.csr_array(lit.T), origin, height) for lit, origin, height in lit_voxels(rig, grid)), strict=True
+        *((sparse.csr_array(lit.T), origin, height) for lit, origin, height in lit_voxels(rig, grid, basis)),
+        strict=True,
     )
     if len(grid.shape) == 2 and (thickest := max(heights)) > max(grid.spacing_xyz[:2].min(), 5.0):
         warn(f"The beam lies {thickest:.0f} mm (rms) from the slice that must hold all scatter. Use a 3-D grid.")
     both = sparse.csr_array(sparse.vstack(rows))
-    return Illumination(both[::2], both[1::2], np.array(origins))
+    fluence, *filtered = (both[start :: 1 + len(basis)] for start in range(1 + len(basis)))
+    return Illumination(fluence, filtered, np.array(origins))
 
 
-def lit_voxels(rig: Rig, grid: Grid) -> Iterator[tuple[Array, Array, float]]:
-    """For each exposure: `fluence` and `filtered` as (voxels, 2), the origin, and the beam's rms height in the grid."""
+def lit_voxels(rig: Rig, grid: Grid, basis: AttenuationBasis = TWO_EFFECTS) -> Iterator[tuple[Array, Array, float]]:
+    """For each exposure: `fluence` and `filtered` as columns, the origin, and the beam's rms height in the grid."""
     exposures, voxel = rig.exposures, grid.spacing_xyz[: len(grid.shape)].min()
     size = float(np.linalg.norm(grid.counts_xyz * grid.spacing_xyz))
     for pose, beam in zip(exposures.poses, exposures.beam, strict=True):
@@ -57,10 +60,11 @@ def lit_voxels(rig: Rig, grid: Grid) -> Iterator[tuple[Array, Array, float]]:
             np.array([0, count]),
         )
         heights = frames.moved(pose, starts + (reach - size) * headings)[:, 2] - grid.center_xyz[2]
-        photons = shares * source.photons_before_bow_tie.sum()
+        added = filtered @ source.shading.in_basis(basis)
+        photons = shares * source.photons_before_shading.sum() * np.exp(-added[:, 0])
         wide = source.collimator.parallel and spans.max() > 2 * voxel
         yield (
-            along_rays(rays, grid).T @ np.column_stack([photons, photons * filtered]),
+            along_rays(rays, grid).T @ np.column_stack([photons, photons[:, None] * added[:, 1:]]),
             position - wide * _FAR * (pose[:, :3] @ frame[2]),
             float(np.sqrt(shares @ heights**2)),
         )

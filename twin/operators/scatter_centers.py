@@ -21,7 +21,7 @@ from twin.base.sequences import GOLDEN
 from twin.hardware.detectors.detector import Detector
 from twin.hardware.rig import Rig
 from twin.operators import _scatter_centers
-from twin.photons.lighting import light
+from twin.photons.rays import near_beam
 from twin.photons.single_scatter import beam_rays
 from twin.physics.materials import Material
 from twin.scene.grid import Grid
@@ -171,12 +171,11 @@ def _sights(rig: Rig, grid: Grid, detectors: list[Detector], beam: int, samples:
     depths = near + (far - near) * ((np.arange(len(starts)) * GOLDEN + 0.5) % 1)
     places, lengths = starts + depths[:, None] * headings, shares * (far - near)
     air = rig.medium.attenuation(energies)
-    bow_tie = source.bow_tie.material.attenuation(energies) if source.bow_tie else 0 * energies
     sights = []
     for detector in detectors:
         pixels, hardest = detector.layout.pixels, energies[-1:]
         wall, usable = float(detector.chain.wall_attenuation(hardest)[0]), detector.chain.pixel_map.working.copy()
-        usable[light(rig, beam, detector).pixels] = False
+        usable[near_beam(rig, beam, detector)] = False
         for pixel in np.flatnonzero(usable).tolist():
             seen = _scatter_centers.seen_points(
                 places, headings, pixels, pixel, *detector.chain.acceptance_tables, wall
@@ -196,10 +195,10 @@ def _sights(rig: Rig, grid: Grid, detectors: list[Detector], beam: int, samples:
                 back = places[few] - pixels.centers[pixel]
                 passing = detector.chain.acceptance(np.full(len(few), pixel), unit(back), energies)
                 passing = np.divide(passing, passing[:, -1:], out=np.ones_like(passing), where=passing[:, -1:] > 0)
-                passing *= np.exp(
-                    -np.outer(filtered[few], bow_tie) - np.outer(depths[few] + np.linalg.norm(back, axis=1), air)
-                )
-                photons = source.photons_before_bow_tie * passing.mean(axis=0)
+                passing *= np.exp(-np.outer(depths[few] + np.linalg.norm(back, axis=1), air))
+                passing *= source.shading.passing(filtered[few])
+                passing *= detector.chain.slant_gains(detector.chain.secants(pixel, unit(back)), energies)[:, 0]
+                photons = source.photons_before_shading * passing.mean(axis=0)
                 centers.append((below[-1], photons, places[which[picks]], seen[picks, 2]))
             betas, spectra, points, half_sines = zip(*centers, strict=True)
             sights.append(

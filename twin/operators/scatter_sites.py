@@ -1,12 +1,19 @@
 """The places between which broken rays run, and what each of them sees of a grid."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import RegularGridInterpolator
 
 from twin.base.arrays import Array
+from twin.hardware.detectors._slant import STEEPEST
+from twin.hardware.detectors.cascade import typical_energies
 from twin.hardware.detectors.detector import Detector
 from twin.hardware.rig import Rig
+from twin.physics.atoms import compton_shift
+from twin.physics.constants import LOWEST_ENERGY
+from twin.physics.spectra import Spectrum
 from twin.scene.grid import Grid
 
 _WIDEST_PART = 2.5  # voxels. A wider pixel would blur angles, so it is cut into parts
@@ -71,8 +78,10 @@ class Sites:
             for detector, parts in zip(rig.detectors, self._parts, strict=True)
             for pixel in parts.pixel
         ]
-        energy = np.array([max(source.spectrum.mean_energy for source in rig.sources)])
+        spectrum = max((source.spectrum for source in rig.sources), key=lambda each: each.mean_energy)
+        energy = np.array([spectrum.mean_energy])
         travel = max(np.linalg.norm(source.position) for source in rig.sources)
+        to_sources: dict[int, Array] = {}
         for site, place in enumerate(self.places):
             lengths = np.maximum(np.linalg.norm(place - points, axis=1), grid.spacing_xyz.min() / 2)
             directions[site] = towards = (place - points) / lengths[:, None]
@@ -85,5 +94,27 @@ class Sites:
                 # A part has its share of the area, and so the solid angle of the whole pixel from that much farther.
                 offsets = seen_from * (lengths * np.sqrt(parts))[:, None]
                 solid_angles[site] = detector.layout.pixels.solid_angles(pixel, offsets)
+                if detector.chain.has_depth:
+                    if pose not in to_sources:
+                        to_sources = {pose: directions[: self.views][self.pose_of_view == pose].mean(axis=0)}
+                    cosines, secants = (
+                        -(to_sources[pose] * towards).sum(axis=1),
+                        detector.chain.secants(pixel, seen_from),
+                    )
+                    passing *= _slant_gains(detector, spectrum)(np.column_stack([cosines, secants]))
                 solid_angles[site] *= passing * detector.chain.pixel_map.gain[pixel]
         return directions, distances, solid_angles
+
+
+@lru_cache(maxsize=16)
+def _slant_gains(detector: Detector, spectrum: Spectrum) -> RegularGridInterpolator:
+    """What a slant adds to all channels together, by the cosine of the scattering angle and the secant at the pixel."""
+    chain, cosines, secants = detector.chain, np.linspace(-1, 1, 13), np.geomspace(1, STEEPEST, 32)
+    (energies, photons), table = typical_energies(spectrum.energies, spectrum.weights), []
+    for cosine in cosines:
+        after = np.maximum(energies * compton_shift(energies, cosine), LOWEST_ENERGY)
+        signal = photons * chain.matrix(after).T + 1e-300
+        table.append(
+            (chain.slant_gains(secants, after)[:, chain.layer_of_channel] * signal).sum(axis=(1, 2)) / signal.sum()
+        )
+    return RegularGridInterpolator((cosines, secants), np.array(table), bounds_error=False, fill_value=None)

@@ -38,7 +38,7 @@ def spectral_rules(
     groups, known, table_of = -(-widest * nodes // WIDTH), dict[Any, Array](), []
     for source in rig.sources:
         for detector in rig.detectors:
-            key = source.spectrum, detector.response, channels[detector.name].tobytes()
+            key = source.spectrum, detector.response, detector.chain.cell, channels[detector.name].tobytes()
             if key not in known:
                 lanes = _lanes(source, detector, channels[detector.name], basis, nodes, coherent, doppler)
                 padded = np.pad(lanes, ((0, 0), (0, 0), (0, groups * WIDTH - lanes.shape[2])))

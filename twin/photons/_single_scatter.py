@@ -12,6 +12,7 @@ from twin.base.sequences import FOUR_STEPS, GOLDEN
 from twin.hardware.detectors import _solid_angle
 from twin.hardware.detectors._acceptance import accepted
 from twin.hardware.detectors._response_table import EnergyCells, cell_of
+from twin.hardware.detectors._slant import gain
 from twin.physics._lookup import (
     COHERENT,
     COMPTON,
@@ -45,6 +46,7 @@ class Seen(NamedTuple):
     plates: Array
     walls: Array  # (1, energies, 1)
     cells: EnergyCells
+    slant: Array  # `DetectionChain.slant_tables`, by cell
 
 
 @kernel
@@ -103,13 +105,17 @@ def _add(
     z: float,
     energy: float,
     photons: float,
+    secant: float,
     out: Array,
 ) -> None:
     if energy >= LOWEST_ENERGY:
         passing = accepted(seen.axes, pixel, seen.plates, -x, -y, -z, at_energy(seen.walls, 0, energy, 0))
-        out[index(cell_of(seen.cells, energy))] += (
-            photons * passing * simd.exp(-optical_depth(tables.sections, paths, energy))
-        )
+        cell, slant = cell_of(seen.cells, energy), seen.slant
+        photons *= passing * simd.exp(-optical_depth(tables.sections, paths, energy))
+        if len(slant) == 0:
+            out[index(cell)] += photons
+        for layer in range(len(slant)):
+            out[index(layer * slant.shape[1] + cell)] += photons * gain(slant, layer, cell, secant)
 
 
 @kernel
@@ -125,7 +131,7 @@ def gather(
     electrons: int,
     out: Array,
 ) -> None:
-    """Add to out[process, pixel, energy cell].
+    """Add to out[process, pixel, layer of the sensor and energy cell].
 
     Each point sends one in `stride` of its energies to a spot of its own on the pixel. Compton photons are spread over
     so many `electrons` for Doppler broadening, or none.
@@ -134,6 +140,7 @@ def gather(
     places, headings, materials, photons = points
     for pixel in range(start, stop):
         face = np.cross(seen.across[pixel], seen.upward[pixel])
+        area = math.sqrt(face[0] ** 2 + face[1] ** 2 + face[2] ** 2)
         hardest, drawn, count = at_energy(seen.walls, 0, energies[-1], 0), pixel * FOUR_STEPS[3], 0
         for point in range(len(materials)):
             a, b = (point * FOUR_STEPS[0]) % 1.0 - 0.5, (point * FOUR_STEPS[1]) % 1.0 - 0.5
@@ -152,11 +159,12 @@ def gather(
                 x * headings[point, 0] + y * headings[point, 1] + z * headings[point, 2],
                 materials[point],
             )
+            secant = area * distance / facing
             solid_angle, count = _solid_angle.bounded(facing, distance), count + 1
             for line in range(int((count * FOUR_STEPS[2]) % 1.0 * stride), len(energies), stride):
                 energy, arriving = energies[line], photons[point, line] * solid_angle * stride
                 coherent = arriving * per_steradian(tables, COHERENT, material, energy, cosine)
-                _add(tables, seen, paths, pixel, x, y, z, energy, coherent, out[1, pixel])
+                _add(tables, seen, paths, pixel, x, y, z, energy, coherent, secant, out[1, pixel])
                 compton = arriving * per_steradian(tables, COMPTON, material, energy, cosine) / max(electrons, 1)
                 for _ in range(max(electrons, 1)):
                     after = energy * compton_ratio(energy, cosine)
@@ -166,4 +174,4 @@ def gather(
                         if shifted > 0.0:
                             after = shifted
                             break
-                    _add(tables, seen, paths, pixel, x, y, z, after, compton, out[0, pixel])
+                    _add(tables, seen, paths, pixel, x, y, z, after, compton, secant, out[0, pixel])

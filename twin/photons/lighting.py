@@ -12,8 +12,11 @@ from twin.hardware.detectors import _solid_angle
 from twin.hardware.detectors.detector import Detector
 from twin.hardware.rig import Rig
 from twin.hardware.sources.collimators import Collimator
+from twin.hardware.sources.focal_spot import FocalSpot
 from twin.hardware.sources.source import Source
 from twin.photons import _clip
+
+_FEWEST_IN_HALO = 16
 
 
 class Lighting(NamedTuple):
@@ -23,7 +26,7 @@ class Lighting(NamedTuple):
     starts: Array
     ends: Array
     shares: Array  # of the photons in the collimator's openings
-    bow_tie: Array  # path through it, in mm
+    shading: Array  # the paths of the source's `Shading`
 
 
 def light(rig: Rig, beam: int, detector: Detector, samples: int = 1) -> Lighting:
@@ -31,18 +34,17 @@ def light(rig: Rig, beam: int, detector: Detector, samples: int = 1) -> Lighting
     source, frame = rig.sources[rig.exposures.beam_source[beam]], rig.exposures.beam_frame[beam]
     collimator, (centers, across, upward) = source.collimator, detector.layout.pixels
     local = np.stack([centers - source.position, across, upward], axis=1) @ frame.T
-    lattice = _lattice(samples)
-    spots = np.column_stack([(lattice[:, 2:] - 0.5) * source.spot, np.zeros(samples)])
+    places, spots, shares = _ray_ends(source.emitter, samples)
     planes, bounds = _bounding_planes(collimator)
-    near = np.flatnonzero(_may_be_lit(local, source))
-    local, found = local[near], np.zeros((samples, len(near), 3))
-    for sample, (spot, (s, t)) in enumerate(zip(spots, lattice[:, :2], strict=True) if len(near) else ()):
+    near = np.flatnonzero(source.may_light(local))
+    local, found = local[near], np.zeros((len(spots), len(near), 3))
+    for sample, (spot, (s, t)) in enumerate(zip(spots, places, strict=True) if len(near) else ()):
         seen = _from_spot(local, spot, source)
         in_parallel(_clip.overlap, len(seen), seen, planes, bounds, collimator.parallel, s, t, found[sample], grain=512)
     # The threshold drops slivers that rounding leaves where a beam's edge meets a pixel's.
     lit = found[..., 0].sum(axis=0) > 1e-9 * found[..., 0].max(initial=0)
     sizes, a, b = found[:, lit].transpose(2, 1, 0)
-    local = local[lit, None]
+    sizes, local = sizes * shares, local[lit, None]
     ends = local[:, :, 0] + a[..., None] * local[:, :, 1] + b[..., None] * local[:, :, 2]
     if collimator.parallel:
         in_opening = (ends - spots * (1 - ends[..., 2:] / (source.distance or 1))) * (1, 1, 0)
@@ -57,41 +59,44 @@ def light(rig: Rig, beam: int, detector: Detector, samples: int = 1) -> Lighting
         near[lit],
         starts @ frame + source.position,
         ends @ frame + source.position,
-        np.ascontiguousarray(sizes / (samples * collimator.size)),
-        np.ascontiguousarray(source.bow_tie_path(in_opening)),
+        np.ascontiguousarray(sizes / collimator.size),
+        np.ascontiguousarray(source.shading.paths(in_opening)),
     )
 
 
 def arriving_spectra(rig: Rig, source: Source, detector: Detector, lighting: Lighting) -> tuple[Array, Array]:
     """The distinct spectra that reach pixels when there is no phantom, and the one for each lit pixel.
 
-    They are relative, and go by each pixel's first ray.
+    They are (spectra, layers, energies), with what a slant adds in each layer of the sensor. They are relative, and go
+    by each pixel's first ray.
     """
-    energies, towards = source.spectrum.energies, lighting.starts[:, 0] - lighting.ends[:, 0]
-    features = [lighting.bow_tie[:, 0].round(2), np.linalg.norm(towards, axis=1).round(-1) * (rig.world == "air")]
+    energies, towards, chain = source.spectrum.energies, lighting.starts[:, 0] - lighting.ends[:, 0], detector.chain
+    air, secants = (
+        np.linalg.norm(towards, axis=1).round(-1) * (rig.world == "air"),
+        chain.secants(lighting.pixels, unit(towards)),
+    )
+    features = [source.shading.kinds(lighting.shading[:, 0]), air, np.log(secants).round(2)]
     if detector.collimator is not None:
-        probes = detector.chain.acceptance(lighting.pixels, unit(towards), energies[[0, -1]])
+        probes = chain.acceptance(lighting.pixels, unit(towards), energies[[0, -1]])
         features.append((probes[:, 0] / np.maximum(probes[:, 1], 1e-300)).round(3))
     _, first, which = np.unique(np.column_stack(features), axis=0, return_index=True, return_inverse=True)
-    depth = np.outer(features[1][first], rig.medium.attenuation(energies))
-    if source.bow_tie is not None:
-        depth += np.outer(lighting.bow_tie[first, 0], source.bow_tie.material.attenuation(energies))
-    accepted = detector.chain.acceptance(lighting.pixels[first], unit(towards[first]), energies)
-    return source.spectrum.weights * np.exp(-depth) * accepted, which.ravel()
+    passing = np.exp(-np.outer(air[first], rig.medium.attenuation(energies)))
+    passing *= source.shading.passing(lighting.shading[first, 0])
+    passing *= chain.acceptance(lighting.pixels[first], unit(towards[first]), energies)
+    return (source.spectrum.weights * passing)[:, None] * chain.slant_gains(secants[first], energies), which.ravel()
 
 
-def _may_be_lit(local: Array, source: Source) -> Array:
-    """A quick, generous test that spares the exact one for most pixels of a narrow beam."""
-    corners = source.collimator.triangles[0].reshape(-1, 3)
-    size = np.abs(local[:, 1:, :2]).sum(axis=1) + source.spot
-    depth = np.abs(local[:, 0, 2:]) + np.abs(local[:, 1:, 2:]).sum(axis=1)
-    if source.collimator.parallel:
-        reach = np.abs(corners[:, :2]).max(axis=0) + source.spot * depth / (source.distance or 1)
-    elif corners[:, 2].min() > 0.01:
-        reach = np.abs(corners[:, :2] / corners[:, 2:]).max(axis=0) * depth
-    else:
-        return np.ones(len(local), bool)
-    return (np.abs(local[:, 0, :2]) <= reach + size).all(axis=1)
+def _ray_ends(spot: FocalSpot, samples: int) -> tuple[Array, Array, Array]:
+    """For each ray: where it ends on the pixel, from 0 to 1; its offset on the anode; and its share of the photons."""
+    lattice = _lattice(samples)
+    places, offsets, shares = lattice[:, :2], spot.core(lattice[:, 2:]), np.full(samples, 1 / samples)
+    if samples == 1:
+        offsets = np.zeros((1, 2))
+    elif spot.off_focus:  # the halo gets rays of its own, however faint it is
+        more = _lattice(max(samples, _FEWEST_IN_HALO))
+        places, offsets = np.vstack([places, more[:, :2]]), np.vstack([offsets, spot.in_halo(more[:, 2:])])
+        shares = np.append(shares * (1 - spot.off_focus), np.full(len(more), spot.off_focus / len(more)))
+    return places, np.pad(offsets, ((0, 0), (0, 1))), shares
 
 
 def _from_spot(local: Array, spot: Array, source: Source) -> Array:

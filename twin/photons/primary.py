@@ -5,7 +5,7 @@ tally[pixel, column] = Σ_rays Σ_E photons(E) · share · exp(−Σ_m μ_m(E)·
 
 import numpy as np
 
-from twin.base.arrays import Array
+from twin.base.arrays import Array, unit
 from twin.base.kernels import in_parallel
 from twin.hardware.detectors.detector import Detector
 from twin.hardware.rig import Rig
@@ -25,6 +25,7 @@ class DirectPhotons:
         self.samples = samples or int(np.clip(2 ** np.floor(np.log2(2e6 / readings)), 4, 64))
         self._spectral: dict[int, _primary.Spectral] = {}
         self._lit: tuple[int, Lighting] | None = None
+        self._secants: tuple[int, Array] | None = None
 
     def lighting(self, beam: int) -> Lighting:
         if self._lit is None or self._lit[0] != beam:
@@ -41,24 +42,33 @@ class DirectPhotons:
         lighting, solids = self.lighting(beam), (_NOTHING if empty else self.phantom).solids
         spectral = self._spectral_tables(self.rig.exposures.beam_source[beam])
         out = np.zeros((len(poses), self.detector.layout.count, len(spectral.response)))
-        arguments = lighting, poses, solids, spectral, *self.detector.chain.acceptance_tables, out
+        if self._secants is None or self._secants[0] != beam:
+            towards = unit(np.einsum("ps,psx->px", lighting.shares, lighting.starts - lighting.ends))
+            self._secants = beam, self.detector.chain.secants(lighting.pixels, towards)
+        secants = self._secants[1]
+        arguments = lighting, poses, solids, spectral, *self.detector.chain.acceptance_tables, secants, out
         in_parallel(_primary.transmit, len(lighting.pixels), *arguments, grain=1 + 256 // len(poses))
         return out
 
     def air_reading(self, beam: int) -> Array:
         """The noiseless reading with no phantom, as (pixels, channels)."""
         tallies = self.tallies(beam, np.zeros(1, int), empty=True)
-        return self.detector.chain.read(tallies, self.rig.exposure_time, None)[0]
+        return self.detector.chain.read_together(
+            tallies, self.rig.exposure_time, self.rig.incidence(beam, self.detector), None
+        )[0]
 
     def _spectral_tables(self, index: int) -> _primary.Spectral:
         if index not in self._spectral:
             source = self.rig.sources[index]
-            energies = source.spectrum.energies
+            energies, chain = source.spectrum.energies, self.detector.chain
+            response = np.ascontiguousarray(chain.tally_matrix(energies).T)
             self._spectral[index] = _primary.Spectral(
-                source.photons_before_bow_tie,
-                source.bow_tie.material.attenuation(energies) if source.bow_tie else 0 * energies,
-                self.detector.chain.wall_attenuation(energies),
+                source.photons_before_shading,
+                source.shading.rates,
+                chain.wall_attenuation(energies),
                 np.array([each.attenuation(energies) for each in (self.rig.medium, *self.phantom.materials)]),
-                np.ascontiguousarray(self.detector.chain.tally_matrix(energies).T),
+                response,
+                chain.slant_tables(energies),
+                chain.layer_of_column(len(response)),
             )
         return self._spectral[index]

@@ -108,12 +108,19 @@ def reaches(rig: Rig, detector: Detector) -> bool:
 
 
 def in_beam(rig: Rig, detector: Detector) -> Array:
-    """Whether the beam, or its penumbra, lights each pixel directly, as (exposures, pixels)."""
+    """Whether the beam, or its penumbra, lights each pixel or spreads to it in the sensor, as (exposures, pixels)."""
     exposures = rig.exposures
     lit = np.zeros((len(exposures.beam_source), detector.layout.count), bool)
-    for beam, source in enumerate(exposures.beam_source):
-        lit[beam, light(rig, beam, detector, 64 if rig.sources[source].spot.any() else 1).pixels] = True
+    for beam, index in enumerate(exposures.beam_source):
+        lit[beam] = near_beam(rig, beam, detector, 64 if rig.sources[index].emitter.extent.any() else 1)
     return lit[exposures.beam]
+
+
+def near_beam(rig: Rig, beam: int, detector: Detector, samples: int = 1) -> Array:
+    """Whether each pixel reads any of a beam's direct photons."""
+    lit = np.zeros(detector.layout.count, bool)
+    lit[light(rig, beam, detector, samples).pixels] = True
+    return detector.chain.near(lit, rig.sources[rig.exposures.beam_source[beam]].spectrum)
 
 
 def reaches_a_detector(rig: Rig) -> bool:

@@ -13,7 +13,7 @@ from twin.base.kernels import in_parallel
 from twin.hardware.detectors.detector import Detector
 from twin.hardware.rig import Rig
 from twin.photons._single_scatter import Points
-from twin.photons.single_scatter import SingleScatter, past_bow_tie
+from twin.photons.single_scatter import SingleScatter, shaded
 from twin.scene._solids import paths_between
 from twin.scene.phantom import Phantom
 
@@ -62,7 +62,7 @@ class SharedScatter:
         tallies = []
         for (model, view), (material, relative, paths) in zip(pairs, crossed, strict=True):
             photons = (length * relative)[:, None] * np.exp(-paths @ view.attenuation)
-            every = Points(places, headings, material, photons * past_bow_tie(view.source, filtered))
+            every = Points(places, headings, material, photons * shaded(view.source, filtered))
             chosen = (Points(*(part[each] for part in every)) for each in sets)
             tallies.append([model.gathered(exposure, view.solids, points).sum(axis=0) for points in chosen])
         return np.swapaxes(tallies, 0, 1)

@@ -44,7 +44,7 @@ class Probe(NamedTuple):
 
     starts: Array
     headings: Array
-    filtered: Array  # paths through the bow-tie
+    filtered: Array  # the paths of the source's `Shading`
     depths: Array
     chances: Array  # of interacting, summed from the first ray on
     length: float
@@ -63,9 +63,15 @@ class SingleScatter:
         cells = energy_cells(rig.sources, [detector], steps=400)
         walls = detector.chain.wall_attenuation(energy_nodes(highest))[None, :, None]
         self._seen = Seen(
-            *detector.layout.pixels, *detector.chain.acceptance_tables, np.ascontiguousarray(walls), cells
+            *detector.layout.pixels,
+            *detector.chain.acceptance_tables,
+            np.ascontiguousarray(walls),
+            cells,
+            detector.chain.slant_tables(np.maximum(cells.middles, 1.0)),
         )
-        self._rows = tally_rows(detector, cells)
+        rows = tally_rows(detector, cells)
+        layer = detector.chain.layer_of_column(rows.shape[1])
+        self._rows = np.vstack([rows * (layer == each) for each in range(layer.max() + 1)])  # layer after layer
         self._center, self._radius = rig.enclosing_ball(phantom.bounds)
         self._attenuation: dict[int, Array] = {}
         self.points = points or self._affordable_points()
@@ -161,7 +167,7 @@ class SingleScatter:
         across, along = (0.5, 0.5 / count) if shifts is None else shifts
         chosen = np.searchsorted(chances, (steps + across) / count * chances[-1])
         reached = -np.log1p(np.expm1(-depths[chosen]) * ((steps * GOLDEN + along) % 1))
-        photons = (np.exp(reached) * chances[-1] / count)[:, None] * past_bow_tie(source, filtered[chosen])
+        photons = (np.exp(reached) * chances[-1] / count)[:, None] * shaded(source, filtered[chosen])
         points = Points(starts[chosen], headings[chosen], np.zeros(len(steps), int), photons)
         in_parallel(
             _single_scatter.place_points, len(steps), solids, length, guide, reached, attenuation, points, grain=512
@@ -169,27 +175,24 @@ class SingleScatter:
         return points, chosen
 
 
-def past_bow_tie(source: Source, paths: Array) -> Array:
-    """Photons at each energy, as if the whole beam crossed each of these thicknesses of the bow-tie."""
-    if source.bow_tie is None:
-        return source.photons_before_bow_tie
-    attenuation = source.bow_tie.material.attenuation(source.spectrum.energies)
-    return source.photons_before_bow_tie * np.exp(-np.outer(paths, attenuation))
+def shaded(source: Source, paths: Array) -> Array:
+    """Photons at each energy, as if the whole beam were shaded like each of these rays."""
+    return source.photons_before_shading * (source.shading.passing(paths) if paths.size else 1)
 
 
 def beam_rays(source: Source, frame: Array, count: int) -> tuple[Array, Array, Array, Array]:
-    """Rays spread evenly over a beam and its focal spot: starts, headings, shares of the photons, bow-tie paths."""
+    """Rays spread evenly over a beam and its focal spot: starts, headings, shares of the photons, shading paths."""
     return (_kept_rays if count <= _KEPT else _rays)(source, frame.tobytes(), count)
 
 
 def _rays(source: Source, packed_frame: bytes, count: int) -> tuple[Array, Array, Array, Array]:
     frame, (corners, shares) = np.frombuffer(packed_frame).reshape(3, 3), source.collimator.spread(count)
-    spots = np.column_stack([(evenly_spread(count, 2) - 0.5) * source.spot, np.zeros(count)])
+    spots = np.column_stack([source.emitter.offsets(evenly_spread(count, 2)), np.zeros(count)])
     if source.collimator.parallel:
         offsets, headings = corners + spots, (0, 0, 1) - spots / (source.distance or 1)
     else:
         offsets, headings = spots, corners
-    return offsets @ frame + source.position, unit(headings) @ frame, shares, source.bow_tie_path(corners)
+    return offsets @ frame + source.position, unit(headings) @ frame, shares, source.shading.paths(corners)
 
 
 _kept_rays = lru_cache(maxsize=4)(_rays)

@@ -41,10 +41,19 @@ class Spectrum(Component):
         anode: Literal["W", "Mo", "Rh", "Ag", "Au", "Cu", "Cr"] = "W",
         anode_angle_deg: float = 12.0,
         bin_width: float = 1.0,
+        transmission_target: float | None = None,
     ) -> "Spectrum":
-        """An X-ray tube. `filters` maps materials to thicknesses in mm, and should include the tube's window."""
+        """An X-ray tube. `filters` maps materials to thicknesses in mm, and should include the tube's window.
+
+        transmission_target: the thickness in mm of a foil that the beam leaves through, in place of a thick anode.
+        """
         return TubeSpectrum(
-            kvp=kvp, filters=filters or {}, anode=anode, anode_angle_deg=anode_angle_deg, bin_width=bin_width
+            kvp=kvp,
+            filters=filters or {},
+            anode=anode,
+            anode_angle_deg=anode_angle_deg,
+            bin_width=bin_width,
+            transmission_target=transmission_target,
         )
 
     @staticmethod
@@ -171,15 +180,27 @@ class Spectrum(Component):
 
 
 class TubeSpectrum(Spectrum):
-    """Bremsstrahlung and characteristic lines of a reflection anode, on the central axis, by SpekPy."""
+    """Bremsstrahlung and characteristic lines of an anode, on the central axis, by SpekPy."""
 
     kvp: float = setting(doc="Tube voltage; at most 50 on an anode other than W.", unit="kV", least=10, most=500)
     anode: Literal["W", "Mo", "Rh", "Ag", "Au", "Cu", "Cr"] = setting(default="W", doc="Anode material.")
     anode_angle_deg: float = setting(default=12.0, doc="Angle between the anode's face and the beam.", above=0, most=89)
     bin_width: float = setting(default=1.0, doc="Width of the bremsstrahlung's bins.", unit="keV", least=0.02, most=5)
+    transmission_target: float | None = setting(
+        default=None,
+        doc="The thickness of a foil that the beam leaves through; it has no anode angle.",
+        unit="mm",
+        least=1e-4,
+        most=0.5,
+    )
+    whole_bins: bool = setting(
+        default=False, doc="Put the lines into the bins, and filter each bin at its centre, as scans of format 1 did."
+    )
 
     def _check(self) -> None:
         super()._check()
+        if self.whole_bins and self.transmission_target is not None:
+            self._refuse("a transmission target needs whole_bins=False.")
         if self.anode != "W" and self.kvp > _OTHER_ANODES_KVP:
             self._refuse(
                 f"a {self.anode} anode is modelled up to {_OTHER_ANODES_KVP} kV, not {self.kvp:g}. Only W goes higher. "
@@ -188,7 +209,11 @@ class TubeSpectrum(Spectrum):
 
     def _behind_filters(self) -> tuple[Array, Array]:
         """Filtered finely and then binned, since a filter's edge may cut a bin. Lines keep their own energies."""
-        fine, continuum, lines, in_lines = _tube.unfiltered(self.kvp, self.anode, self.anode_angle_deg, self.bin_width)
+        if self.whole_bins:
+            return super()._behind_filters()
+        fine, continuum, lines, in_lines = _tube.unfiltered(
+            self.kvp, self.anode, self.anode_angle_deg, self.bin_width, self.transmission_target
+        )
         continuum = continuum * transmitted(self.filters, (fine[1:] + fine[:-1]) / 2)
         in_lines = in_lines * transmitted(self.filters, lines)
         strong = in_lines > _WEAKEST_LINE * (continuum.sum() + in_lines.sum())
@@ -202,7 +227,8 @@ class TubeSpectrum(Spectrum):
         return energies[photons > 0], photons[photons > 0]
 
     def _unfiltered(self) -> tuple[Array, Array]:
-        return self.with_changes({"filters": {}})._behind_filters()
+        energies, photons = _tube.in_bins(self.kvp, self.anode, self.anode_angle_deg, self.bin_width)
+        return energies, photons
 
     @property
     def photons_per_mas(self) -> float:

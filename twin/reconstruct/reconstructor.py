@@ -50,6 +50,7 @@ class Reconstructor(Component):
     """Turns a measurement into maps. A subclass declares its settings and writes `solve`."""
 
     progress: bool | None = setting(default=None, doc="Show a progress bar; by default, on a terminal.")
+    correct_dead_time: bool = setting(default=False, doc="First undo the counters' dead time and pile-up.")
 
     @abstractmethod
     def solve(self, problem: Problem) -> Array | Iterates:
@@ -71,7 +72,11 @@ class Reconstructor(Component):
             raise SettingError(f"grid must be a twin.Grid, not {grid!r}.")
         grid = model_of(scan.scanner).chosen_grid(scan.scanner, grid)
         require_memory(160.0 * grid.size, f"A reconstruction of shape {grid.shape}", "Use a coarser grid.")
-        _warn_of_uncorrected(scan)
+        _warn_of_unknown_gain(scan)
+        if self.correct_dead_time:
+            scan = scan.without_dead_time()
+        else:
+            _warn_of_dead_time(scan)
         problem = self.problem(scan, grid)
         history: list[Mapping[str, float]] = []
         images, stopped = self._run(problem, history, callback)
@@ -122,14 +127,16 @@ class Reconstructor(Component):
         return np.reshape(images, shape)
 
 
-def _warn_of_uncorrected(scan: Measurement) -> None:
-    """What no model allows for."""
-    scanner = scan.scanner
-    if not scan.absolute and model_of(scanner).uses_scatter:
+def _warn_of_unknown_gain(scan: Measurement) -> None:
+    if not scan.absolute and model_of(scan.scanner).uses_scatter:
         warn(
             "This scan's gain is unknown, and scatter is read in absolute counts, so the maps' scale is not to be "
             "trusted. Calibrate the source's flux, and load the scan with values='counts'."
         )
+
+
+def _warn_of_dead_time(scan: Measurement) -> None:
+    scanner = scan.scanner
     for detector in (each for each in scanner.detectors if each.chain.saturates):
         name, working = detector.name, detector.chain.pixel_map.working
         busiest = max(
@@ -140,7 +147,7 @@ def _warn_of_uncorrected(scan: Measurement) -> None:
         if (loss := detector.chain.dead_share(busiest, scanner.exposure_time)) > 0.02:
             warn(
                 f"Detector {name!r} loses {loss:.0%} or more of its busiest pixel's counts to dead time. The "
-                "reconstruction does not correct for that, so its values show the bias."
+                "reconstruction shows that bias, unless its method has correct_dead_time=True."
             )
 
 

@@ -188,13 +188,14 @@ def test_a_bound_in_compton_scatter_is_no_better_than_the_counts_allow():
 
 
 def test_sharing_charge_tells_no_more_than_counting_each_photon_once():
-    def separation(sharing):
-        counter = twin.BinnedCounter(edges=(5, 30, 50, 100), charge_sharing=sharing)
+    def separation(sharing, edges=(5, 100)):
+        counter = twin.BinnedCounter(edges=edges, charge_sharing=sharing)
         return twin.Prediction(bench(response=counter), disc(20)).detectability(disc(20.1)).value
 
     # A split photon leaves 0, 1 or 2 counts, so the best that the total can do follows from their moments.
     pairs, singles = 5 / 6, 1 / 6
     assert separation(1) / separation(0) == pytest.approx((2 * pairs + singles) / (4 * pairs + singles) ** 0.5, 1e-3)
+    assert separation(1) < separation(1, (5, 30, 50, 100)) < separation(0)  # bins tell pairs from singles
 
 
 def test_rates_are_those_of_single_pixels():

@@ -183,6 +183,7 @@ def everything(tmp_path_factory):
     )
     scanner = ct(views=24, columns=32).with_changes(
         {"sources.spectrum": twin.Spectrum.tube(100, filters={"Al": 5}), "exposure_time": 1}
+        | {"sources.focal_spot": 0.01, "sources.power_limit": twin.PowerLimit(watts=10, at_spot=0.01)}
     )
     study = twin.Study(
         {HOSTILE: scanner, "-other": scanner.with_changes({"motion.arc_deg": 90})},

@@ -59,7 +59,7 @@ def test_random_layouts(seed):
     assert float(ledger[1:].sum()) == pytest.approx(float(ledger[0]), 1e-10)
     assert float(scan.transport.absorbed.energy.sum()) == pytest.approx(float(ledger.sel(place="phantom")), 1e-10)
     source = scanner.sources[0]
-    emitted = (source.photons_before_bow_tie * source.spectrum.energies) @ source.past_bow_tie
+    emitted = (source.photons_before_shading * source.spectrum.energies) @ source.shading.mean_passing
     assert float(ledger[0]) == pytest.approx(emitted * len(scanner.exposures.beam), 0.005)
 
     other = scanner.acquire(phantom, reduced(30_000), seed=seed).transport

@@ -17,7 +17,7 @@ from twin.hardware.rig import Rig
 from twin.scanner import Scanner
 from twin.scene.phantom import Phantom
 
-Budget = Literal["dose", "tube_load", "scan_time"]
+Budget = Literal["dose", "tube_load", "scan_time", "power"]
 _HISTORIES, _MOST_HISTORIES = 200_000, 10**7
 _PRECISION = 0.01
 
@@ -29,7 +29,13 @@ def dose(scanner: Scanner, phantom: Phantom, seed: int, label: str | None = None
         raise DataError("There is no matter there, so there is no dose.")
     # Detectors neither shade nor scatter, so one pixel stands for them all, and the run needs no tallies.
     pixel = FreePixels(centers=scanner.detectors[0].layout.pixels.centers[:1], size=1e-3, normals=np.array([1, 0, 0]))
-    rig = Rig(sources=scanner.sources, detectors=(Detector(layout=pixel),), motion=scanner.motion, world=scanner.world)
+    rig = Rig(
+        sources=scanner.sources,
+        detectors=(Detector(layout=pixel),),
+        motion=scanner.motion,
+        world=scanner.world,
+        exposure_time=scanner.exposure_time,
+    )
     simulation = Simulation(
         rig, phantom, seed, max_scatters=None, doppler=True, reduce_variance=False, pixel_samples=1, dose_grid=None
     )
@@ -60,10 +66,9 @@ def tube_load(scanner: Scanner) -> float:
     """The energy that the tubes take over the whole scan, in J."""
     loads = []
     for name, source in zip(scanner.source_names, scanner.sources, strict=True):
-        if not hasattr(source.spectrum, "kvp"):
+        if (load := source.tube_load) is None:
             raise SettingError(f"Source {name!r} is no tube, so it has no tube load. Compare by dose or scan time.")
-        one = source.with_changes({"mas": 1.0, "photons": None})
-        loads.append((source.mas or source.emitted_photons / one.emitted_photons) * source.spectrum.kvp)
+        loads.append(load)
     return float(np.take(loads, scanner.exposures.source).sum())
 
 
@@ -74,19 +79,26 @@ def scan_time(scanner: Scanner) -> float:
     return scanner.exposure_time * len(scanner.exposures.beam)
 
 
+def power_share(scanner: Scanner) -> float:
+    """The power of the tube that is nearest to its limit, over that limit."""
+    if scanner.exposure_time is None or not any(source.power_limit for source in scanner.sources):
+        raise SettingError("No source has a power limit. Give one power_limit=twin.PowerLimit(watts=..., at_spot=...).")
+    return max(source.power_share(scanner.exposure_time) for source in scanner.sources)
+
+
 def spent(scanner: Scanner, phantoms: list[Phantom], budget: Budget, seed: int) -> Estimate:
     """What one scan takes of a budget. Dose is the mean over the phantoms."""
     if budget != "dose":
-        return Estimate(tube_load(scanner) if budget == "tube_load" else scan_time(scanner))
+        return Estimate({"tube_load": tube_load, "scan_time": scan_time, "power": power_share}[budget](scanner))
     doses, errors = np.transpose([dose(scanner, phantom, seed + index) for index, phantom in enumerate(phantoms)])
     if not doses.any():
         raise DataError("The beam misses the phantom, so no exposure gives it the dose. Check their places.")
     return Estimate(float(doses.mean()), float(np.linalg.norm(errors) / len(doses)))
 
 
-def exposed(scanner: Scanner, factor: float) -> Scanner:
-    """Every exposure made so many times as long. Count rates, and so dead-time losses, stay as they are."""
-    changes = {} if scanner.exposure_time is None else {"exposure_time": scanner.exposure_time * factor}
+def exposed(scanner: Scanner, factor: float, *, longer: bool = True) -> Scanner:
+    """So many times the photons: from `longer` exposures, at the same count rates, or else from more power."""
+    changes = {} if scanner.exposure_time is None or not longer else {"exposure_time": scanner.exposure_time * factor}
     for index, source in enumerate(scanner.sources):
         output = "photons" if source.mas is None else "mas"
         changes[f"sources.{index}.{output}"] = getattr(source, output) * factor

@@ -3,6 +3,7 @@
 For phantoms 0, 1, … with mean readings m and deviations σ, the matrix is G[j, k] = Σ (mⱼ − m₀)(mₖ − m₀)/σ̄², where σ̄ is
 the mean over the phantoms. For two phantoms G is d′²: with Poisson counts it is 4 Σ (√m₁ − √m₀)², which follows the
 ideal observer's ROC area down to a few photons. For small steps between them, G over the steps is Fisher's matrix.
+Where the detector correlates its readings, the inverse of their covariance takes the place of 1/σ̄².
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -34,16 +35,15 @@ class Separation:
     def of(cls, blocks: Iterable[Moments]) -> "Separation":
         sums = np.zeros((REPLICAS + 1, 1, 1))
         for block in blocks:
-            count, phantoms = block.mean.shape[:2]
-            means, variances = (each.reshape(count, phantoms, -1) for each in (block.mean, block.variance))
-            changes = means[:, 1:] - means[:, :1]
-            differing = changes.any(axis=(0, 1))
-            changes, variances = changes[..., differing], variances[..., differing]
+            count, changes, variances = len(block.mean), block.mean[:, 1:] - block.mean[:, :1], block.variance
+            if block.gram is None:
+                differing = changes.any(axis=(0, 1))
+                changes, variances = changes[:, :, differing], variances[:, :, differing]
             change, variance = changes.sum(axis=0), variances.sum(axis=0)
-            found = [_gram(change / count, variance / count)]
+            found = [_gram(block, change / count, variance / count)]
             if count > 1:
                 others = zip(change - changes, variance - variances, strict=True)
-                found += [_gram(each / (count - 1), spread / (count - 1)) for each, spread in others]
+                found += [_gram(block, each / (count - 1), spread / (count - 1)) for each, spread in others]
             sums = sums + np.array(found)
         return cls(sums[0], sums[1:])
 
@@ -62,8 +62,10 @@ class Separation:
         return value, np.hypot(spread, (figure(self.whole) - value) / 2)
 
 
-def _gram(changes: Array, variances: Array) -> Array:
+def _gram(block: Moments, changes: Array, variances: Array) -> Array:
     deviation = np.sqrt(np.maximum(variances, 0)).mean(axis=0)
+    if block.gram is not None:
+        return block.gram(changes, deviation**2)
     scaled = np.divide(changes, deviation, out=np.zeros_like(changes), where=deviation > 1e-100)
     return np.einsum("jr,kr->jk", scaled, scaled)
 

@@ -19,7 +19,7 @@ def evaluate(point: Point) -> Record:
         if point.equal is not None and point.budget is not None:
             spent, error = exposure.spent(point.scanner, list(point.phantoms), point.equal, point.seed)
             factor, doubt = point.budget / spent, error / spent
-            point = point._replace(scanner=exposure.exposed(point.scanner, factor))
+            point = point._replace(scanner=exposure.exposed(point.scanner, factor, longer=point.equal != "power"))
         trials = [figures.Trial(point, index) for index in range(len(point.phantoms))]
         found: dict[str, tuple[float, float]] = {}
         failures = []

@@ -1,7 +1,7 @@
 """The figures that a study can ask for by name."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -11,10 +11,13 @@ from scipy.special import ndtr
 from twin.base.errors import DataError, SettingError, unknown
 from twin.design.merit.confusion import accuracy
 from twin.design.merit.estimate import Estimate, mean_of
+from twin.design.merit.exposure import power_share
 from twin.design.merit.image_quality import ImageQuality, half_frequency
 from twin.design.merit.prediction import Prediction, roc_curve
 from twin.design.scores import true_map
 from twin.design.studies.point import Figure, Point
+from twin.hardware.detectors.quality import DetectorQuality
+from twin.photons.lighting import light
 from twin.reconstruct.result import Reconstruction
 from twin.scene.phantom import Phantom
 
@@ -72,6 +75,26 @@ class Trial:
             image = image.isel(y=0, drop=True) if image.sizes["y"] == 1 else image.sum("q", keep_attrs=True)
         factors = {dim: -(-size // _LARGEST_PICTURE) for dim, size in image.sizes.items()}
         return image.coarsen(factors, boundary="trim").mean().astype(np.float32)
+
+    @cached_property
+    def detector(self) -> DetectorQuality:
+        """Of the first detector that the first beam lights, under that beam in air."""
+        scanner = self.point.scanner
+        source = scanner.sources[scanner.exposures.beam_source[0]]
+        for detector in scanner.detectors:
+            if len((lit := light(scanner, 0, detector)).pixels):
+                photons = lit.shares[:, 0] * (source.shading.passing(lit.shading[:, 0]) @ source.photons_before_shading)
+                return detector.quality(source.spectrum, (photons / detector.layout.pixels.areas[lit.pixels]).max())
+        raise DataError(
+            "The first beam reaches no detector. For another beam, use Detector.quality in your own figure."
+        )
+
+    def detector_curve(self, name: str) -> Estimate:
+        """At the study's frequency. Past the Nyquist frequency a detector gives nothing but aliases."""
+        curve, frequency = getattr(self.detector, name), self.point.frequency
+        if name == "nps" and frequency > self.detector.nyquist:
+            raise DataError(f"{frequency:g} /mm is past the Nyquist frequency, {self.detector.nyquist:.3g} /mm.")
+        return Estimate(np.interp(frequency, curve.frequency, curve, right=0))
 
     def counts(self) -> Estimate:
         value, error = self.prediction.counts()
@@ -144,6 +167,17 @@ FIGURES = {
     "dose": Known(lambda t: t.prediction.dose(), "Mean dose to the phantom", "min", "Gy"),
     "tube_load": Known(lambda t: t.prediction.tube_load(), "Tube load", "min", "J"),
     "scan_time": Known(lambda t: t.prediction.scan_time(), "Scan time", "min", "s"),
+    "power_share": Known(lambda t: power_share(t.point.scanner), "The tubes' power over their limit", "min"),
+    "detector_mtf50": Known(
+        lambda t: t.detector.mtf50, "Frequency at which the detector's MTF is a half", "max", "1/mm"
+    ),
+    "dqe": Known(partial(Trial.detector_curve, name="dqe"), "The detector's DQE at the study's frequency", "max"),
+    "detector_mtf": Known(
+        partial(Trial.detector_curve, name="mtf"), "The detector's MTF at the study's frequency", "max"
+    ),
+    "detector_nps": Known(
+        partial(Trial.detector_curve, name="nps"), "The detector's relative noise power there", "min", "mm²"
+    ),
     "coverage": Known(Trial.coverage, "Share of directions from which the region is lit", "max"),
     "sensitivity": Known(Trial.sensitivity, "Signal-to-noise ratio of a unit change in a voxel", "max", power=0.5),
     "singular_value": Known(Trial.singular_value, "The 20th singular value", "max", power=0.5),

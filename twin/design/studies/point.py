@@ -28,6 +28,7 @@ class Point(NamedTuple):
     budget: float | None
     repeats: int
     seed: int
+    frequency: float
     code: str  # a digest of the framework that made it
 
 

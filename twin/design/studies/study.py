@@ -52,7 +52,9 @@ class Study(Component):
         default=3, doc="Noisy scans for each figure that needs a reconstruction.", least=1, most=1000
     )
     equal: Budget | None = setting(default="dose", doc="What all designs are exposed to have equal; or None.")
-    budget: float | None = setting(default=None, doc="How much of it; by default the first design's.", above=0)
+    budget: float | None = setting(
+        default=None, doc="How much of it; by default the first design's, or the whole of a power limit.", above=0
+    )
     limits: Mapping[str, Mapping[str, float]] | None = setting(
         default=None, doc="By figure, the `least` and `most` that a design may have."
     )
@@ -62,6 +64,9 @@ class Study(Component):
     method: Any = setting(default=None, doc="A reconstructor or its name; by default each scanner's own.")
     seed: int = setting(default=0, doc="Of all noise, and of the draws.", least=0, most=2**53)
     name: str = setting(default="study", doc="The report's title.")
+    frequency: float = setting(
+        default=0.0, doc="For the detector's own MTF, noise power and DQE.", unit="1/mm", least=0
+    )
 
     __eq__, __hash__ = object.__eq__, object.__hash__  # it may hold functions, which have no fingerprint
 
@@ -129,7 +134,7 @@ class Study(Component):
         The work goes to local workers, or to those of an enclosing `twin.cluster`.
         """
         store, first = Store(folder), self._checked_start()
-        budget = self.budget
+        budget = self.budget or (1.0 if self.equal == "power" else None)
         if self.equal is not None and budget is None:
             budget = exposure.spent(first.scanner, list(first.phantoms), self.equal, self.seed).value
         with chosen_cluster() as cluster, progress_bar(self.name, self.size, progress) as report:
@@ -235,14 +240,21 @@ class Study(Component):
             budget=budget,
             repeats=self.repeats if imaging else 1,
             seed=self.seed,
+            frequency=self.frequency,
             code=keys.framework(),
         )
 
     def _warn_of_idle_changes(self, scanner: Scanner, varied: Mapping[str, Any]) -> None:
         for path in varied:
             steps = set(path.removeprefix("scanner.").split(".")) - {"*"}
-            if self.equal in ("dose", "tube_load") and steps - {"sources"} in ({"mas"}, {"photons"}):
+            if self.equal in ("dose", "tube_load", "power") and steps - {"sources"} in ({"mas"}, {"photons"}):
                 warn(f"Varying {path} does nothing but to time and rates at an equal {self.equal}. Set equal to none.")
+            if (
+                "detectors" in steps
+                and steps & {"pitch", "thickness", "bias"}
+                and any(each.chain.has_wide_slab for each in scanner.detectors)
+            ):
+                warn(f"A sensor here is a wide slab, so varying {path} costs no sharpness. Set its wide_slab to false.")
             shaping = "sources" in steps and steps & {"filters", "kvp", "collimator", "bow_tie"}
             if shaping and self.equal in (None, "scan_time") and any(each.mas is None for each in scanner.sources):
                 warn(f"photons= counts what leaves the source, so {path} costs no photons. Give mas=, or equal dose.")

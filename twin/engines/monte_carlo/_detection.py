@@ -1,5 +1,6 @@
 """Finding the pixels that a photon crosses, and adding it to their tallies."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from twin.data.tallies import KINDS
 from twin.engines.monte_carlo._random import dot, plus, row
 from twin.hardware.detectors._acceptance import accepted
 from twin.hardware.detectors._response_table import EnergyCells, bands, cell_of, energy_cells, tally_rows
+from twin.hardware.detectors._slant import gain
 from twin.hardware.detectors.detector import Detector
 from twin.hardware.rig import Rig
 from twin.photons.single_scatter import beam_rays
@@ -41,6 +43,8 @@ class PixelTable(NamedTuple):
     cells: EnergyCells
     response: Array  # (cells, columns)
     band: Array  # (detectors, cells, 2)
+    layers: Array  # of each detector's sensor, if slant matters
+    slant: Array  # (detectors, layers, cells, 3)
 
 
 class Scores(NamedTuple):
@@ -69,6 +73,8 @@ def pixels(rig: Rig, highest: float, samples: int | None) -> PixelTable:
     axes = [
         np.broadcast_to(detector.chain.acceptance_tables[0], (detector.layout.count, 2, 2, 3)) for detector in detectors
     ]
+    slants = [detector.chain.slant_tables(np.maximum(cells.middles, 1.0)) for detector in detectors]
+    layers = np.array([len(each) for each in slants])
     return PixelTable(
         geometry,
         np.repeat(np.arange(len(detectors)), counts),
@@ -81,6 +87,8 @@ def pixels(rig: Rig, highest: float, samples: int | None) -> PixelTable:
         cells,
         np.ascontiguousarray(np.hstack(rows)),
         np.array([bands(table[:, :count]) for table, count in zip(rows, channels, strict=True)]),
+        layers,
+        np.array([np.pad(each, ((0, layers.max() - len(each)), (0, 0), (0, 0))) for each in slants]),
     )
 
 
@@ -168,7 +176,9 @@ def let_through(table: PixelTable, pixel: int, heading: Triple, energy: float) -
 
 
 @inline
-def score(table: PixelTable, scores: Scores, pixel: int, kind: int, energy: float, weight: float) -> None:
+def score(
+    table: PixelTable, scores: Scores, pixel: int, kind: int, heading: Triple, energy: float, weight: float
+) -> None:
     detector, cell, layout = table.detector[pixel], cell_of(table.cells, energy), table.layout
     own, channels, column = (
         pixel - layout[detector, FIRST_PIXEL],
@@ -182,13 +192,19 @@ def score(table: PixelTable, scores: Scores, pixel: int, kind: int, energy: floa
             scores.touched[scores.touched[0]], marks[pixel, 1], marks[pixel, 2] = pixel, low, high
         marks[pixel, 0] |= 1 << kind
         marks[pixel, 1], marks[pixel, 2] = min(marks[pixel, 1], low), max(marks[pixel, 2], high)
-        at = layout[detector, IN_CHANNELS] + own * channels
+    further, layers, face = layout[detector, _FURTHER], table.layers[detector], row(table.geometry, pixel, FACE)
+    at, at_further = layout[detector, IN_CHANNELS] + own * channels, layout[detector, IN_FURTHER] + own * further
+    for layer in range(layers):
+        slanted = weight * gain(table.slant[detector], layer, cell, -math.sqrt(dot(face, face)) / dot(heading, face))
+        if layers == 1:
+            weight = slanted
+        else:  # each layer has a channel and a further column
+            scores.pending[kind, at + layer] += slanted * table.response[cell, column + layer] * (low <= layer < high)
+            scores.further[at_further + layer] += slanted * table.response[cell, column + channels + layer]
+    if layers < 2:
         _add(scores.pending[kind, at + low : at + high], weight, table.response[cell, column + low : column + high])
-    further = layout[detector, _FURTHER]
-    at = layout[detector, IN_FURTHER] + own * further
-    _add(
-        scores.further[at : at + further], weight, table.response[cell, column + channels : column + channels + further]
-    )
+        column += channels
+        _add(scores.further[at_further : at_further + further], weight, table.response[cell, column : column + further])
 
 
 @inline

@@ -6,38 +6,53 @@ from typing import NamedTuple
 import numpy as np
 
 from twin.base.arrays import Array, unit
-from twin.base.kernels import index, inline
+from twin.base.kernels import helper, index, inline
+from twin.base.sequences import evenly_spread
 from twin.engines.monte_carlo._random import Photon, dot, drawn, plus, row, scaled, uniform
 from twin.hardware.rig import Rig
+from twin.hardware.sources.heel import TERMS
+from twin.hardware.sources.shading import BOW_TIE, HEEL, SLANT
 from twin.scene._solids import Triple
 
-_LINES, _TRIANGLES, _BOW_TIE = range(3)
+_LINES, _TRIANGLES, _BOW_TIE, _HEEL, _SPOTS = range(5)
+_SPOT_POINTS = 2**14  # that stand for a spot which is not a uniform rectangle
 
 
 class Emitters(NamedTuple):
-    """All sources, end to end. `first[source]` holds where its lines, triangles and bow-tie nodes start."""
+    """All sources, end to end. `first[source]` holds where its rows start in each of the tables."""
 
     beam_source: Array
     beam_frame: Array
     first: Array
-    places: Array  # (sources, 2, 3): the position; the spot's width and height, and 1/distance of a parallel beam
+    # (sources, 3, 3): the position; the spot's width and height, and 1/distance of a parallel beam; the anode's normal
+    places: Array
     parallel: Array
+    shaded: Array
     energies: Array
     line_below: Array
-    line_bow_tie: Array  # (lines, 2): the attenuation coefficient, and 1/(the mean share that passes)
+    line_shading: Array  # (lines, terms + 1): `Shading.all_rates`, and 1/(the mean share that passes)
     triangles: Array
     triangle_below: Array
     triangle_nearest: Array  # a lower bound on the distance of its points from the focal spot
     bow_tie: Array  # (nodes, 2): angle in radians, thickness
+    heel_sines: Array
+    heel_paths: Array
+    spots: Array  # (points, 2)
 
 
 def emitters(rig: Rig) -> Emitters:
-    lines, triangles, bow_ties = [], [], []
+    lines, triangles, bow_ties, heels, spots = [], [], [], [], []
     for source in rig.sources:
-        energies, passing = source.spectrum.energies, source.past_bow_tie
-        emitted = np.cumsum(source.photons_before_bow_tie * passing)
-        attenuation = source.bow_tie.material.attenuation(energies) if source.bow_tie else 0 * energies
-        lines.append(np.column_stack([energies, emitted / emitted[-1], attenuation, 1 / np.maximum(passing, 1e-300)]))
+        energies, passing = source.spectrum.energies, source.shading.mean_passing
+        emitted = np.cumsum(source.photons_before_shading * passing)
+        heel, spot = source.shading.heel, source.emitter
+        heels.append(np.empty((0, 1 + TERMS)) if heel is None else np.column_stack([heel.sines, heel.paths]))
+        spots.append(np.empty((0, 2)) if spot.is_plain else spot.offsets(evenly_spread(_SPOT_POINTS, 2)))
+        lines.append(
+            np.column_stack(
+                [energies, emitted / emitted[-1], source.shading.all_rates.T, 1 / np.maximum(passing, 1e-300)]
+            )
+        )
         corners, sizes = source.collimator.triangles
         nearest = np.ones(len(sizes))
         if not source.collimator.parallel:
@@ -52,15 +67,21 @@ def emitters(rig: Rig) -> Emitters:
             np.column_stack([np.radians(angles), source.bow_tie.path(angles) if source.bow_tie else angles])
         )
     first = np.cumsum(
-        [(0, 0, 0), *zip(*(map(len, part) for part in (lines, triangles, bow_ties)), strict=True)], axis=0
+        [(0,) * 5, *zip(*(map(len, part) for part in (lines, triangles, bow_ties, heels, spots)), strict=True)], axis=0
     )
     every_line, every_triangle = np.concatenate(lines), np.concatenate(triangles)
     arrays = (
         rig.exposures.beam_source,
         rig.exposures.beam_frame,
         first,
-        np.array([(each.position, (*each.spot, 1 / (each.distance or 1))) for each in rig.sources]),
+        np.array(
+            [
+                (each.position, (*each.spot, 1 / (each.distance or 1)), each.shading.anode_normal or (0, 0, 1))
+                for each in rig.sources
+            ]
+        ),
         np.array([each.collimator.parallel for each in rig.sources]),
+        np.array([len(each.shading.rates) > 0 for each in rig.sources]),
         every_line[:, 0],
         every_line[:, 1],
         every_line[:, 2:],
@@ -68,6 +89,9 @@ def emitters(rig: Rig) -> Emitters:
         every_triangle[:, 9],
         every_triangle[:, 10],
         np.concatenate(bow_ties),
+        np.concatenate(heels)[:, 0],
+        np.concatenate(heels)[:, 1:],
+        np.concatenate(spots),
     )
     return Emitters(*map(np.ascontiguousarray, arrays))
 
@@ -78,9 +102,31 @@ def _in_frame(frames: Array, beam: int, vector: Triple) -> Triple:
     return plus(across, vector[2], row(frames, beam, 2))
 
 
+@helper
+def _shade(table: Emitters, source: int, line: int, towards: Triple) -> float:
+    """What passes in this direction, over the beam's mean."""
+    first, rates, direction = table.first, table.line_shading, scaled(towards, 1.0 / math.sqrt(dot(towards, towards)))
+    depth, node = rates[line, SLANT] * (1.0 / max(direction[2], 1e-3) - 1.0), first[source, _BOW_TIE]
+    if node < first[source + 1, _BOW_TIE]:
+        angle, nodes = math.atan2(direction[0], direction[2]), table.bow_tie
+        while nodes[node + 1, 0] < angle:
+            node += 1
+        share = (angle - nodes[node, 0]) / (nodes[node + 1, 0] - nodes[node, 0])
+        depth += rates[line, BOW_TIE] * (nodes[node, 1] + share * (nodes[node + 1, 1] - nodes[node, 1]))
+    if first[source, _HEEL] < first[source + 1, _HEEL]:
+        sine, sines, paths = dot(direction, row(table.places, source, 2)), table.heel_sines, table.heel_paths
+        above = np.int64(drawn(sines, first[source, _HEEL] + 1, first[source + 1, _HEEL], min(sine, 1.0 - 1e-12)))
+        share = (sines[above] - sine) / (sines[above] - sines[above - 1])
+        for term in range(TERMS):
+            depth += rates[line, HEEL + term] * (
+                paths[above, term] + share * (paths[above - 1, term] - paths[above, term])
+            )
+    return math.exp(-depth) * rates[line, HEEL + TERMS]
+
+
 @inline
 def emit(photon: Photon, table: Emitters, beam: int) -> tuple[Triple, Triple, float, float]:
-    """A photon's place, direction, energy and weight. The weight is 1 unless a bow-tie shapes the beam."""
+    """A photon's place, direction, energy and weight. The weight is 1 unless the beam is shaded."""
     beam = index(beam)
     source = index(table.beam_source[beam])
     first, parallel = table.first, table.parallel[source]
@@ -98,15 +144,14 @@ def emit(photon: Photon, table: Emitters, beam: int) -> tuple[Triple, Triple, fl
             break
     width, height, nearness = row(table.places, source, 1)
     spot = (uniform(photon) - 0.5) * width, (uniform(photon) - 0.5) * height, 0.0
+    points = first[source + 1, _SPOTS] - first[source, _SPOTS]
+    if points > 0:
+        picked = index(first[source, _SPOTS] + int(uniform(photon) * points))
+        spot = table.spots[picked, 0], table.spots[picked, 1], 0.0
     offset, heading = (plus(spot, 1.0, point), plus((0.0, 0.0, 1.0), -nearness, spot)) if parallel else (spot, point)
-    weight, node = 1.0, first[source, _BOW_TIE]
-    if node < first[source + 1, _BOW_TIE]:
-        angle, nodes = math.atan2(point[0], 1.0 / nearness if parallel else point[2]), table.bow_tie
-        while nodes[node + 1, 0] < angle:
-            node += 1
-        share = (angle - nodes[node, 0]) / (nodes[node + 1, 0] - nodes[node, 0])
-        path = nodes[node, 1] + share * (nodes[node + 1, 1] - nodes[node, 1])
-        weight = math.exp(-table.line_bow_tie[line, 0] * path) * table.line_bow_tie[line, 1]
+    weight = 1.0
+    if table.shaded[source]:
+        weight = _shade(table, source, line, (point[0], point[1], 1.0 / nearness) if parallel else point)
     place = plus(row(table.places, source, 0), 1.0, _in_frame(table.beam_frame, beam, offset))
     heading = _in_frame(table.beam_frame, beam, scaled(heading, 1.0 / math.sqrt(dot(heading, heading))))
     return place, heading, table.energies[line], weight

@@ -41,7 +41,7 @@ def score_crossings(
             odds = density * _solid_angle.at_spot(facing, distance) * pixels.stride[pixels.detector[pixel]]
             share *= odds / (1.0 + odds)
         if share > 0.0:
-            _detection.score(pixels, scores, pixel, kind, energy, weight * share)
+            _detection.score(pixels, scores, pixel, kind, heading, energy, weight * share)
             note(scratch, DETECTION, plus(place, distance, heading), energy, weight * share, pixel, kind)
 
 
@@ -101,7 +101,7 @@ def score_next_event(
                 passing = math.exp(-depth) * _detection.let_through(pixels, pixel, towards, after)
                 arriving, kind = weight * odds / (1.0 + odds) * passing / chance, process if first else MULTIPLE
                 if arriving > 0.0:
-                    _detection.score(pixels, scores, pixel, kind, after, arriving)
+                    _detection.score(pixels, scores, pixel, kind, towards, after, arriving)
                     note(scratch, DETECTION, target, after, arriving, pixel, kind)
 
 

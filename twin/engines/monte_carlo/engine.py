@@ -15,7 +15,7 @@ from twin.base.promises import public
 from twin.data.measurement import Measurement
 from twin.data.readings import by_beam
 from twin.data.tallies import KINDS, Estimates, Transport
-from twin.engines.engine import Engine, exposures_by_beam
+from twin.engines.engine import Engine
 from twin.engines.monte_carlo._detection import FIRST_PIXEL
 from twin.engines.monte_carlo._state import DETECTION, EVENTS
 from twin.engines.monte_carlo.simulation import Simulation
@@ -176,7 +176,7 @@ def _add_direct_photons(scanner: Rig, phantom: Phantom, estimates: Estimates | N
     air = {}
     for detector in scanner.detectors:
         model, empty, channels = DirectPhotons(scanner, detector, phantom), [], detector.chain.channel_count
-        for beam, blocks in exposures_by_beam(scanner, detector):
+        for beam, blocks in scanner.exposures_by_beam(detector):
             empty.append(model.air_reading(beam))
             if estimates is not None and len(model.lighting(beam).pixels):
                 means, _, further = estimates.of(scanner, detector.name)
@@ -184,7 +184,7 @@ def _add_direct_photons(scanner: Rig, phantom: Phantom, estimates: Estimates | N
                     tallies = model.tallies(beam, some)
                     means[some, 0] = tallies[..., :channels]
                     further[some] += tallies[..., channels:]
-        air[detector.name] = by_beam(scanner, detector.name, np.array(empty))
+        air[detector.name] = by_beam(scanner, detector.name, scanner.in_sequence(detector, np.array(empty)))
     return air
 
 

@@ -5,21 +5,29 @@ from os import PathLike
 from typing import Any, Literal
 
 import numpy as np
-from scipy import fft
-from scipy.special import ndtr
 
-from twin.base.arrays import Array, edges_round
+from twin.base.arrays import Array, edges_round, ratio
 from twin.base.component import convert, setting
 from twin.base.memo import by_energies
 from twin.base.promises import public
 from twin.formats import responses
 from twin.formats.tables import Decimal
+from twin.hardware.detectors import charge
+from twin.hardware.detectors.cascade import typical_energies
+from twin.hardware.detectors.coupling import Coupling, bands_of
+from twin.hardware.detectors.dead_time import Timing
+from twin.hardware.detectors.deposits import Deposits, blurred_below
+from twin.hardware.detectors.layouts import Cell
+from twin.hardware.detectors.noise import Statistics
 from twin.hardware.detectors.response_scale import interacting_share
-from twin.hardware.detectors.responses import Response, poisson
-from twin.hardware.detectors.sensors import Deposits, Sensor, complete_absorption
+from twin.hardware.detectors.responses import Layer, Response
+from twin.hardware.detectors.sensors import Sensor
+from twin.hardware.detectors.wide_slab import slab_deposits
 
 _FWHM_PER_SIGMA = 2 * np.sqrt(2 * np.log(2))
-_PULSE_HEIGHTS = 160  # steps from zero to the last edge, on which piled-up pulses are summed
+_TRIGGER = 5.0  # keV, or the lowest edge if that is less
+_SPLITS = 720  # ways in which a stated chance of sharing is taken to split a pulse
+_SUMMED = 4  # pixels whose noise adds, and that are all dead, when charge is summed
 
 
 class _Counter(Response):
@@ -41,7 +49,7 @@ class _Counter(Response):
             self._refuse("pile_up_time is a part of dead_time, and cannot be longer.")
 
     @abstractmethod
-    def _pulses_below(self, energies: Array, heights: Array) -> Array:
+    def _pulses_below(self, cell: Cell | None, energies: Array, heights: Array) -> Array:
         """Pulses per incident photon that are lower than each height, as (energies, heights)."""
 
     @property
@@ -52,9 +60,15 @@ class _Counter(Response):
     def channels(self) -> tuple[str, Array]:
         return "energy", (self.thresholds[1:] + self.thresholds[:-1]) / 2
 
-    @by_energies(16)
     def matrix(self, energies: Array) -> Array:
-        return np.maximum(np.diff(self._pulses_below(energies, self.thresholds)), 0)
+        return self._binned(energies, None)
+
+    def matrix_in(self, cell: Cell, energies: Array) -> Array:
+        return self._binned(energies, cell) if self.layers() else self.matrix(energies)
+
+    @by_energies(32)
+    def _binned(self, energies: Array, cell: Cell | None) -> Array:
+        return np.maximum(np.diff(self._pulses_below(cell, np.asarray(energies, float), self.thresholds)), 0)
 
     def with_thresholds(self, thresholds: Array) -> Response:
         return self.with_changes({"edges": thresholds, "bins": None})
@@ -64,59 +78,27 @@ class _Counter(Response):
         return self.dead_time * 1e-9
 
     @property
-    def _height_edges(self) -> Array:
-        """Edges of steps that are centred on multiples of their width, so that sums of pulses fall on steps too."""
-        return (np.arange(_PULSE_HEIGHTS + 2) - 0.5) * self.edges[-1] / _PULSE_HEIGHTS
+    def _timing(self) -> Timing:
+        return Timing(self.time_per_pulse, self.time_per_pulse * self.pile_up_time / self.dead_time, self.thresholds)
 
-    def tally_matrix(self, energies: Array) -> Array:
+    def tally_matrix(self, cell: Cell, energies: Array) -> Array:
         if not self.saturates:
-            return self.matrix(energies)
-        inner = self._height_edges[1:] if self.pile_up_time else np.empty(0)
-        heights = np.diff(self._pulses_below(energies, np.array([*inner, 1e6])), prepend=0)
-        return np.column_stack([self.matrix(energies), np.maximum(heights, 0)])
+            return self.matrix_in(cell, energies)
+        # A cloud's faint edge is a pulse too, but one that trips no discriminator.
+        trigger = min(self.edges[0], _TRIGGER) if self.layers() else -1e6
+        heights = np.diff(self._pulses_below(cell, energies, np.maximum(self._timing.height_edges, trigger)))
+        return np.column_stack([self.matrix_in(cell, energies), np.maximum(heights, 0)])
 
-    def _recorded(self, tallies: Array, exposure_time: float | None) -> tuple[Array, Array, Array]:
-        """The mean reading, the mean number of pulses recorded at any height, and the live share of the time."""
+    def statistics(self, tallies: Array, exposure_time: Array | None) -> Statistics:
+        if not self.saturates:
+            return Statistics(tallies, tallies)
         assert exposure_time is not None  # the scanner has checked
-        alone, heights = np.split(tallies, [self.channel_count], axis=-1)
-        pulses = heights.sum(axis=-1, keepdims=True)
-        live = 1 / (1 + pulses * self.dead_time * 1e-9 / exposure_time)
-        if not self.pile_up_time:
-            return alone * live, pulses * live, live
-        # A recorded pulse is the trigger plus a Poisson number of others. Damping keeps high sums from wrapping round.
-        window = self.pile_up_time * 1e-9 / exposure_time
-        steps = _PULSE_HEIGHTS + 1
-        damping = 1e-3 ** (np.arange(steps) / steps)
-        length = fft.next_fast_len(4 * steps, real=True)
-        spectrum = fft.rfft(heights[..., :-1] * damping, length)
-        untouched = np.exp(-pulses * window)
-        summed = fft.irfft(spectrum * (np.exp((spectrum - pulses) * window) - untouched), length)[..., :steps] / damping
-        edges = self._height_edges
-        overlap = np.diff(np.clip((self.thresholds - edges[:-1, None]) / np.diff(edges)[:, None], 0, 1))
-        return (alone * untouched + np.maximum(summed, 0) @ overlap) * live, pulses * live, live
+        return self._timing.recorded(tallies, exposure_time)
 
-    def mean_reading(self, tallies: Array, exposure_time: float | None) -> Array:
-        return self._recorded(tallies, exposure_time)[0] if self.saturates else tallies
-
-    def moments(self, tallies: Array, exposure_time: float | None) -> tuple[Array, Array]:
-        if not self.saturates:
-            return tallies, tallies
-        # The inverse of a multinomial's covariance is that of Poisson bins, and one more reading for their total.
-        mean, recorded, live = self._recorded(tallies, exposure_time)
-        total = mean.sum(axis=-1, keepdims=True)
-        spare = recorded / np.maximum(1 - live**2, 1e-12) - total
-        return np.concatenate([mean, total], axis=-1), np.concatenate([mean, spare], axis=-1)
-
-    def draw(self, tallies: Array, exposure_time: float | None, random: np.random.Generator) -> Array:
-        if not self.saturates:
-            return poisson(tallies, random)
-        mean, recorded, live = self._recorded(tallies, exposure_time)
-        # Dead time makes the total steadier than Poisson: its variance is the mean times live². A binomial has that.
-        trials = np.minimum(np.ceil(recorded / np.maximum(1 - live**2, 1e-6)), 2.0**62)[..., 0]
-        shares = mean / np.maximum(trials, 1)[..., None]
-        shares /= np.maximum(shares.sum(axis=-1, keepdims=True) * (1 + 1e-12), 1)
-        padded = np.concatenate([shares, np.zeros_like(recorded)], axis=-1)  # the last outcome takes what is left
-        return random.multinomial(trials.astype(np.int64), padded)[..., :-1].astype(float)
+    def before_dead_time(
+        self, cell: Cell, energies: Array, photons: Array, counts: Array, exposure_time: Array
+    ) -> Array:
+        return self._timing.corrected(counts, photons @ self.tally_matrix(cell, energies), exposure_time)
 
 
 class BinnedCounter(_Counter):
@@ -130,11 +112,21 @@ class BinnedCounter(_Counter):
         least=0,
     )
     charge_sharing: float = setting(
-        default=0.0, doc="The chance that a photon's charge splits at random into two pulses.", least=0, most=1
+        default=0.0,
+        doc="A known chance that a deposit splits at random into two pulses, in place of the sensor's charge cloud.",
+        least=0,
+        most=1,
+    )
+    charge_summing: bool = setting(
+        default=False, doc="Add up each block of 2 × 2 pixels. That doubles the noise, and takes four pixels' time."
     )
 
     def _check(self) -> None:
         super()._check()
+        if self.sensor is not None and (self.sensor.lag or self.sensor.afterglow):
+            self._refuse("lag and afterglow belong to integrating sensors. A counter has dead_time= and pile_up_time=.")
+        if self.charge_summing and (not self.layers() or self.charge_sharing):
+            self._refuse("charge_summing needs a sensor whose sharing is derived: no wide_slab, and no charge_sharing.")
         if isinstance(self.resolution, tuple):
             energies = [energy for energy, _ in self.resolution]
             if len(energies) < 2 or (np.diff(energies) <= 0).any():
@@ -148,29 +140,58 @@ class BinnedCounter(_Counter):
         slope = max((widths[-1] ** 2 - widths[-2] ** 2) / (known[-1] - known[-2]), 0)
         return np.sqrt(np.interp(energy, known, widths**2) + slope * np.maximum(energy - known[-1], 0))
 
-    def redundancy(self, energies: Array, photons: Array) -> float:
-        """A photon that two neighbours both count tells no more than if one had."""
+    @property
+    def time_per_pulse(self) -> float:
+        return self.dead_time * 1e-9 * (_SUMMED if self.charge_summing else 1)
+
+    def layers(self) -> tuple[Layer, ...]:
+        return () if self.sensor is None or self.sensor.wide_slab else (Layer(self.sensor),)
+
+    def _readout(self, cell: Cell) -> charge.Readout:
+        assert self.sensor is not None
+        return charge.Readout(
+            self.sensor, cell.pitch, cell.aperture, cell.alone, self.charge_summing, not self.charge_sharing
+        )
+
+    def _deposits(self, cell: Cell | None, energies: Array) -> Deposits:
+        if cell is not None and self.layers():
+            return charge.pulse_heights(self._readout(cell), energies)
+        return slab_deposits(self.sensor, energies)
+
+    def _sigma(self, heights: Array) -> Array:
+        return self.width(heights) / _FWHM_PER_SIGMA * np.sqrt(_SUMMED if self.charge_summing else 1)
+
+    def _pulses_below(self, cell: Cell | None, energies: Array, heights: Array) -> Array:
+        probability, low, high = (np.array(each, float) for each in self._deposits(cell, energies))
+        middle, heights = (low + high) / 2, np.array(heights, float)
+        below = blurred_below(Deposits(probability, low, high), self._sigma(middle), heights)
         if not self.charge_sharing:
-            return 1.0
-        probability, low, high = self._deposits(energies)
-        both_counted = np.maximum(1 - 4 * self.edges[0] / np.maximum(low + high, 1e-9), 0)
-        pairs = self.charge_sharing * photons @ (probability * both_counted).sum(axis=1)
-        return 1 + 2 * float(pairs / max(photons @ self.matrix(energies).sum(axis=1), 1e-300))
+            return below
+        halves = blurred_below(Deposits(probability, 0 * low, middle), self._sigma(middle), heights)
+        return (1 - self.charge_sharing) * below + 2 * self.charge_sharing * halves
 
-    def _deposits(self, energies: Array) -> Deposits:
-        return self.sensor.deposits(energies) if self.sensor else complete_absorption(energies)
+    def _in_bands(self, heights: Array) -> Array:
+        """The chance that a pulse of each height counts in each band of channels."""
+        edges = np.append(self.thresholds[bands_of(self.channel_count)], self.thresholds[-1])
+        own = np.array(heights, float).reshape(-1, 1)
+        return np.diff(blurred_below(Deposits(np.ones_like(own), own, own), self._sigma(own), edges))
 
-    def _pulses_below(self, energies: Array, heights: Array) -> Array:
-        deposits = self._deposits(energies)
-        below = np.zeros((len(energies), len(heights)))
-        for probability, low, high in zip(*(part.T for part in deposits), strict=True):
-            middle = (low + high) / 2
-            sigma = self.width(middle) / _FWHM_PER_SIGMA
-            pulses = (1 - self.charge_sharing) * _blurred_box_below(low, high, sigma, heights)
-            if self.charge_sharing:  # neighbours trade halves equally, so both are credited to this pixel
-                pulses += 2 * self.charge_sharing * _blurred_box_below(0 * low, middle, sigma, heights)
-            below += probability[:, None] * pulses
-        return below
+    def coupling(self, cell: Cell, energies: Array, photons: Array) -> Coupling | None:
+        found = None
+        if self.layers():
+            found = charge.pulse_coupling(self._readout(cell), cell, energies, photons, self._in_bands)
+        if not self.charge_sharing:
+            return found
+        found = found or Coupling.none(cell, len(bands_of(self.channel_count)))
+        some, shares = typical_energies(energies, photons)
+        probability, low, high = self._deposits(cell, some)
+        parts = np.multiply.outer((low + high) / 2, (np.arange(_SPLITS) + 0.5) / _SPLITS)
+        chances = self._in_bands(parts).reshape(*parts.shape, -1)
+        both = (
+            np.einsum("e,eo,eofa,eofb->ab", shares, probability, chances, chances[:, :, ::-1], optimize=True) / _SPLITS
+        )
+        means = np.add.reduceat(shares @ self.matrix_in(cell, some), bands_of(self.channel_count))
+        return found.with_pairs(ratio(2 * self.charge_sharing * both, np.sqrt(np.outer(means, means))))
 
 
 @public("read")
@@ -226,7 +247,17 @@ class MeasuredResponse(_Counter):
     def highest_energy(self) -> float:
         return float(1.5 * self.incident[-1] - 0.5 * self.incident[-2])
 
-    def _pulses_below(self, energies: Array, heights: Array) -> Array:
+    def coupling(self, cell: Cell, energies: Array, photons: Array) -> Coupling | None:
+        """A matrix does not say which pulses come together. Over one for each photon, the fewest pairs are taken."""
+        by_band = np.add.reduceat(self.matrix(energies), bands_of(self.channel_count), axis=1)
+        counted, means = by_band.sum(axis=1), photons @ by_band
+        pairs = np.floor(counted) * (2 * counted - np.floor(counted) - 1)
+        if photons @ pairs < 1e-6:
+            return None
+        both = np.einsum("e,ea,eb->ab", photons * ratio(pairs, counted**2), by_band, by_band)
+        return Coupling.none(cell, len(means)).with_pairs(ratio(both, np.sqrt(np.outer(means, means))))
+
+    def _pulses_below(self, cell: Cell | None, energies: Array, heights: Array) -> Array:
         edges = edges_round(self.detected)
         cumulative = np.column_stack([np.zeros(len(self.counts)), self.counts.cumsum(axis=1)])
         place = np.interp(energies, self.incident, np.arange(len(self.incident)))
@@ -237,18 +268,3 @@ class MeasuredResponse(_Counter):
             for row, weight in (lower, lower + 1 - place[index]), (lower + 1, place[index] - lower):
                 below[index] += weight * np.interp(heights * self.incident[row] / energy, edges, cumulative[row])
         return below
-
-
-def _blurred_box_below(low: Array, high: Array, sigma: Array, heights: Array) -> Array:
-    """The distribution function of a uniform deposit plus Gaussian noise."""
-    low, high, sigma = low[:, None], high[:, None], np.maximum(sigma, 1e-12)[:, None]
-    heights = heights - 1e-9  # a line exactly on a threshold belongs to the bin above it
-    if (high - low < 1e-6).all():
-        return ndtr((heights - low) / sigma)
-
-    def integral(gap: Array) -> Array:
-        return gap * ndtr(gap / sigma) + sigma * np.exp(-0.5 * (gap / sigma) ** 2) / np.sqrt(2 * np.pi)
-
-    high = np.maximum(high, low + 1e-6)
-    heights = np.minimum(heights, high + 10 * sigma)
-    return (integral(heights - low) - integral(heights - high)) / (high - low)

@@ -2,16 +2,19 @@
 
 from functools import cached_property
 
-from twin.base.component import Component, setting
+from twin.base.component import Component, convert, setting
 from twin.base.promises import public
+from twin.hardware.detectors import measured_sharpness
 from twin.hardware.detectors.chain import DetectionChain
 from twin.hardware.detectors.collimators import DetectorCollimator
 from twin.hardware.detectors.faults import PixelFaults
 from twin.hardware.detectors.layouts import PixelLayout
+from twin.hardware.detectors.quality import Axis, DetectorQuality, quality_of
 from twin.hardware.detectors.responses import IdealCounter, Response
+from twin.physics.spectra import Spectrum
 
 
-@public("chain")
+@public("chain quality")
 class Detector(Component):
     """An array of pixels. Detectors do not shade each other, and do not scatter."""
 
@@ -20,15 +23,36 @@ class Detector(Component):
     collimator: DetectorCollimator | None = setting(default=None, doc="A grid or a slit in front of it.")
     faults: PixelFaults | None = setting(default=None, doc="Its bad pixels.")
     name: str = setting(default="detector", doc="Its name in paths and in a measurement's counts.")
+    mtf: tuple[tuple[float, float], ...] | None = setting(
+        default=None, doc="A measured, presampled MTF as (1/mm, value), in place of the sensor's own blur.", least=0
+    )
+    basic_spatial_resolution: float | None = setting(
+        default=None, doc="Or the diameter of the duplex wire that shows a dip of 20%.", unit="mm", above=0
+    )
 
     def _check(self) -> None:
         if not self.name or set(self.name) & set("./"):
             self._refuse(f"the name {self.name!r} must not be empty, nor hold '.' or '/'.")
-        if self.response.saturates and self.layout.count != self.layout.physical_count:
-            self._refuse("dead time belongs to single pixels, so it cannot be modelled for groups.")
+        if self.mtf is not None and self.basic_spatial_resolution is not None:
+            self._refuse("give its measured sharpness as either mtf= or basic_spatial_resolution=.")
         self.chain.check()
 
     @cached_property
     def chain(self) -> DetectionChain:
         """From the photons that arrive to the readings."""
-        return DetectionChain(self.layout, self.collimator, self.response, self.faults)
+        blur, aperture = None, self.layout.cell.aperture[1]
+        if self.mtf is not None:
+            blur = measured_sharpness.from_mtf(self.mtf, aperture)
+        elif self.basic_spatial_resolution is not None:
+            blur = measured_sharpness.from_duplex_wire(self.basic_spatial_resolution, aperture)
+        return DetectionChain(self.layout, self.collimator, self.response, self.faults, blur)
+
+    def quality(self, spectrum: Spectrum, fluence: float = 1e5, along: Axis = "columns") -> DetectorQuality:
+        """Its MTF, noise power spectrum and DQE in an even beam at normal incidence, without its collimator.
+
+        fluence: photons per mm² in one exposure. along: the axis of the frequencies.
+        """
+        spectrum, fluence, along = convert((spectrum, fluence, along), tuple[Spectrum, float, Axis])
+        if fluence <= 0:
+            self._refuse(f"the fluence must be above 0 photons per mm², not {fluence:g}.")
+        return quality_of(self.chain, spectrum, fluence, along)

@@ -39,6 +39,20 @@ class PixelFaces(NamedTuple):
         return _solid_angle.bounded_table(facing.ravel(), distances.flatten()).reshape(facing.shape)
 
 
+class Cell(NamedTuple):
+    """The pattern of pixels that a sensor is divided by. Pairs are along the rows' axis, then the columns'."""
+
+    pitch: tuple[float, float]
+    aperture: tuple[float, float]  # the sensitive size of one pixel
+    alone: tuple[bool, bool] = (True, True)  # whether a pixel has no neighbours
+    shape: tuple[int, int] = (1, 1)  # of the readings that are neighbours
+    group: float = 1.0  # pixels in a reading
+
+    @property
+    def reading_pitch(self) -> tuple[float, float]:
+        return self.pitch[0], self.pitch[1] * self.group
+
+
 @public("axes count physical_count pixel_shape pixels _pixels")
 class PixelLayout(Component):
     """An arrangement of pixels."""
@@ -68,6 +82,12 @@ class PixelLayout(Component):
         """Pixels before any grouping."""
         return self.count
 
+    @property
+    def cell(self) -> Cell:
+        """Each pixel is a sensor of its own, unless a layout knows better."""
+        height, width = (round(float(np.linalg.norm(edge[0])), 9) for edge in (self.pixels.upward, self.pixels.across))
+        return Cell((height, width), (height, width))
+
     def summed(self, values: Array) -> Array:
         """Values of the physical pixels, summed over each group."""
         return values
@@ -96,6 +116,13 @@ class _Rows(PixelLayout):
     @property
     def physical_count(self) -> int:
         return self.shape[0] * self.shape[1]
+
+    @property
+    def cell(self) -> Cell:
+        (rows, columns), (tall, wide) = self.shape, np.broadcast_to(self.pitch, 2).tolist()
+        height, width = (np.multiply(self.pitch, self.fill) * np.ones(2)).tolist()
+        read = self.groups or columns
+        return Cell((tall, wide), (height, width), (rows == 1, columns == 1), (rows, read), columns / read)
 
     def summed(self, values: Array) -> Array:
         return np.add.reduceat(values.reshape(self.shape), self._column_edges[:-1], axis=1).ravel()

@@ -18,8 +18,8 @@ def _scintillator(material: str, thickness: float) -> dict[str, Any]:
 # As a TOML file would give them.
 PRESETS: dict[str, dict[str, Any]] = {
     # Like the Multix ME100, as Desmal et al. describe it.
-    "me100": _counter((20, 160), 128, _sensor("CdTe", 3), resolution=((20, 5), (160, 7)), charge_sharing=0.2),
-    "czt": _counter((10, 170), 160, _sensor("CZT", 5), resolution=((20, 1.5), (122, 2.5)), charge_sharing=0.1),
+    "me100": _counter((20, 160), 128, _sensor("CdTe", 3), resolution=((20, 5), (160, 7))),
+    "czt": _counter((10, 170), 160, _sensor("CZT", 5), resolution=((20, 1.5), (122, 2.5))),
     "germanium": _counter((10, 170), 640, _sensor("Ge", 10), resolution=((5.9, 0.15), (122, 0.5))),
     "csi": _scintillator("CsI", 0.6),
     "gos": _scintillator("GOS", 1.4),

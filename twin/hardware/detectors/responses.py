@@ -1,9 +1,9 @@
 """Energy responses: from the photons that reach a pixel to its readings. Counters are in `counters`."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -11,11 +11,22 @@ from twin.base.arrays import Array
 from twin.base.component import Component, FrozenMapping, convert, setting
 from twin.base.errors import unknown
 from twin.base.promises import public
+from twin.hardware.detectors import light
+from twin.hardware.detectors.coupling import Coupling
+from twin.hardware.detectors.layouts import Cell
+from twin.hardware.detectors.noise import Statistics
 from twin.hardware.detectors.presets import PRESETS
-from twin.hardware.detectors.sensors import Sensor, complete_absorption
-from twin.physics.materials import transmitted, without_synonyms
+from twin.hardware.detectors.sensors import Sensor
+from twin.hardware.detectors.wide_slab import slab_deposits
+from twin.physics.materials import Material, transmitted, without_synonyms
 
-_LARGEST_POISSON = 1e15  # numpy refuses means near 2⁶³; long before that a Gaussian is exact
+
+class Layer(NamedTuple):
+    """A sensor that some of the channels read, and what lies between it and the detector's face."""
+
+    sensor: Sensor
+    top: float = 0.0  # mm
+    in_front: Callable[[Array], Array] = np.zeros_like  # the optical depth, by energy
 
 
 @public("channels matrix thresholds")
@@ -30,20 +41,10 @@ class Response(Component):
 
     @abstractmethod
     def matrix(self, energies: Array) -> Array:
-        """The mean reading per incident photon at low flux, as (energies, channels)."""
+        """The mean reading per incident photon at low flux, as (energies, channels).
 
-    def second_moment(self, energies: Array) -> Array:
-        """The mean squared reading per incident photon, which is the variance that each adds."""
-        return self.matrix(energies)
-
-    def quantum(self, energy: float) -> float:
-        """The variance of a reading over its mean, for photons of one energy: 1 for a counter."""
-        energies = np.array([energy])
-        return float(self.second_moment(energies).sum() / max(self.matrix(energies).sum(), 1e-300)) or 1.0
-
-    def redundancy(self, energies: Array, photons: Array) -> float:
-        """The variance of the sum over many pixels, over what independent readings would give, for this spectrum."""
-        return 1.0
+        A sensor is taken as one wide pixel here. In a detector, `detector.chain.matrix` allows for its pitch.
+        """
 
     def channels(self) -> tuple[str, Array] | None:
         """The name and coordinates of the channels' axis, or None for a single reading."""
@@ -84,25 +85,44 @@ class Response(Component):
         """Whether readings depend on the count rate."""
         return self.time_per_pulse > 0
 
-    def tally_matrix(self, energies: Array) -> Array:
-        """What engines sum over photons: `matrix`, then any further columns that the two methods below need."""
-        return self.matrix(energies)
+    # The rest is what the detection chain asks of a response that has a sensor. `cell` is the pattern of its pixels.
 
-    def mean_reading(self, tallies: Array, exposure_time: float | None) -> Array:
-        """The mean reading, from sums of `tally_matrix` along the last axis."""
-        return tallies[..., : self.channel_count]
+    def layers(self) -> tuple[Layer, ...]:
+        """The sensors whose depth matters: none, one for all channels, or one for each."""
+        return ()
 
-    def variance(self, tallies: Array) -> Array:
-        """The variance of the readings at low flux."""
-        return tallies[..., : self.channel_count]
+    def matrix_in(self, cell: Cell, energies: Array) -> Array:
+        """`matrix`, summed over all the pixels that a photon reaches."""
+        found, shape = np.asarray(self.matrix(energies), float), (len(energies), self.channel_count)
+        if found.shape != shape:
+            self._refuse(
+                f"matrix must give (energies, channels) = {shape}, not {found.shape}. Several need channels()."
+            )
+        if not (np.isfinite(found) & (found >= 0)).all():
+            self._refuse("matrix gave a value that is negative or not finite.")
+        return found
 
-    def moments(self, tallies: Array, exposure_time: float | None) -> tuple[Array, Array]:
-        """Means and variances of independent readings that tell as much as the real ones, which come first."""
-        return self.mean_reading(tallies, exposure_time), self.variance(tallies)
+    def second_moment(self, cell: Cell, energies: Array) -> Array:
+        """The variance that each incident photon adds, if neighbours did not share it."""
+        return self.matrix_in(cell, energies)
 
-    def draw(self, tallies: Array, exposure_time: float | None, random: np.random.Generator) -> Array:
-        """Noisy readings."""
-        return poisson(tallies, random)
+    def tally_matrix(self, cell: Cell, energies: Array) -> Array:
+        """What engines sum over photons: `matrix_in`, then any further columns that `statistics` needs."""
+        return self.matrix_in(cell, energies)
+
+    def statistics(self, tallies: Array, exposure_time: Array | None) -> Statistics:
+        """From sums of `tally_matrix`. A group of pixels has the time of all of them, so that is an array."""
+        return Statistics(tallies, tallies)
+
+    def coupling(self, cell: Cell, energies: Array, photons: Array) -> Coupling | None:
+        """How pixels and channels go together under this spectrum, or None if they do not."""
+        return None
+
+    def before_dead_time(
+        self, cell: Cell, energies: Array, photons: Array, counts: Array, exposure_time: Array
+    ) -> Array:
+        """The counts that a low rate would have given, for a beam of about this spectrum."""
+        return counts
 
 
 def response(name: str, **settings: Any) -> Response:
@@ -110,14 +130,6 @@ def response(name: str, **settings: Any) -> Response:
     if str(name).casefold() not in PRESETS:
         raise unknown("response", name, PRESETS)
     return convert(PRESETS[name.casefold()], Response).with_changes(settings)
-
-
-def poisson(mean: Array, random: np.random.Generator) -> Array:
-    """Poisson draws as floats, for means of any size."""
-    drawn = random.poisson(np.clip(mean, 0, _LARGEST_POISSON)).astype(float)
-    huge = mean > _LARGEST_POISSON
-    drawn[huge] = random.normal(mean[huge], np.sqrt(mean[huge]))
-    return drawn
 
 
 class IdealCounter(Response):
@@ -133,29 +145,50 @@ class _Integrating(Response):
     electronic_noise: float = setting(default=0.0, doc="Standard deviation of a dark reading.", unit="keV", least=0)
 
     @abstractmethod
-    def _moment(self, energies: Array, order: int) -> Array: ...
+    def _layers(self) -> tuple[Layer | None, ...]:
+        """One for each channel. None absorbs everything."""
+
+    def layers(self) -> tuple[Layer, ...]:
+        layers = [each for each in self._layers() if each is not None]
+        return () if all(each.sensor.wide_slab for each in layers) else tuple(layers)
+
+    def _moments(self, energies: Array) -> Array:
+        """The mean signal and its mean square, as (2, energies, channels)."""
+        found = []
+        for layer in self._layers():
+            if layer is None or layer.sensor.wide_slab:
+                deposits = slab_deposits(layer.sensor if layer else None, energies)
+                own = deposits.moment(1), deposits.moment(2)
+            else:
+                own = light.moments(layer.sensor, energies)
+            found.append(np.multiply(own, np.exp(-layer.in_front(energies)) if layer else 1))
+        return np.stack(found, axis=-1)
 
     def matrix(self, energies: Array) -> Array:
-        return self._moment(energies, 1)
+        return self._moments(np.asarray(energies, float))[0]
 
-    def second_moment(self, energies: Array) -> Array:
-        return self._moment(energies, 2)
+    def second_moment(self, cell: Cell, energies: Array) -> Array:
+        return self._moments(energies)[1]
 
     @property
     def read_noise(self) -> float:
         return self.electronic_noise
 
-    def tally_matrix(self, energies: Array) -> Array:
-        return np.column_stack([self.matrix(energies), self.second_moment(energies)])
+    def tally_matrix(self, cell: Cell, energies: Array) -> Array:
+        return np.hstack(list(self._moments(energies)))
 
-    def variance(self, tallies: Array) -> Array:
-        return tallies[..., self.channel_count :] + self.electronic_noise**2
+    def statistics(self, tallies: Array, exposure_time: Array | None) -> Statistics:
+        return Statistics(tallies[..., : self.channel_count], tallies[..., self.channel_count :])
 
-    def draw(self, tallies: Array, exposure_time: float | None, random: np.random.Generator) -> Array:
-        """A Poisson number of equal quanta, of the size that gives the true mean and variance, plus the electronics."""
-        mean, variance = np.split(tallies, 2, axis=-1)
-        quantum = np.divide(variance, mean, out=np.ones_like(mean), where=(mean > 0) & (variance > 0))
-        return poisson(mean / quantum, random) * quantum + random.normal(0, self.electronic_noise, mean.shape)
+    def coupling(self, cell: Cell, energies: Array, photons: Array) -> Coupling | None:
+        if not self.layers():
+            return None
+        spreads, crosstalk = [], []
+        for sensor, _, in_front in self.layers():
+            arriving = photons * np.exp(-in_front(energies))
+            spreads.append(light.SHARP if sensor.wide_slab else light.spread(sensor, energies, arriving))
+            crosstalk.append(sensor.crosstalk * (sensor.chosen_structure == "cut" and not sensor.wide_slab))
+        return light.coupling(cell, spreads, crosstalk)
 
 
 class EnergyIntegrating(_Integrating):
@@ -163,9 +196,8 @@ class EnergyIntegrating(_Integrating):
 
     sensor: Sensor | None = setting(default=None, doc="The absorbing layer; without one, every photon is absorbed.")
 
-    def _moment(self, energies: Array, order: int) -> Array:
-        deposits = self.sensor.deposits(energies) if self.sensor else complete_absorption(energies)
-        return deposits.moment(order)[:, None]
+    def _layers(self) -> tuple[Layer | None, ...]:
+        return (None if self.sensor is None else Layer(self.sensor),)
 
 
 class Sandwich(_Integrating):
@@ -186,7 +218,9 @@ class Sandwich(_Integrating):
     def channels(self) -> tuple[str, Array]:
         return "layer", np.array(["front", "back"])
 
-    def _moment(self, energies: Array, order: int) -> Array:
-        reaching_back = self.front.passing(energies) * transmitted(self.filters, energies)
-        front, back = (layer.deposits(energies).moment(order) for layer in (self.front, self.back))
-        return np.column_stack([front, reaching_back * back])
+    def _before_back(self, energies: Array) -> Array:
+        filters = (Material(name).attenuation(energies) * thickness for name, thickness in self.filters.items())
+        return sum(filters, self.front.stopping(energies) * self.front.thickness)
+
+    def _layers(self) -> tuple[Layer | None, ...]:
+        return Layer(self.front), Layer(self.back, self.front.thickness + sum(self.filters.values()), self._before_back)

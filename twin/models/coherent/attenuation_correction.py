@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twin.base.arrays import Array, unit
+from twin.base.arrays import Array, ratio, unit
 from twin.base.errors import warn
 from twin.data.measurement import Measurement
 from twin.hardware.rig import Rig
@@ -87,7 +87,8 @@ def _paths(rig: Rig) -> list[list[_Path]]:
                     continue
                 key = detector.name, energies.tobytes(), spectra[own].tobytes()
                 if key not in known:
-                    known[key] = calibrate(energies, spectra[own], detector.chain.matrix(energies))
+                    slanted = ratio(spectra[own], spectra[own, 0])[detector.chain.layer_of_channel].T
+                    known[key] = calibrate(energies, spectra[own, 0], detector.chain.matrix(energies) * slanted)
                 paths.append(_Path(detector.name, pixel, start[0], unit(end[0] - start[0]), known[key]))
         found.append([path for path in paths if len(path.calibration.halves) > 1] or paths)
     return found

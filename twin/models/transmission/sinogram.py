@@ -50,7 +50,7 @@ def transmission_problem(scan: Measurement, grid: Grid, *, whole: bool = True) -
     data, variance, mask, depth, maps, energy = sinogram(scan)
     lost = 1 - (mask & operator.used).sum() / operator.used.sum()
     if lost == 1:
-        raise DataError("No reading is usable: all are zero, negative or NaN. Check the data, or raise the exposure.")
+        raise DataError("No reading is usable: all are zero, negative or NaN. Check the data and the exposure.")
     if lost > 0.2:
         warn(f"{lost:.0%} of the rays are starved or masked, and are left out. Check exposure, voltage and bad pixels.")
     mask &= used
@@ -175,6 +175,11 @@ def _unit_variance(depths: Array) -> Array:
     return np.maximum((np.array(by_channel) / 0.6745) ** 2 / 6, 1e-10)
 
 
+def _by_channel(spectra: Array, matrix: Array, layer_of_channel: Array) -> Array:
+    """Spectra (n, layers, energies) times a matrix (energies, channels)."""
+    return (spectra @ matrix)[:, layer_of_channel, np.arange(len(layer_of_channel))]
+
+
 class _DetectedSpectra:
     """What each channel of a station sees in air. Beams of a sweep mostly repeat, so answers are kept."""
 
@@ -189,8 +194,9 @@ class _DetectedSpectra:
         indices = rig.exposures.beam_source[rig.exposures.beam[exposures]]
         arriving, detector = [], self.station.detector
         for index, beam in zip(indices, rig.exposures.beam[exposures], strict=True):
-            # Sources that share their rays may differ in their bow-ties.
-            alike = rig.sources[index].bow_tie == rig.sources[indices[0]].bow_tie
+            # Sources that share their rays may differ in their shading.
+            shadings = rig.sources[index].shading, rig.sources[indices[0]].shading
+            alike = shadings[0] == shadings[1] or not any(len(each.rates) for each in shadings)
             own = lighting if alike else light(rig, beam, detector)
             arriving.append(arriving_spectra(rig, rig.sources[index], detector, own))
         _, first, which = np.unique([own for _, own in arriving], axis=1, return_index=True, return_inverse=True)
@@ -206,18 +212,19 @@ class _DetectedSpectra:
             self._moments[source] = chain.matrix(energies), chain.second_moment(energies)
         key, (mean, square) = (source, spectra.tobytes()), self._moments[source]
         if key not in self._known:
-            signal = spectra @ mean
+            layer = chain.layer_of_channel
+            signal = _by_channel(spectra, mean, layer)
             seeing = signal > 1e-12 * signal.max()
             rules = np.concatenate(
                 [
-                    decomposition.quadrature(energies, spectra[at : at + 64, None] * mean.T)
+                    decomposition.quadrature(energies, spectra[at : at + 64, layer] * mean.T)
                     for at in range(0, len(spectra), 64)
                 ]
             )
-            typical = ratio((spectra * energies).sum(axis=0) @ mean, signal.sum(axis=0))
+            typical = ratio(_by_channel(spectra * energies, mean, layer).sum(axis=0), signal.sum(axis=0))
             self._known[key] = (
                 rules,
-                ratio(spectra @ square, signal) * seeing,
+                ratio(_by_channel(spectra, square, layer), signal) * seeing,
                 np.where(seeing.any(axis=0), typical, np.nan),
             )
         return self._known[key]

@@ -17,7 +17,7 @@ from twin.plots.report import charts
 from twin.scanner import Scanner
 
 _DRAWN, _RANKED, _LISTED, _SETTINGS = 8, 16, 500, 80
-_BUDGET_UNITS = {"dose": "Gy", "tube_load": "J", "scan_time": "s"}
+_BUDGET_UNITS = {"dose": "Gy", "tube_load": "J", "scan_time": "s", "power": "of the limit"}
 _PICTURES = {"image": "Reconstructions", "sensitivity": "Sensitivity", "coverage": "Coverage"}
 
 
