@@ -195,7 +195,8 @@ def test_sharing_charge_tells_no_more_than_counting_each_photon_once():
     # A split photon leaves 0, 1 or 2 counts, so the best that the total can do follows from their moments.
     pairs, singles = 5 / 6, 1 / 6
     assert separation(1) / separation(0) == pytest.approx((2 * pairs + singles) / (4 * pairs + singles) ** 0.5, 1e-3)
-    assert separation(1) < separation(1, (5, 30, 50, 100)) < separation(0)  # bins tell pairs from singles
+    # Just one part of each photon is over 30 keV, so with that threshold nothing is lost, and nothing gained.
+    assert separation(1, (5, 30, 50, 100)) == pytest.approx(separation(0), 1e-3)
 
 
 def test_rates_are_those_of_single_pixels():
