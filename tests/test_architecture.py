@@ -11,16 +11,17 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 
 
-def nodes(*packages):
+def nodes(word, *packages):
+    """Of the files that hold a word."""
     for file in sorted(file for package in packages for file in (ROOT / package).rglob("*.py")):
-        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-            yield file.relative_to(ROOT).as_posix(), node
+        if word in (text := file.read_text("utf-8")):
+            yield from ((file.relative_to(ROOT).as_posix(), node) for node in ast.walk(ast.parse(text)))
 
 
 def test_a_detectors_response_is_asked_only_by_its_chain():
     asking = {
         file
-        for file, node in nodes("twin", "scanners")
+        for file, node in nodes(".response", "twin", "scanners")
         if isinstance(node, ast.Attribute)
         and getattr(node.value, "attr", "") == "response"
         and re.search(r"(detector|each|[)\]])\.response$", ast.unparse(node.value))
@@ -31,7 +32,7 @@ def test_a_detectors_response_is_asked_only_by_its_chain():
 def test_nothing_probes_a_response_or_a_model():
     probes = [
         (file, text)
-        for file, node in nodes("twin", "scanners")
+        for file, node in nodes("attr(", "twin", "scanners")
         if isinstance(node, ast.Call)
         and getattr(node.func, "id", "").endswith("attr")
         and re.match(r"(has|get)attr\([^,]*(response|model|chain),", text := ast.unparse(node))

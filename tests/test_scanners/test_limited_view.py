@@ -90,7 +90,9 @@ def test_bad_pixels_are_found_and_left_out_of_their_groups():
 
 
 def test_flux_calibration():
-    scanner = scanners.limited_view_compton((0.0,), mas=50).with_changes({"motion": (), "detectors.response.bins": 4})
+    scanner = scanners.limited_view_compton((0.0,), mas=50).with_changes(
+        {"motion": (), "detectors.response.bins": 4, "detectors.layout.groups": 16}
+    )
     brighter = scanner.with_changes({"sources.mas": 65}).acquire(
         phantoms.reference_rod(), twin.Analytic(scatter_points=512), seed=0
     )
