@@ -222,15 +222,16 @@ def draws(report: Report, mean: twin.Measurement) -> None:
     grid = STANDARD.with_changes({"shape": (22, *STANDARD.shape[1:])})
     scanner = SCANNER.with_changes({"motion.steps": steps.stop - steps.start, "grid": grid})
     assert np.allclose(scanner.reading_axes("scatter")["belt"][0], mean.counts["scatter"].belt[steps])
-    means, _, further = mean.transport.estimates.of(SCANNER, "transmission")
-    tallies = np.concatenate([means.sum(axis=1, dtype=float), further], axis=-1).reshape(16, -1, 3, 4)[:, steps]
+    tallies = mean.transport.tallies("transmission").reshape(16, -1, 3, 4)[:, steps]
     middle = np.abs(grid.axis("z"))[:, None, None] < 80
     regions, right = {label: inside(label, grid) & middle for label in LIQUIDS}, 0
     for seed in range(DRAWS):
         random = np.random.default_rng([1, seed])
         readings = {
             "scatter": random.poisson(mean.counts["scatter"].values[:, steps]),
-            "transmission": scanner.read(scanner.detector("transmission"), tallies, random),
+            "transmission": scanner.read(scanner.detector("transmission"), tallies.reshape(-1, 3, 4), random).reshape(
+                16, -1, 3, 2
+            ),
         }
         result = twin.MBIR().reconstruct(twin.Measurement(scanner=scanner, counts=readings, air=mean.air))
         names = {label: twin.name_material(result.profile(regions[label]), usual_library()).name for label in LIQUIDS}

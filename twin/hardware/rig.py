@@ -10,7 +10,7 @@ import numpy as np
 from twin.base import frames
 from twin.base.arrays import Array, Vector, unit
 from twin.base.component import Component, setting
-from twin.base.errors import unknown
+from twin.base.errors import DataError, unknown
 from twin.base.limits import require_memory
 from twin.base.promises import public
 from twin.hardware.detectors.chain import Incidence
@@ -189,6 +189,10 @@ class Rig(Component):
         """
         chain = detector.chain
         readings = np.empty((len(self.exposures.beam), detector.layout.count, chain.channel_count))
+        if not callable(tallies) and (np.ndim(tallies) != 3 or np.shape(tallies)[:2] != readings.shape[:2]):
+            raise DataError(
+                f"The tallies must be {readings.shape[:2]} exposures and pixels by columns, not {np.shape(tallies)}."
+            )
         for beam, blocks in self.exposures_by_beam(detector, max(2**22 // readings[0].size, 1)):
             incidence = self.incidence(beam, detector)
             for some in blocks:

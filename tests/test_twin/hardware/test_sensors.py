@@ -273,6 +273,11 @@ def test_a_users_matrix_is_checked(rows, cause):
         counts(bench(response=Faulty()))
 
 
+def test_a_scans_tallies_are_checked():
+    with pytest.raises(twin.DataError, match="exposures and pixels"):
+        (scanner := bench()).read(scanner.detectors[0], np.ones((257, 1)))
+
+
 def test_a_study_ranks_by_the_detectors_own_figures(tmp_path):
     path = "detectors.response.sensor.thickness"
     figures = ["dqe", "detector_mtf50", "detector_mtf", "detector_nps"]
