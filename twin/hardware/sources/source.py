@@ -148,7 +148,7 @@ class Source(Component):
     @property
     def tube_load(self) -> float | None:
         """The energy that one exposure puts into the anode, in J; None if this is no tube."""
-        if not isinstance(self.spectrum, TubeSpectrum):
+        if not hasattr(self.spectrum, "kvp"):  # as for mas=, a user's own spectrum may be a tube's
             return None
         mas = self.mas or self.emitted_photons / self.with_changes({"mas": 1.0, "photons": None}).emitted_photons
         return mas * self.spectrum.kvp
