@@ -143,6 +143,23 @@ class Portal:
         distance = np.sqrt(across**2 + along**2 * (1 + self.blind.slope**2))
         return np.stack([across / distance, along / distance, self.detector.layout.pixels.solid_angles(0, from_pixel)])
 
+    def slant_gains(self, cosines: Array, energies: Array) -> Array:
+        """What the sensor's depth adds, as (…, energies), for photons whose direction has this unit y."""
+        secants = 1 / np.maximum(cosines, 1e-6).ravel()
+        return self.detector.chain.slant_gains(secants, energies)[:, 0].reshape(*cosines.shape, len(energies))
+
+    def mean_slant_gains(self, cosines: Array) -> Array:
+        """The same for the whole spectrum, since the Bragg transform has one weight for all energies."""
+        some, weights = np.linspace(cosines.min(), 1, 64), self.mixing.sum(axis=1) / self.mixing.sum()
+        means = (gains := self.slant_gains(some, self.energies)) @ weights
+        spread = np.interp(cosines, some, np.sqrt((gains / means[:, None] - 1) ** 2 @ weights)).mean()
+        if spread > 0.05:
+            warn(
+                f"The Bragg transform takes a slant to add alike to all energies, which is {spread:.0%} off in this "
+                "sensor. Use a thicker sensor or a lower voltage."
+            )
+        return np.interp(cosines, some, means)
+
     @cached_property
     def grid(self) -> twin.Grid:
         """A voxel for each column, line and slice. A lone line is as thin as a voxel is wide."""

@@ -78,6 +78,8 @@ class LineResponse:
             rays_between(x, y, portal.pixel_x[:, None] + offsets, portal.pixel_y), np.hypot(1, portal.blind.slope)
         )
         leaving *= outgoing[..., 2:].astype(np.float32)
+        if portal.detector.chain.has_depth:
+            leaving *= portal.slant_gains(outgoing[..., 1], self.energies)
         outgoing, per_cell = np.ascontiguousarray(outgoing[..., :2]), self.energies / HC / scatterer.step
 
         def block(source: int) -> sparse.csr_array:

@@ -64,6 +64,20 @@ def test_the_transform_is_the_general_model_without_attenuation(line, kvp):
     assert np.linalg.norm(special - general) < 0.15 * np.linalg.norm(general)
 
 
+def test_a_slant_adds_to_the_transform_what_it_adds_in_the_engine():
+    wisp = twin.Phantom([twin.Box(material=twin.Material("diamond", 1e-6), size=(20, 16, 9), center=(-250, 0, 0))])
+    found = []
+    for wide in False, True:
+        thin = {"material": "Si", "thickness": 0.01, "escape": False, "wide_slab": wide}
+        scanner = small(kvp=30, sources=2).with_changes({"detectors.scatter.response.sensor": thin})
+        engine = SingleScatter(scanner, scanner.detectors[0], wisp, 500, doppler=False).tallies(1)[1]
+        transform = scanner.system_matrix() @ wisp.scatter(scanner.default_grid, scanner.model.q).values.ravel()
+        found.append((engine.sum(axis=1), transform.reshape(2, 60, -1)[1].sum(axis=1)))
+    engine, transform = np.divide(*(np.array(each)[:, 10:50] for each in found))
+    assert engine[-1] > 1.3 * engine[0]
+    np.testing.assert_allclose(transform, engine, rtol=0.03)
+
+
 @pytest.mark.parametrize("kvp", [None, 30])
 def test_an_intervals_products_are_the_sparse_matrixs(kvp):
     line, random = small(40, kvp=kvp, sources=2, columns=20).system_matrix().lines[0], np.random.default_rng(0)

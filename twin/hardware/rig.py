@@ -209,6 +209,25 @@ class Rig(Component):
         detector.chain.remember(readings := air[beams], self.exposure_time, None)
         return np.array([np.median(readings[beams == beam], axis=0) for beam in range(len(air))])
 
+    def restored(self, detector: Detector, readings: Array, *, steady: bool = False) -> Array:
+        """Readings (exposures, pixels, channels), less lag and as much of the sensor's spread as noise allows.
+
+        `steady` ones, such as those in air, have no trace of the change from one beam to the next.
+        """
+        chain, beams, found = detector.chain, self.exposures.beam, readings
+        if chain.remembers(self.exposure_time) and not (steady and len(self.exposures.beam_source) == 1):
+            chain.forget(found := readings.astype(float), self.exposure_time)
+            for own in (beams == beam for beam in range(beams.max() + 1 if steady else 0)):
+                found[own] = readings[own] + np.median(found[own] - readings[own], axis=0)
+        for beam, blocks in self.exposures_by_beam(detector, max(2**22 // readings[0].size, 1)):
+            if chain.coupling(spectrum := self.sources[self.exposures.beam_source[beam]].spectrum) is None:
+                continue
+            found = readings.astype(float) if found is readings else found
+            for some in blocks:
+                alike = steady and (found[some] == found[some[0]]).all()
+                found[some] = chain.sharpened(found[some[:1] if alike else some], spectrum)
+        return found
+
     def reading_axes(self, name: str) -> dict[str, tuple[Any, str]]:
         """The axes of a detector's readings, in order, each with its coordinates and unit."""
         detector = self.detector(name)

@@ -64,12 +64,12 @@ class ComptonMap:
         self._entry_view, entries, shaded = _entries(self.light, sites.view_of_exposure, support)
         if not len(entries.voxel):
             raise SettingError(f"No beam crosses {grid}. Check its center, and that its spacing is in mm.")
-        directions, through_air, solid_angles = sites.sight(grid)
+        directions, self._fixed_paths, solid_angles = sites.sight(grid, basis)
         if not solid_angles.any():
             raise SettingError("No pixel sees the grid. Check that the detectors face it, and their collimators.")
 
         self._paths = SitePaths(sites.places, grid)
-        self._fixed_paths = self._hardware_paths(entries, through_air, shaded)
+        self._fixed_paths[self._entry_view, entries.voxel] += shaded
         rules = spectral_rules(rig, self.channels, basis, coherent=coherent, doppler=doppler)
         rays = self._broken_rays(sites, entries, rules)
         in_parallel(_broken_rays.tabulate, len(rays.pieces.sites), rays, directions, solid_angles)
@@ -79,12 +79,6 @@ class ComptonMap:
         pairs = poses * (sum(len(each.pixel) for each in self._parts) + len(self.rig.sources)) * self.grid.size
         each = (36.0 if len(self.grid.shape) == 2 else 100.0) * len(self.basis)
         require_memory(each * pairs, "The scatter model", "Use a coarser grid, or group the pixels.")
-
-    def _hardware_paths(self, entries: Entries, through_air: Array, shaded: Array) -> Array:
-        """What the air and the sources' shading add to the images' paths, as (sites, voxels, functions)."""
-        paths = through_air[..., None] * self.basis.coefficients(self.rig.medium).astype(np.float32)
-        paths[self._entry_view, entries.voxel] += shaded
-        return paths
 
     def _broken_rays(self, sites: Sites, entries: Entries, rules: SpectralRules) -> BrokenRays:
         """The kernels' tables, with `angles` and `seen` still empty."""

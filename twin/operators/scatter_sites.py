@@ -1,19 +1,14 @@
 """The places between which broken rays run, and what each of them sees of a grid."""
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import RegularGridInterpolator
 
 from twin.base.arrays import Array
-from twin.hardware.detectors._slant import STEEPEST
-from twin.hardware.detectors.cascade import typical_energies
 from twin.hardware.detectors.detector import Detector
 from twin.hardware.rig import Rig
-from twin.physics.atoms import compton_shift
-from twin.physics.constants import LOWEST_ENERGY
-from twin.physics.spectra import Spectrum
+from twin.operators.scatter_slant import slant_in_basis
+from twin.physics.attenuation_basis import AttenuationBasis
 from twin.scene.grid import Grid
 
 _WIDEST_PART = 2.5  # voxels. A wider pixel would blur angles, so it is cut into parts
@@ -68,11 +63,15 @@ class Sites:
         moved = rig.to_phantom(poses.first_exposure[:, None], np.concatenate([each.places for each in parts]))
         self.places = np.concatenate([origins[first].round(6), moved.reshape(-1, 3)])
 
-    def sight(self, grid: Grid) -> tuple[Array, Array, Array]:
-        """For (sites, voxels): the direction to the site, the path through air, and the solid angle that counts."""
+    def sight(self, grid: Grid, basis: AttenuationBasis) -> tuple[Array, Array, Array]:
+        """For (sites, voxels): the direction to the site, the hardware's paths, and the solid angle that counts.
+
+        The paths stand for all that changes a spectrum on the way, as coefficients of the basis.
+        """
         rig, points = self._rig, grid.points()
         directions = np.empty((len(self.places), grid.size, 3), np.float32)
-        distances, solid_angles = np.zeros((2, len(self.places), grid.size), np.float32)
+        solid_angles = np.zeros((len(self.places), grid.size), np.float32)
+        paths, air = np.empty((*solid_angles.shape, len(basis)), np.float32), basis.coefficients(rig.medium)
         owners = [
             (detector, pixel, len(parts.pixel) / detector.layout.count)
             for detector, parts in zip(rig.detectors, self._parts, strict=True)
@@ -85,7 +84,7 @@ class Sites:
         for site, place in enumerate(self.places):
             lengths = np.maximum(np.linalg.norm(place - points, axis=1), grid.spacing_xyz.min() / 2)
             directions[site] = towards = (place - points) / lengths[:, None]
-            distances[site] = np.where(lengths > _FAR, travel, lengths)
+            paths[site] = np.outer(np.where(lengths > _FAR, travel, lengths), air)
             if site >= self.views:
                 pose, own = divmod(site - self.views, self.per_pose)
                 detector, pixel, parts = owners[own]
@@ -101,20 +100,8 @@ class Sites:
                         -(to_sources[pose] * towards).sum(axis=1),
                         detector.chain.secants(pixel, seen_from),
                     )
-                    passing *= _slant_gains(detector, spectrum)(np.column_stack([cosines, secants]))
+                    gains, added = slant_in_basis(detector, spectrum, basis).at(cosines, secants)
+                    passing *= gains
+                    paths[site] += added
                 solid_angles[site] *= passing * detector.chain.pixel_map.gain[pixel]
-        return directions, distances, solid_angles
-
-
-@lru_cache(maxsize=16)
-def _slant_gains(detector: Detector, spectrum: Spectrum) -> RegularGridInterpolator:
-    """What a slant adds to all channels together, by the cosine of the scattering angle and the secant at the pixel."""
-    chain, cosines, secants = detector.chain, np.linspace(-1, 1, 13), np.geomspace(1, STEEPEST, 32)
-    (energies, photons), table = typical_energies(spectrum.energies, spectrum.weights), []
-    for cosine in cosines:
-        after = np.maximum(energies * compton_shift(energies, cosine), LOWEST_ENERGY)
-        signal = photons * chain.matrix(after).T + 1e-300
-        table.append(
-            (chain.slant_gains(secants, after)[:, chain.layer_of_channel] * signal).sum(axis=(1, 2)) / signal.sum()
-        )
-    return RegularGridInterpolator((cosines, secants), np.array(table), bounds_error=False, fill_value=None)
+        return directions, paths, solid_angles

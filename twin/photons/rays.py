@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from twin.base import frames
-from twin.base.arrays import Array, ragged_range
+from twin.base.arrays import Array, ragged_range, unit
 from twin.base.errors import SettingError
 from twin.hardware.detectors.detector import Detector
 from twin.hardware.rig import Rig
@@ -82,7 +82,7 @@ def direct_rays(rig: Rig) -> tuple[Rays, list[Station]]:
                 Station(detector, group, lighting, slice(start, start + len(group) * detector.layout.count))
             )
             which.append(len(lit) + beam_of_view)
-            lit += lighting.values()
+            lit += [_to_mean_depth(rig, beam, detector, each) for beam, each in lighting.items()]
             working += [detector.chain.pixel_map.gain[each.pixels] > 0 for each in lighting.values()]
             poses.append(exposures.poses[group[:, 0]])
             sizes.append(np.full(len(group), detector.layout.count))
@@ -100,6 +100,19 @@ def direct_rays(rig: Rig) -> tuple[Rays, list[Station]]:
         np.concatenate([[0], np.cumsum(np.concatenate(sizes))]),
     )
     return rays, stations
+
+
+def signal_shifts(rig: Rig, beam: int, detector: Detector, pixels: Array) -> Array:
+    """From the pixels' faces to where their signal is made. A slanted ray that ends there entered another pixel."""
+    depth = detector.chain.mean_depth(rig.sources[rig.exposures.beam_source[beam]].spectrum)
+    faces = detector.layout.pixels
+    return -depth * unit(np.cross(faces.across[pixels], faces.upward[pixels]))
+
+
+def _to_mean_depth(rig: Rig, beam: int, detector: Detector, lighting: Lighting) -> Lighting:
+    shifts = signal_shifts(rig, beam, detector, lighting.pixels)[:, None]
+    parallel = rig.sources[rig.exposures.beam_source[beam]].collimator.parallel
+    return lighting._replace(starts=lighting.starts + shifts * parallel, ends=lighting.ends + shifts)
 
 
 def reaches(rig: Rig, detector: Detector) -> bool:

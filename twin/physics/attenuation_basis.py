@@ -55,6 +55,18 @@ class AttenuationBasis:
         relative = self.functions(_FIT_ENERGIES) / material.attenuation(_FIT_ENERGIES)
         return np.linalg.lstsq(relative.T, np.ones(len(_FIT_ENERGIES)), rcond=None)[0]
 
+    def fitted(self, energies: Array, weights: Array, depths: Array) -> Array:
+        """Optical depths (…, energies) as a constant and then coefficients, (…, 1 + functions), by least squares.
+
+        Where the energies cannot tell them apart, as for one line, the constant takes all.
+        """
+        functions, weights = self.functions(energies), weights / weights.sum()
+        centred = (functions - (means := functions @ weights)[:, None]) * np.sqrt(weights)
+        slopes = (depths * np.sqrt(weights)) @ np.linalg.solve(
+            centred @ centred.T + np.diag(1e-9 * means**2), centred
+        ).T
+        return np.concatenate([(depths @ weights - slopes @ means)[..., None], slopes], axis=-1)
+
     @cached_property
     def electrons_per_coefficient(self) -> Array:
         """The linear form in the coefficients that best gives the electron density of everyday matter, in mol/cm³."""

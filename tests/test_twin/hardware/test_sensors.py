@@ -214,6 +214,40 @@ def test_lag_and_afterglow_trail_behind_an_edge():
     np.testing.assert_allclose(after_edge(afterglow=[(0.1, 2.0)]), -0.2 * np.diff(np.exp(-np.arange(4) / 2)), rtol=1e-6)
 
 
+@pytest.mark.parametrize("faults", [None, twin.PixelFaults(dead=(10,), gain_spread=0.05)])
+def test_a_reconstructor_takes_off_crosstalk_lag_and_afterglow(faults):
+    """Behind steel, they are many times the true signal."""
+    steel, found = twin.Phantom([twin.Box(material="Fe", size=(30, 8, 50), center=(30, 0, 0))]), []
+    for sensor in {"crosstalk": 0}, {"crosstalk": 0.05, "lag": 0.1, "afterglow": [(0.02, 5.0)]}:
+        response = twin.EnergyIntegrating(sensor={"material": "CdWO4", "thickness": 2, "escape": False} | sensor)
+        scanner = ct("parallel", views=12, columns=47).with_changes(
+            {"detectors.panel.response": response, "detectors.panel.faults": faults, "exposure_time": 0.002}
+        )
+        found.append((scan := scanner.acquire(steel, EXACT), sinogram(scan).data))
+    assert float(abs(found[0][0].line_integrals() - found[1][0].line_integrals()).max()) > 3
+    np.testing.assert_allclose(np.exp(-found[1][1]), np.exp(-found[0][1]), rtol=0.01, atol=1e-7)
+
+
+def test_a_wide_blur_is_undone_in_part_and_without_overshoot():
+    edge = twin.Phantom([twin.Box(material="W", size=(20, 0.7, 50), center=(10, 0, 0))])
+    scan = flooded(twin.response("csi"), 0.1, (1, 80), 1e6).acquire(edge, EXACT)
+    raw, restored = np.exp(-scan.line_integrals().values.ravel()), np.exp(-sinogram(scan).data.ravel())
+    true = np.where(np.arange(80) < 40, 1, np.exp(-0.7 * twin.Material("W").attenuation(60)))
+    assert 0.1 < np.abs(restored - true).sum() / np.abs(raw - true).sum() < 0.7
+    assert true[-1] * 0.99 < restored.min() < restored.max() < 1.001
+
+
+def test_a_system_matrix_knows_that_slanted_photons_land_further_along():
+    silicon = twin.EnergyIntegrating(sensor=twin.Sensor(material="Si", thickness=4, escape=False))
+    scanner = tilted(silicon, 40, 60).with_changes({"sources.collimator": twin.ParallelBeam(width=30, height=1)})
+    wire = twin.Phantom([twin.Cylinder(material="water", radius=2, height=50)])
+    grid, measured = twin.Grid(shape=(60, 60), spacing=0.1), sinogram(scanner.acquire(wire, EXACT)).data.ravel()
+    modelled = scanner.system_matrix(grid) @ wire.truth(grid).attenuation.values.ravel()
+    one, other = (np.average(np.arange(201) - 100, weights=each) for each in (measured, modelled))
+    assert abs(one) > 10
+    assert other == pytest.approx(one, abs=0.7)
+
+
 def test_a_group_has_the_dead_time_of_its_pixels():
     response = twin.BinnedCounter(edges=(20, 70, 200), dead_time=100, pile_up_time=50)
     apart, grouped = (flooded(response, 1, (1, 8), 5000, groups=groups, exposure_time=1e-3) for groups in (None, 2))

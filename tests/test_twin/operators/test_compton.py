@@ -80,6 +80,20 @@ def test_the_grid_model_gives_the_engines_counts(case):
     assert np.linalg.norm(counts - expected) < 0.08 * np.linalg.norm(expected)
 
 
+def test_a_slant_adds_to_each_channel_what_it_adds_in_the_engine():
+    panel = twin.Panel(center=(200, 40, 0), normal=(-1, 2, 0), shape=(1, 4), pitch=8)
+    ratios = []
+    for sensor in ({"material": "CdTe", "thickness": 0.5, "wide_slab": wide} for wide in (False, True)):
+        changes = {"layout": panel, "response.sensor": sensor, "response.edges": (20, 50, 80, 140)}
+        scanner = CASES["pencils"][0].with_changes({f"detectors.panel.{path}": each for path, each in changes.items()})
+        engine = scanner.acquire(RODS, SINGLE).counts["panel"].values.reshape(-1, 3).sum(axis=0)
+        model = scanner.model.forward_map(scanner, SLICE).forward(images_of(RODS, SLICE)).reshape(-1, 3).sum(axis=0)
+        ratios.append((engine, model))
+    engine, model = np.divide(*ratios)
+    assert engine[-1] > 1.4 * engine[0]
+    np.testing.assert_allclose(model, engine, rtol=0.06)
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_jacobian_and_adjoint(case):
     (scanner, grid), random = CASES[case], np.random.default_rng(0)

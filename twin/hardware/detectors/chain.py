@@ -9,7 +9,7 @@
 """
 
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import attrs
@@ -17,11 +17,11 @@ import numpy as np
 from scipy import ndimage
 
 from twin.base.arrays import Array
-from twin.base.kernels import in_parallel
 from twin.base.promises import public
-from twin.hardware.detectors import _acceptance, _slant, light, noise
+from twin.hardware.detectors import _acceptance, _slant, light, memory, noise
 from twin.hardware.detectors.collimators import DetectorCollimator
 from twin.hardware.detectors.coupling import Coupling, bands_of
+from twin.hardware.detectors.depth import carried_along, depths_of
 from twin.hardware.detectors.faults import PixelFaults, PixelMap
 from twin.hardware.detectors.layouts import Cell, PixelLayout
 from twin.hardware.detectors.noise import Statistics
@@ -50,7 +50,8 @@ class Moments(NamedTuple):
 
 
 @public(
-    "acceptance channel_count channel_energies channels matrix pixel_map read saturates tally_matrix thresholds unit"
+    "acceptance channel_count channel_energies channels has_depth matrix pixel_map read saturates slant_gains",
+    "tally_matrix thresholds unit",
 )
 @attrs.frozen(slots=False, eq=False, repr=False)
 class DetectionChain:
@@ -237,7 +238,8 @@ class DetectionChain:
     def _stopped(self, tallies: Array, incidence: Incidence) -> Array:
         if incidence.slopes is None or self.cell.shape == (1, 1):
             return tallies
-        return self._by_band(tallies, lambda images, band: self._carried_along(images, incidence, band))
+        slopes, depths = incidence.slopes, partial(depths_of, self._response, self.cell, incidence.spectrum)
+        return self._by_band(tallies, lambda images, band: carried_along(images, self.cell, slopes, depths(band)))
 
     def _blurred(self, tallies: Array, incidence: Incidence) -> Array:
         if (coupling := self.coupling(incidence.spectrum)) is None or self.cell.shape == (1, 1):
@@ -260,23 +262,6 @@ class DetectionChain:
 
     def _images(self, values: Array) -> Array:
         return values.reshape(-1, *self.cell.shape, values.shape[-1])
-
-    def _carried_along(self, images: Array, incidence: Incidence, band: int) -> Array:
-        assert incidence.slopes is not None
-        slopes = incidence.slopes.reshape(*self.cell.shape, 2)
-        secants, depths = (
-            np.sqrt(1 + (slopes**2).sum(axis=2)),
-            _depths(self._response, self.cell, incidence.spectrum, band),
-        )
-        for axis in np.flatnonzero(np.greater(self.cell.shape, 1)):
-            per_mm = slopes[..., axis] / self.cell.reading_pitch[axis]
-            if np.abs(per_mm).max() * (depths[0] + depths[1]) > 1e-3:
-                lines, across = (np.ascontiguousarray(each if axis else each.T) for each in (per_mm, secants))
-                source = np.ascontiguousarray(images if axis else images.swapaxes(1, 2), float)
-                moved = np.zeros_like(source)
-                in_parallel(_slant.carry_along, len(source), source, lines, depths, across, moved, grain=32)
-                images = moved if axis else moved.swapaxes(1, 2)
-        return images
 
     def _statistics(self, tallies: Array, exposure_time: float | None, incidence: Incidence | None) -> Statistics:
         stopped = self._stopped(tallies, incidence) if incidence else tallies
@@ -359,27 +344,36 @@ class DetectionChain:
     # Step 4: from one exposure to the next.
 
     def remembers(self, exposure_time: float | None) -> bool:
-        return self.unit != "counts" and any(layer.sensor.memory(exposure_time) for layer in self._layers)
+        return bool(self._memories(exposure_time))
+
+    def _memories(self, exposure_time: float | None) -> list[tuple[int, memory.Parts]]:
+        each = (layer.sensor.memory(exposure_time) for layer in (self._layers if self.unit != "counts" else ()))
+        return [(channel, parts) for channel, parts in enumerate(each) if parts]
 
     def remember(self, readings: Array, exposure_time: float | None, random: np.random.Generator | None) -> None:
-        """Apply lag and afterglow to a whole scan's readings, in place. The scan starts in a steady state."""
-        for channel, layer in enumerate(self._layers if self.unit != "counts" else ()):
-            if not (parts := layer.sensor.memory(exposure_time)) or len(readings) < 2:
-                continue
-            shares, kept = np.array(parts).T[..., None]
-            held = np.tile(readings[0, :, channel], (len(parts), 1))
-            # The electronics' noise is added after the sensor, so what the filter takes of it is put back.
-            lost = self.read_noise * np.sqrt(
-                max(1 - (1 - shares.sum()) ** 2 - (shares**2 * (1 - kept) / (1 + kept)).sum(), 0)
-            )
-            for exposure in readings[:, :, channel]:
-                now = exposure.copy()
-                exposure += (shares * (held - now)).sum(axis=0)
-                held += (1 - kept) * (now - held)
-                if random is not None and lost:
-                    exposure += random.normal(0, lost, len(now)) * (self.pixel_map.gain > 0)
+        """Apply lag and afterglow to a whole scan's readings, in place."""
+        for channel, parts in self._memories(exposure_time):
+            memory.remember(readings[..., channel], parts, self.read_noise * (self.pixel_map.gain > 0), random)
 
     # The way back: what readings say of their own noise, and of the photons.
+
+    def forget(self, readings: Array, exposure_time: float | None) -> None:
+        """Undo `remember`, in place."""
+        for channel, parts in self._memories(exposure_time):
+            memory.forget(readings[..., channel], parts)
+
+    def sharpened(self, readings: Array, spectrum: Spectrum) -> Array:
+        """Readings (exposures, pixels, channels), less as much of the sensor's spread as noise allows."""
+        if (coupling := self.coupling(spectrum)) is None or self.cell.shape == (1, 1):
+            return readings
+        gain = np.where(self.pixel_map.working, self.pixel_map.gain, np.nan)[:, None]
+        sharp = self._by_band(readings / gain, coupling.sharpened) * gain
+        return np.where(np.isfinite(sharp), sharp, readings)
+
+    def mean_depth(self, spectrum: Spectrum) -> float:
+        """How far behind its face the signal is made, in mm, where that shifts a slanted beam to other pixels."""
+        bands = range(len(bands_of(self.channel_count)) if self._layers and self.cell.shape != (1, 1) else 0)
+        return sum(depths_of(self._response, self.cell, spectrum, band).mean / len(bands) for band in bands)
 
     def before_dead_time(self, counts: Array, exposure_time: float | None, spectrum: Spectrum) -> Array:
         """The counts (…, pixels, channels) that a low rate would have given; NaN where a pixel was saturated."""
@@ -414,18 +408,3 @@ class DetectionChain:
 @lru_cache(maxsize=64)
 def _coupling(response: Response, cell: Cell, spectrum: Spectrum) -> Coupling | None:
     return response.coupling(cell, spectrum.energies, spectrum.weights)
-
-
-@lru_cache(maxsize=256)
-def _depths(response: Response, cell: Cell, spectrum: Spectrum, band: int) -> tuple[float, float, float]:
-    """Where a band's signal is made: its layer's top and thickness, and the attenuation that gives the mean depth."""
-    layers, energies = response.layers(), spectrum.energies
-    sensor, top, _ = layers[band * (len(layers) > 1)]
-    by_band = np.add.reduceat(response.matrix_in(cell, energies), bands_of(response.channel_count), axis=1)
-
-    def mean_depth(within: Array) -> Array:
-        return 1 / within - 1 / np.expm1(np.minimum(within, 500))
-
-    weights, some = spectrum.weights * by_band[:, band] + 1e-300, np.geomspace(1e5, 1e-3, 400)
-    depth = np.average(mean_depth(sensor.stopping(energies) * sensor.thickness), weights=weights)
-    return float(top), sensor.thickness, float(np.interp(depth, mean_depth(some), some) / sensor.thickness)

@@ -18,6 +18,7 @@ from twin.hardware.detectors.layouts import Cell
 MATCHED_AT = 1 / 3  # cycles per pixel, at which a kernel of few taps is given the sensor's transfer
 MOST_BANDS = 6
 _MOST_TAPS = 81  # of a kernel that is applied directly
+_MOST_SHARPENING = 2.0  # by which undoing a blur may raise the noise at any frequency
 _WHITE = 1e-3  # the least noise at any frequency, so that rounding in a kernel never passes for information
 
 
@@ -58,6 +59,23 @@ def _cosine_transform(kernel: Array, shape: tuple[int, ...]) -> Array:
     return at_frequencies(kernel, *(np.arange(count) / (2 * count) for count in shape))
 
 
+def filtered(images: Array, spectrum: Array) -> Array:
+    """Images (exposures, rows, columns, …), times a spectrum on the frequencies of the cosine transform."""
+    return from_spectra(_to_spectra(images) * spectrum)
+
+
+def _to_spectra(images: Array) -> Array:
+    return fft.dctn(images, axes=_axes(images), norm="ortho")
+
+
+def from_spectra(spectra: Array) -> Array:
+    return fft.idctn(spectra, axes=_axes(spectra), norm="ortho", overwrite_x=True)
+
+
+def _axes(images: Array) -> list[int]:
+    return [axis for axis in (1, 2) if images.shape[axis] > 1] or [1]
+
+
 @attrs.frozen(eq=False)
 class Coupling:
     """Images are (exposures, rows, columns, channels or bands)."""
@@ -96,9 +114,18 @@ class Coupling:
             size // 2 < count for size, count in zip(kernel.shape, shape, strict=True)
         ):
             return ndimage.correlate(images, kernel[None, :, :, None], mode="reflect")
-        spectra = fft.dctn(images, axes=(1, 2)) * _cosine_transform(kernel, shape)[..., None]
-        blurred = fft.idctn(spectra, axes=(1, 2))
+        blurred = filtered(images, _cosine_transform(kernel, shape)[..., None])
         return np.where(blurred > 1e-13 * images.max(axis=(1, 2), keepdims=True), blurred, 0)  # the rest is rounding
+
+    def sharpened(self, images: Array, band: int) -> Array:
+        """Readings that are not finite stay so. For their neighbours they are taken to be like the nearest good one."""
+        if (gain := _sharpening(self, band, images.shape[1:3])) is None:
+            return images
+        if not (missing := ~np.isfinite(images)).any():
+            return filtered(images, gain[..., None])
+        far = sum(images.shape[1:3])  # so that other exposures and channels are used last
+        nearest = ndimage.distance_transform_edt(missing, (far, 1, 1, far), False, True)
+        return np.where(missing, images, filtered(np.nan_to_num(images[tuple(nearest)]), gain[..., None]))
 
     def own_variance(self, shape: tuple[int, ...]) -> Array:
         """Each band's variance in one pixel, over that of a lone one."""
@@ -132,11 +159,24 @@ class Coupling:
     def correlated(self, images: Array, power: float, share: float = 1.0) -> Array:
         """Images by band, times a power of the correlation. With `share`, the rest of the noise is white."""
         matrices = _powered(self, images.shape[1:3], power, share)
-        spectra = fft.dctn(images, axes=(1, 2), norm="ortho")
-        mixed = (
-            spectra * matrices if matrices.ndim == 3 else np.einsum("rcab,ercb->erca", matrices, spectra, optimize=True)
-        )
-        return fft.idctn(mixed, axes=(1, 2), norm="ortho", overwrite_x=True)
+        if matrices.ndim == 3:
+            return filtered(images, matrices)
+        return from_spectra(np.einsum("rcab,ercb->erca", matrices, _to_spectra(images), optimize=True))
+
+
+@lru_cache(maxsize=16)
+def _sharpening(coupling: Coupling, band: int, shape: tuple[int, ...]) -> Array | None:
+    """The gain at each frequency that turns the spread into as high a power of itself as noise allows.
+
+    What is left has no negative lobe, so a bright pixel never drives a dark neighbour below zero.
+    """
+    kernel = coupling.spread[band].sum(axis=tuple(axis for axis in (0, 1) if shape[axis] == 1), keepdims=True)
+    blur = _cosine_transform(kernel, shape)
+    for power in (1024, 8, 4, 3, 2.5, 2, 1.7, 1.5, 1.3, 1.2, 1.1, 1.05) if 1e-9 < blur.min() < 1 - 1e-9 else ():
+        narrower = (np.maximum(kernel, 0) / kernel.max()) ** power
+        if np.abs(gain := _cosine_transform(narrower / narrower.sum(), shape) / blur).max() <= _MOST_SHARPENING:
+            return gain
+    return None
 
 
 @lru_cache(maxsize=4)

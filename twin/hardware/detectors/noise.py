@@ -12,12 +12,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
 from twin.base.arrays import Array, ratio
 from twin.base.kernels import in_parallel
 from twin.hardware.detectors import _counts
-from twin.hardware.detectors.coupling import Coupling, bands_of
+from twin.hardware.detectors.coupling import Coupling, bands_of, filtered, from_spectra
 
 _LARGEST_POISSON = 1e15  # numpy refuses means near 2⁶³; long before that a Gaussian is exact
 _SOLVED = 1e-4  # the share of the information that a last step may add
@@ -53,8 +52,8 @@ def drawn_signal(statistics: Statistics, coupling: Coupling | None, random: np.r
         np.split(statistics.unblurred, 2, axis=-1),
         coupling.blur_spectra(statistics.mean.shape[1:3]),
     )
-    photons = _filtered(_in_quanta(mean, variance, random) - mean, blur) * _per_deviation(_filtered(variance, blur))
-    others = _from_spectra(random.standard_normal(mean.shape) * np.sqrt(rest))
+    photons = filtered(_in_quanta(mean, variance, random) - mean, blur) * _per_deviation(filtered(variance, blur))
+    others = from_spectra(random.standard_normal(mean.shape) * np.sqrt(rest))
     return statistics.mean + np.sqrt(statistics.variance) * (photons + others)
 
 
@@ -161,26 +160,14 @@ def _counters_links(coupling: Coupling, variances: Array) -> _Map:
 
 def _integrators_links(coupling: Coupling, unblurred: Array) -> _Map:
     (blur, rest), before = coupling.blur_spectra(unblurred.shape[1:3]), np.split(unblurred, 2, axis=-1)[1]
-    scale = _per_deviation(_filtered(before, blur))
-    return lambda values: scale * _filtered(before * _filtered(scale * values, blur), blur) + _filtered(values, rest)
+    scale = _per_deviation(filtered(before, blur))
+    return lambda values: scale * filtered(before * filtered(scale * values, blur), blur) + filtered(values, rest)
 
 
 def _per_deviation(variances: Array) -> Array:
     """Zero where a transform's rounding is all that is there."""
     real = variances > 1e-12 * variances.max(axis=(1, 2), keepdims=True)
     return real / np.sqrt(np.where(real, variances, 1))
-
-
-def _filtered(images: Array, spectrum: Array) -> Array:
-    return _from_spectra(fft.dctn(images, axes=_axes(images), norm="ortho") * spectrum)
-
-
-def _from_spectra(spectra: Array) -> Array:
-    return fft.idctn(spectra, axes=_axes(spectra), norm="ortho", overwrite_x=True)
-
-
-def _axes(images: Array) -> list[int]:
-    return [axis for axis in (1, 2) if images.shape[axis] > 1] or [1]
 
 
 def _solved(covariance: _Map, coupling: Coupling, shared: Array, target: Array) -> Array:

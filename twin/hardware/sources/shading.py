@@ -107,9 +107,7 @@ class Shading:
             found[BOW_TIE, 1:] = basis.coefficients(self.bow_tie.material)
         found[SLANT, 1:] = sum(depth * basis.coefficients(material) for material, depth in self._filters())
         if self.heel is not None:
-            energies, root = self.spectrum.energies, np.sqrt(self.spectrum.weights)
-            functions = np.vstack([np.ones(len(energies)), basis.functions(energies)])
-            found[HEEL:] = np.linalg.lstsq((functions * root).T, (self.heel.rates * root).T)[0].T
+            found[HEEL:] = basis.fitted(self.spectrum.energies, self.spectrum.weights, self.heel.rates)
         return found[self._acting]
 
     @property

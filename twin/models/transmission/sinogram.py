@@ -1,5 +1,6 @@
 """From a measurement's direct beam to a linear problem in line integrals."""
 
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from twin.base.arrays import Array, ratio
 from twin.base.errors import DataError, warn
 from twin.data.measurement import Measurement
+from twin.hardware.detectors.detector import Detector
 from twin.hardware.rig import Rig
 from twin.models.problem import Problem
 from twin.models.transmission import coverage, decomposition
@@ -40,6 +42,14 @@ class _Channels(NamedTuple):
     spectrum_of: Array  # (views, pixels), into `rules`, or −1 outside the beam
     rules: Array
     energies: Array  # (beams, channels): mean detected energies in air, or NaN for a channel that sees nothing
+
+
+class _Readings(NamedTuple):
+    """Arrays (exposures, pixels, channels). The first two are `Rig.restored`."""
+
+    counts: Array
+    air: Array
+    raw: Array
 
 
 def transmission_problem(scan: Measurement, grid: Grid, *, whole: bool = True) -> Problem:
@@ -76,7 +86,10 @@ def transmission_problem(scan: Measurement, grid: Grid, *, whole: bool = True) -
 
 def sinogram(scan: Measurement) -> Sinogram:
     """Photoelectric and Compton line integrals if every ray has two distinct channels, else attenuation's."""
-    stations = [_channels(scan, station) for station in direct_rays(scan.scanner)[1]]
+    stations = []
+    for detector, own in groupby(direct_rays(scan.scanner)[1], lambda station: station.detector):
+        readings = _readings(scan, detector)
+        stations += [_channels(scan, station, readings) for station in own]
     stations_seen = [each for each in stations if each.energies.size]
     if not stations_seen:
         raise DataError("The direct beam gives no signal in any channel. Check the energy bins against the spectrum.")
@@ -118,13 +131,21 @@ def _most_penetrating(channels: _Channels) -> Array:
     return ratio((channels.weights * channels.depths).sum(axis=2), channels.weights.sum(axis=2)).ravel()
 
 
-def _channels(scan: Measurement, station: Station) -> _Channels:
+def _readings(scan: Measurement, detector: Detector) -> _Readings:
+    """Readings of an unknown gain have been through somebody's corrections, and are left as they are."""
+    counts, air = (scan.flat(detector.name, array[detector.name]) for array in (scan.counts, scan.air))
+    if not scan.absolute:
+        return _Readings(counts, air, counts)
+    rig = scan.scanner
+    return _Readings(rig.restored(detector, counts), rig.restored(detector, air, steady=True), counts)
+
+
+def _channels(scan: Measurement, station: Station, readings: _Readings) -> _Channels:
     rig, detector = scan.scanner, station.detector
     views, sources = station.exposures.shape
     per_source = detector.chain.channel_count
     spectrum_of = np.full((views, detector.layout.count), -1, np.int32)
     depths, weights = np.zeros((2, views, detector.layout.count, sources * per_source))
-    counts, air = (scan.flat(detector.name, array[detector.name]) for array in (scan.counts, scan.air))
     rules: list[Array] = []
     energies, beam_of_view = [], rig.exposures.beam[station.exposures[:, 0]]
     order = np.argsort(beam_of_view, kind="stable")
@@ -144,22 +165,23 @@ def _channels(scan: Measurement, station: Station) -> _Channels:
         for source in range(sources):
             own = slice(source * per_source, (source + 1) * per_source)
             chosen = exposures[:, source] if whole else np.ix_(exposures[:, source], pixels)
-            found = _line_integrals(scan, station, counts[chosen], air[chosen], quanta[which[working], own])
+            some = _Readings(*(each[chosen] for each in readings))
+            found = _line_integrals(scan, station, some, quanta[which[working], own])
             depths[(*where, own)], weights[(*where, own)] = found
     seen = [means for means in energies if np.isfinite(means).any()]
     all_rules = np.concatenate(rules) if rules else np.zeros((1, sources * per_source, 1 + len(TWO_EFFECTS), NODES))
     return _Channels(depths, weights, spectrum_of, all_rules, np.array(seen))
 
 
-def _line_integrals(
-    scan: Measurement, station: Station, counts: Array, air: Array, quantum: Array
-) -> tuple[Array, Array]:
+def _line_integrals(scan: Measurement, station: Station, readings: _Readings, quantum: Array) -> tuple[Array, Array]:
     """−ln(counts/air) and its inverse variance, both zero where starved."""
+    counts, air, raw = readings
     with np.errstate(all="ignore"):
         depths = np.log(air / counts, dtype=float)
         usable = np.isfinite(depths) & (counts > scan.noise_floor(station.detector.name)) & (quantum > 0)
         if scan.absolute:
-            weights = counts / (quantum + station.detector.chain.read_noise**2 / counts)
+            # What leaked in from other pixels and exposures has left its noise.
+            weights = counts / (quantum * np.maximum(raw / counts, 1) + station.detector.chain.read_noise**2 / counts)
         else:
             weights = np.exp(-depths) / _unit_variance(np.where(usable, depths, np.nan))
     depths[~usable] = weights[~usable] = 0

@@ -8,7 +8,7 @@ from twin.base.arrays import Array, unit
 from twin.base.errors import SettingError
 from twin.hardware.rig import Rig
 from twin.models.problem import GENERAL_METHODS
-from twin.photons.rays import direct_rays, reaches_a_detector
+from twin.photons.rays import direct_rays, reaches_a_detector, signal_shifts
 
 
 class NotAnOrbit(SettingError):
@@ -72,7 +72,7 @@ def orbit(rig: Rig | None) -> Orbit:
         _refuse("a beam that crosses the z axis at right angles")
     forward = unit(forward)
     right = np.cross(forward, (0, 0, 1))
-    centers = layout.pixels.centers[pixels]
+    centers = layout.pixels.centers[pixels] + signal_shifts(rig, beam, stations[0].detector, pixels)
     depth = np.ones(pixels.shape) if parallel else (centers - position) @ forward
     if (depth <= 0).any():
         _refuse("a fan of less than 180°")
