@@ -38,6 +38,7 @@ from .hardware.detectors.sensors import Sensor as Sensor
 from .hardware.motion import Belt as Belt
 from .hardware.motion import Poses as Poses
 from .hardware.motion import Rotation as Rotation
+from .hardware.motion import SimultaneousSources as SimultaneousSources
 from .hardware.motion import Sweep as Sweep
 from .hardware.motion import SwitchedSources as SwitchedSources
 from .hardware.motion import Together as Together
@@ -78,6 +79,7 @@ from .reconstruct.spde import SPDE as SPDE
 from .reconstruct.total_variation import TV as TV
 from .scanner import Scanner as Scanner
 from .scene.grid import Grid as Grid
+from .scene.mesh import Mesh as Mesh
 from .scene.phantom import Phantom as Phantom
 from .scene.shapes import Box as Box
 from .scene.shapes import Cylinder as Cylinder

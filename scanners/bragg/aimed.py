@@ -47,11 +47,12 @@ class AimedMonteCarlo(Engine):
         if (
             not all(isinstance(source.collimator, twin.FanBeam) and not source.bow_tie for source in scanner.sources)
             or len(scanner.exposures.beam_source) != len(scanner.sources)
+            or scanner.fires_together
             or any(each.faults or each.chain.saturates or each.chain.unit != "counts" for each in collimated)
         ):
             raise twin.SettingError(
-                "AimedMonteCarlo needs fixed, plain fan beams, and counters without faults or dead time. "
-                "Use twin.MonteCarlo."
+                "AimedMonteCarlo needs fixed, plain fan beams that take turns, and counters without faults or dead "
+                "time. Use twin.MonteCarlo."
             )
         exposures = len(scanner.exposures.beam)
         # Open detectors read the direct beam, which is traced exactly, and little else.

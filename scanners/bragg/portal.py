@@ -1,5 +1,6 @@
 """The numbers that the Bragg transform needs, read from a scanner's components."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -11,6 +12,7 @@ from scanners.bragg.blind import VenetianBlind
 from twin.kit import Array, Rig, warn
 
 _ALIGNED = 1e-6
+_ACROSS = (np.arange(8) + 0.5) / 8 - 0.5  # a fan's thickness or a pixel's height, of which a jaw may cover part
 
 
 def _refuse(cause: str) -> NoReturn:
@@ -88,6 +90,8 @@ class Portal:
 
     def _read_motion(self) -> None:
         exposures = self.scanner.exposures
+        if self.scanner.fires_together:
+            _refuse("the sources must take turns")
         if np.abs(exposures.poses[:, :2] - np.eye(2, 4)).max() > _ALIGNED:
             _refuse("the only motion besides switching the sources may be a Belt along z")
         self.slices, step = np.unique(exposures.poses[:, 2, 3].round(9), return_inverse=True)
@@ -143,22 +147,52 @@ class Portal:
         distance = np.sqrt(across**2 + along**2 * (1 + self.blind.slope**2))
         return np.stack([across / distance, along / distance, self.detector.layout.pixels.solid_angles(0, from_pixel)])
 
-    def slant_gains(self, cosines: Array, energies: Array) -> Array:
-        """What the sensor's depth adds, as (…, energies), for photons whose direction has this unit y."""
-        secants = 1 / np.maximum(cosines, 1e-6).ravel()
-        return self.detector.chain.slant_gains(secants, energies)[:, 0].reshape(*cosines.shape, len(energies))
+    def past_hardware_in(self, x: Array, y: Any, energies: Array) -> Array:
+        """What the fixtures pass from each source to points in the fan, as (points, sources, energies)."""
+        rises = (_ACROSS * self.thickness)[:, None] * np.hypot(
+            x[:, None, None] - self.source_x, np.reshape(y, (-1, 1, 1)) - self.source_y
+        )
+        ends = np.stack(np.broadcast_arrays(x[:, None, None], np.reshape(y, (-1, 1, 1)), rises), axis=-1)
+        starts = np.stack(np.broadcast_arrays(self.source_x, self.source_y, 0.0), axis=-1)
+        return self._past_fixtures(starts, ends, energies)
 
-    def mean_slant_gains(self, cosines: Array) -> Array:
-        """The same for the whole spectrum, since the Bragg transform has one weight for all energies."""
-        some, weights = np.linspace(cosines.min(), 1, 64), self.mixing.sum(axis=1) / self.mixing.sum()
-        means = (gains := self.slant_gains(some, self.energies)) @ weights
-        spread = np.interp(cosines, some, np.sqrt((gains / means[:, None] - 1) ** 2 @ weights)).mean()
-        if spread > 0.05:
+    def past_hardware_out(self, line: float, x: Array, y: Any, energies: Array) -> Array:
+        """What they pass on to each column of a line's row, times what a slant adds: (points, columns, energies)."""
+        heights = self.blind.height(line, self.pixel_y) + _ACROSS[:, None] * self.pixel_height
+        starts = np.stack(np.broadcast_arrays(x, y, 0.0), axis=-1)[:, None, None]
+        ends = np.stack(np.broadcast_arrays(self.pixel_x, self.pixel_y, heights), axis=-1)
+        passing = self._past_fixtures(starts, ends, energies)
+        if self.detector.chain.has_depth:
+            secants = 1 / self.outgoing(x, y)[1]
+            passing = passing * self.detector.chain.slant_gains(secants.ravel(), energies).reshape(*secants.shape, -1)
+        return passing
+
+    def _past_fixtures(self, starts: Array, ends: Array, energies: Array) -> Array:
+        """The mean over the second axis of the rays (points, across the beam, sources or columns, 3)."""
+        if not self.scanner.fixtures:
+            return np.ones((1, 1, 1), np.float32)
+        by_point = zip(*np.broadcast_arrays(starts, ends), strict=True)
+        return np.array(
+            [self.scanner.through_fixtures(one, other, energies).mean(axis=0) for one, other in by_point], np.float32
+        )
+
+    def separated(self, passing: Callable[[Array, Array], Array], x: Array) -> tuple[Array, Array]:
+        """`passing` at these x, as the transform takes it: a weight for each ray, times one spectrum for all."""
+        weights = self.mixing.sum(axis=1) / self.mixing.sum()
+        some = passing(x[:: 1 + len(x) // 16], self.energies)
+        if some.size == 1:
+            return np.ones(1), np.ones(len(weights))
+        common = some.mean(axis=(0, 1)) + 1e-30
+        shares = weights * common / (weights @ common)
+        relative = (some / common).reshape(-1, len(weights))
+        means = relative @ shares
+        if (miss := np.sqrt((relative - means[:, None]) ** 2 @ shares).sum() / (means.sum() + 1e-30)) > 0.05:
             warn(
-                f"The Bragg transform takes a slant to add alike to all energies, which is {spread:.0%} off in this "
-                "sensor. Use a thicker sensor or a lower voltage."
+                f"The Bragg transform takes fixtures and the sensor's depth to pass one spectrum along all rays, which "
+                f"is {miss:.0%} off here. Thin the fixtures, thicken the sensor, or use method='segments'."
             )
-        return np.interp(cosines, some, means)
+        picks, counts = np.unique(np.searchsorted(shares.cumsum(), (np.arange(16) + 0.5) / 16), return_counts=True)
+        return passing(x, self.energies[picks]) / common[picks] @ (counts / 16), common
 
     @cached_property
     def grid(self) -> twin.Grid:

@@ -78,13 +78,15 @@ class LineResponse:
             rays_between(x, y, portal.pixel_x[:, None] + offsets, portal.pixel_y), np.hypot(1, portal.blind.slope)
         )
         leaving *= outgoing[..., 2:].astype(np.float32)
-        if portal.detector.chain.has_depth:
-            leaving *= portal.slant_gains(outgoing[..., 1], self.energies)
+        if len(x):
+            leaving *= portal.past_hardware_out(self.line, x, y, self.energies).swapaxes(0, 1)
+        passing = portal.past_hardware_in(x, y, self.energies) if len(x) else np.ones((1, 1, 1), np.float32)
+        passing = np.broadcast_to(passing, (len(x), len(portal.source_x), passing.shape[2]))
         outgoing, per_cell = np.ascontiguousarray(outgoing[..., :2]), self.energies / HC / scatterer.step
 
         def block(source: int) -> sparse.csr_array:
             arriving = self._passing(rays_between(portal.source_x[source], portal.source_y, x, y))
-            arriving *= (incoming[2, :, source] * areas)[:, None].astype(np.float32)
+            arriving *= (incoming[2, :, source] * areas)[:, None].astype(np.float32) * passing[:, source]
             # One more cell takes what lies past the last.
             out = np.zeros((len(outgoing), len(self.energies), scatterer.cells + 1), np.float32)
             _bodies.deposit(incoming[:2, :, source].T.copy(), arriving, outgoing, leaving, per_cell, out)

@@ -30,8 +30,13 @@ class LineTransform:
         self.portal, self.line, self.x, self.width, self.q = portal, line, x, width, q
         self._incoming, self._outgoing = portal.incoming(x, line), portal.outgoing(x, line)
         self._incoming[2] *= width * portal.line_thickness(line)
-        self._outgoing[2] *= portal.mean_slant_gains(self._outgoing[1])
-        self._mixing = np.pad(portal.mixing, ((0, -len(portal.mixing) % len(_transform.LANES)), (0, 0)))
+        into, before = portal.separated(lambda some, energies: portal.past_hardware_in(some, line, energies), x)
+        out, after = portal.separated(lambda some, energies: portal.past_hardware_out(line, some, line, energies), x)
+        self._incoming[2] *= into
+        self._outgoing[2] *= out
+        self._mixing = np.pad(
+            portal.mixing * (before * after)[:, None], ((0, -len(portal.mixing) % len(_transform.LANES)), (0, 0))
+        )
         self._step = q[1] * HC / portal.energies[-1] / _NODES_PER_CELL
         self._lowest = float(np.sin(np.arctan(portal.blind.slope * self._outgoing[1].min()) / 2) - self._step)
         self._cells, shares = self._sampling()

@@ -45,8 +45,13 @@ class DoubleArcs(twin.Model):
             or source.off_focus
             or source.anode_side
             or scanner.world == "air"
+            or scanner.fixtures
+            or scanner.moves_on
         ):
-            warn("The ideal experiment has no faults, dead time, sharing, bow-tie, spot or air. Use physical=True.")
+            warn(
+                "The ideal experiment has no faults, dead time, sharing, bow-tie, spot, air, fixtures or continuous "
+                "motion. Use physical=True."
+            )
         check_beyond_detector(geometry, phantom)
         if not _always_lit(scanner, phantom.bounds.mean(axis=0)):
             warn("The ideal experiment lights the object from every place, and this beam does not. Use physical=True.")

@@ -46,6 +46,11 @@ def inline(function: Callable[..., Any]) -> Any:
     return numba.njit(**_OPTIONS, **_INNER, forceinline=True)(function)
 
 
+def as_written(function: Callable[..., Any]) -> Any:
+    """An inline helper whose arithmetic is not reordered or fused, so that equal inputs always round alike."""
+    return numba.njit(**{**_OPTIONS, "fastmath": False}, **_INNER, forceinline=True)(function)
+
+
 @inline
 def index(value: int) -> int:
     """An index that is known not to be negative. Saying so spares the test for Python's wrap-round at each use."""

@@ -132,6 +132,38 @@ def multiply(_: Any, a: Any, b: Any) -> Any:
     return a(a, a), lambda _context, builder, _signature, values: builder.fmul(*values, flags=["contract"])
 
 
+def _chosen(comparison: str) -> Any:
+    return lambda _context, builder, _signature, values: builder.select(
+        builder.fcmp_ordered(comparison, *values), *values
+    )
+
+
+@intrinsic
+def larger(_: Any, a: Any, b: Any) -> Any:
+    return a(a, a), _chosen(">")
+
+
+@intrinsic
+def smaller(_: Any, a: Any, b: Any) -> Any:
+    return a(a, a), _chosen("<")
+
+
+@intrinsic
+def lanes_at_most(_: Any, a: Any, b: Any) -> Any:
+    """A whole number with a bit for each lane, from the lowest, that is set where a ≤ b."""
+
+    def build(_context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.zext(builder.bitcast(builder.fcmp_ordered("<=", *values), ir.IntType(a.width)), ir.IntType(64))
+
+    return types.int64(a, a), build
+
+
+@intrinsic
+def first_lane(_: Any, lanes: Any) -> Any:
+    """The place of the lowest bit that is set."""
+    return lanes(lanes), lambda _context, builder, _signature, values: builder.cttz(values[0], ir.IntType(1)(1))
+
+
 @intrinsic
 def total(_: Any, vector: Any) -> Any:
     """The sum of the lanes, whose number must be a power of two."""

@@ -129,11 +129,12 @@ class Measurement(Generic[AnyRig]):
             if not self.absolute:
                 raise DataError("Dead time can be corrected only in true counts. Load the scan with values='counts'.")
             for arrays in found.values():
-                values = self.flat(detector.name, arrays[detector.name]).astype(float)
+                values = self.by_shot(detector.name, arrays[detector.name]).astype(float)
                 known = np.isfinite(values)
-                for index, source in enumerate(rig.sources):
-                    own = rig.exposures.source == index
-                    values[own] = detector.chain.before_dead_time(values[own], rig.exposure_time, source.spectrum)
+                spectra = [rig.spectrum_on(pattern, detector) for pattern in range(len(rig.shots.beams))]
+                for spectrum in dict.fromkeys(spectra):
+                    own = np.array([each == spectrum for each in spectra])[rig.shots.pattern]
+                    values[own] = detector.chain.before_dead_time(values[own], rig.duration, spectrum)
                 if lost := (known & np.isnan(values)).mean():
                     warn(
                         f"In detector {detector.name!r}, {lost:.1%} of the readings of the scan or of its air are too "
@@ -150,7 +151,15 @@ class Measurement(Generic[AnyRig]):
         return (self.counts[name] > self.noise_floor(name)) & np.isfinite(self.counts[name])
 
     def flat(self, name: str, array: xr.DataArray) -> Array:
-        """An array on some or all of a detector's axes, as (exposures, pixels, channels)."""
+        """An array on some or all of a detector's axes, as (exposures, pixels, channels).
+
+        The exposures by sources that fire together each have their one common reading.
+        """
+        values, shots = self.by_shot(name, array), self.scanner.shots
+        return values[shots.of_exposure] if shots.together else values
+
+    def by_shot(self, name: str, array: xr.DataArray) -> Array:
+        """As `flat`, with each reading once."""
         detector, counts = self.scanner.detector(name), self.counts[name]
         values = array.variable.set_dims(dict(counts.sizes)).values
         return values.reshape(-1, detector.layout.count, detector.chain.channel_count)
@@ -171,9 +180,8 @@ class Measurement(Generic[AnyRig]):
 
 
 def _modelled_air(rig: Rig, name: str) -> xr.DataArray:
-    model = DirectPhotons(rig, rig.detector(name))
-    readings = np.array([model.air_reading(beam) for beam in range(len(rig.exposures.beam_source))])
-    return labelled(rig, name, by_beam(rig, name, rig.in_sequence(rig.detector(name), readings)), partial=True)
+    readings = DirectPhotons(rig, rig.detector(name)).air_readings()
+    return labelled(rig, name, by_beam(rig, name, readings), partial=True)
 
 
 def _by_name(rig: Rig, arrays: Any, what: str) -> Mapping[str, Any]:

@@ -64,15 +64,16 @@ def _order(given: Array, wanted: Array) -> Array | slice:
 
 
 def by_beam(rig: Rig, name: str, readings: Array) -> xr.DataArray:
-    """Readings (beams, pixels, channels), on only those axes of the motion along which the beam changes."""
-    exposures = rig.exposures
-    changes = {dim: steps.changes_beam for dim, steps in exposures.axes.items()}
-    beams = exposures.beam.reshape(exposures.shape)[tuple(slice(None) if kept else 0 for kept in changes.values())]
+    """Readings (patterns of beams, pixels, channels), on only those axes of the motion along which they change."""
+    axes = {dim: steps for dim, steps in rig.exposures.axes.items() if not steps.together}
+    changes = {dim: steps.changes_beam for dim, steps in axes.items()}
+    patterns = rig.shots.pattern.reshape([len(steps.coordinates) for steps in axes.values()])
+    beams = patterns[tuple(slice(None) if kept else 0 for kept in changes.values())]
     sizes = {dim: len(axis[0]) for dim, axis in rig.reading_axes(name).items() if changes.get(dim, True)}
     in_order = np.array_equal(np.ravel(beams), np.arange(len(readings)))
     return xr.DataArray((readings if in_order else readings[beams]).reshape(tuple(sizes.values())), dims=list(sizes))
 
 
 def shaped(rig: Rig, name: str, readings: Array) -> Array:
-    """Readings (exposures, pixels, channels) with an axis for each motion, and the detector's own axes."""
+    """Readings (shots, pixels, channels) with an axis for each motion, and the detector's own axes."""
     return readings.reshape([len(coordinates) for coordinates, _ in rig.reading_axes(name).values()])

@@ -1,6 +1,6 @@
 """What a Monte Carlo run knows beyond its counts."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -22,9 +22,15 @@ from twin.scene.mass import mean_density
 from twin.scene.phantom import Phantom
 
 KINDS = ("primary", "compton", "coherent", "fluorescence", "multiple")
-# The energy ledger's first entries. One for each shape follows.
+FIXTURES = "fixtures"  # a further kind and a last entry in the ledger, in a scanner that has some
+# The energy ledger's first entries. One for each of the phantom's shapes follows.
 LEDGER = ("emitted", "phantom", "world", "escaped", "cut_off")
 GRAY = 1.602176634e-16 / 1e-6  # of 1 keV in 1 mm³ at 1 g/cm³
+
+
+def kinds_of(rig: Rig) -> tuple[str, ...]:
+    """A photon that has collided in a fixture is of that kind, whatever else it has met."""
+    return (*KINDS, FIXTURES) if rig.fixtures else KINDS
 
 
 class Estimates(NamedTuple):
@@ -124,6 +130,15 @@ class Transport:
         means, _, further = self.estimates.of(self.rig, name)
         return np.concatenate([means[exposures].sum(axis=1, dtype=float), further[exposures]], axis=-1)
 
+    def by_shot(self, name: str) -> tuple[Array, Array, Array]:
+        """As `Estimates.of`, with the exposures by sources that fire together as one."""
+        (means, errors, further), shots = self.estimates.of(self.rig, name), self.rig.shots
+        return (
+            shots.summed(means),
+            np.sqrt(shots.summed(errors**2)) if shots.together else errors,
+            shots.summed(further),
+        )
+
     def readings(self, name: str, random: np.random.Generator | None = None) -> xr.DataArray:
         """A detector's readings: noiseless, or with fresh photon noise from `random`."""
         found = self.rig.read(self.rig.detector(name), partial(self.tallies, name), random)
@@ -134,13 +149,13 @@ class Transport:
         """Expected readings along a first axis `kind`. They sum to the noiseless reading, less dark counts."""
         parts = {}
         for detector in self.rig.detectors:
-            means, signal = self.estimates.of(self.rig, detector.name)[0], self._signal(detector.name)
+            means, signal = self.by_shot(detector.name)[0], self._signal(detector.name)
             if signal is not None:
                 means = self._spread(detector, means)
                 # Pile-up fills bins that no photon reached; those are shared out like the pixel's whole reading.
                 shares = np.where(means.any(axis=1, keepdims=True), means, means.sum(axis=3, keepdims=True))
                 means = shares * ratio(signal, shares.sum(axis=1))[:, None]
-            parts[detector.name] = self._by_kind(detector.name, means, KINDS)
+            parts[detector.name] = self._by_kind(detector.name, means, kinds_of(self.rig))
         return ByDetector(parts)
 
     @cached_property
@@ -148,18 +163,18 @@ class Transport:
         """The standard errors of `parts`, and of their sum as the kind "total"."""
         found = {}
         for detector in self.rig.detectors:
-            (means, errors, _), signal = self.estimates.of(self.rig, detector.name), self._signal(detector.name)
+            (means, errors, _), signal = self.by_shot(detector.name), self._signal(detector.name)
             if signal is not None:
                 # A reading that takes in its neighbours' signal errs by no more than their errors add up to.
                 errors = (
                     self._spread(detector, errors) * ratio(signal, self._spread(detector, means).sum(axis=1))[:, None]
                 )
-            found[detector.name] = self._by_kind(detector.name, errors, (*KINDS, "total"))
+            found[detector.name] = self._by_kind(detector.name, errors, (*kinds_of(self.rig), "total"))
         return ByDetector(found)
 
     def variance_over_noise(self, name: str) -> float:
         """The simulation's variance over that of the real noise, averaged over the readings that got a photon."""
-        (means, errors, further), chain = self.estimates.of(self.rig, name), self.rig.detector(name).chain
+        (means, errors, further), chain = self.by_shot(name), self.rig.detector(name).chain
         total = count = 0.0
         for mean, error, more in zip(means, errors[:, -1], further, strict=True):
             reading = mean.sum(axis=0, dtype=float)
@@ -171,7 +186,8 @@ class Transport:
     @property
     def energy(self) -> xr.Dataset:
         """Where the emitted energy went over the whole scan, in keV, along the axis `place`."""
-        return self._ledger(slice(len(LEDGER)), "place", {"place": list(LEDGER)})
+        fixed = range(len(LEDGER) + len(self.phantom.shapes), self.estimates.ledger.shape[1])
+        return self._ledger([*range(len(LEDGER)), *fixed], "place", {"place": [*LEDGER, *[FIXTURES] * len(fixed)]})
 
     @property
     def absorbed(self) -> xr.Dataset:
@@ -179,7 +195,9 @@ class Transport:
         self._warn_if_cut_off()
         labels = [shape.label for shape in self.phantom.shapes]
         return self._ledger(
-            slice(len(LEDGER), None), "shape", {"shape": range(len(labels)), "label": ("shape", labels)}
+            range(len(LEDGER), len(LEDGER) + len(labels)),
+            "shape",
+            {"shape": range(len(labels)), "label": ("shape", labels)},
         )
 
     @property
@@ -205,7 +223,7 @@ class Transport:
                 f"max_scatters dropped {lost / ledger[0]:.1%} of the emitted energy, so the absorbed energy is too low."
             )
 
-    def _ledger(self, entries: slice, dim: str, coords: dict[str, Any]) -> xr.Dataset:
+    def _ledger(self, entries: Sequence[int], dim: str, coords: dict[str, Any]) -> xr.Dataset:
         energy, error = (
             self.estimates.ledger[:, entries].sum(axis=0),
             np.linalg.norm(self.estimates.ledger_errors[:, entries], axis=0),
@@ -213,16 +231,16 @@ class Transport:
         return xr.Dataset({"energy": (dim, energy, {"units": "keV"}), "error": (dim, error, {"units": "keV"})}, coords)
 
     def _spread(self, detector: Detector, values: Array) -> Array:
-        """Values (exposures, kinds, pixels, channels), moved to the pixels that read them."""
+        """Values (shots, kinds, pixels, channels), moved to the pixels that read them."""
         moved = np.empty_like(values)
-        for beam, blocks in self.rig.exposures_by_beam(detector, max(2**22 // values[0].size, 1)):
-            incidence = self.rig.incidence(beam, detector)
+        for pattern, blocks in self.rig.shots_by_pattern(detector, max(2**22 // values[0].size, 1)):
+            incidence = self.rig.incidence(pattern, detector)
             for some in blocks:
                 moved[some] = detector.chain.spread(values[some], incidence)
         return moved
 
     def _signal(self, name: str) -> Array | None:
-        """What photons add to the readings, as (exposures, pixels, channels), or None if that is just their tally."""
+        """What photons add to the readings, as (shots, pixels, channels), or None if that is just their tally."""
         detector = self.rig.detector(name)
         if detector.chain.reads_its_tallies:
             return None

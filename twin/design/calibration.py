@@ -153,7 +153,7 @@ def _residual(scan: Measurement, model: Measurement) -> dict[str, xr.DataArray]:
             # Square roots steady the variance, and favour neither low nor high readings.
             floor = chain.read_noise**2 / quantum**2 + 0.25
             roots = [np.sqrt(np.maximum(each / quantum + floor, 0)) for each in (measured.values, expected)]
-            working = scan.flat(name, xr.ones_like(measured, bool)) & detector.chain.pixel_map.working[:, None]
+            working = scan.by_shot(name, xr.ones_like(measured, bool)) & detector.chain.pixel_map.working[:, None]
             gap = np.where(working.reshape(measured.shape), 2 * (roots[0] - roots[1]), np.nan)
         else:
             gap = scan.line_integrals(name).values - model.line_integrals(name).values

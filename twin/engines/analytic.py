@@ -16,7 +16,7 @@ from twin.hardware.detectors.detector import Detector
 from twin.hardware.detectors.noise import poisson
 from twin.hardware.rig import Rig
 from twin.photons.primary import DirectPhotons
-from twin.photons.rays import never_reached, reaches
+from twin.photons.rays import is_open_to_beam, never_reached, reaches
 from twin.photons.single_scatter import SingleScatter
 from twin.scene.phantom import Phantom
 
@@ -26,7 +26,7 @@ class Analytic(Engine):
 
     samples: int | None = setting(
         default=None,
-        doc="Rays per pixel, over its face and the focal spot; by default 64, down to 4 in large scans.",
+        doc="Rays per pixel, over its face, the spot and the exposure; by default from 4 to 1,024, by its need.",
         least=1,
         most=4096,
     )
@@ -86,6 +86,7 @@ class Analytic(Engine):
                     shaped(scanner, detector.name, readings),
                     by_beam(scanner, detector.name, empty),
                 )
+                signal = signal or (lit and not is_open_to_beam(scanner, detector))  # a shield is meant to hide it
                 silent += not signal
                 if complaint := _complaint(detector, lit, signal, declared):
                     complaints.append(complaint)
@@ -104,16 +105,12 @@ class Analytic(Engine):
         random: np.random.Generator | None,
         report: Callable[..., None],
     ) -> tuple[Array, Array, bool]:
-        """Readings by exposure, air readings by beam, and whether any photon is counted at all."""
-        exposures, direct = scanner.exposures, DirectPhotons(scanner, detector, phantom, self.samples)
-        empty = np.zeros((len(exposures.beam_source), detector.layout.count, detector.chain.channel_count))
-        done, signal, last = 0, False, -1
+        """Readings by exposure, air readings by pattern of beams, and whether any photon is counted at all."""
+        direct, done, signal = DirectPhotons(scanner, detector, [phantom], self.samples), 0, False
 
         def tallies(some: Array) -> Array:
-            nonlocal done, signal, last
-            if (beam := exposures.beam[some[0]]) != last:
-                empty[beam], last = direct.air_reading(beam), beam
-            found = direct.tallies(beam, some)
+            nonlocal done, signal
+            found = direct.tallies(some)[0]
             if scatter is not None:
                 for at, exposure in enumerate(some):
                     found[at] += scatter.tallies(exposure).sum(axis=0)
@@ -122,7 +119,7 @@ class Analytic(Engine):
             report(done := done + len(some))
             return found
 
-        readings, empty = scanner.read(detector, tallies, random), scanner.in_sequence(detector, empty)
+        readings, empty = scanner.read(detector, tallies, random), direct.air_readings()
         return readings, empty, signal or bool(empty.sum(axis=(0, 2))[detector.chain.pixel_map.dark == 0].any())
 
 

@@ -1,7 +1,7 @@
 """The means and variances of a scanner's readings for several phantoms at once, in blocks that bound memory."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from twin.base.arrays import Array
 from twin.base.errors import warn
 from twin.data.tallies import KINDS, Transport
 from twin.engines.analytic import Analytic
-from twin.engines.engine import check_scene
+from twin.engines.checks import check_scene
 from twin.hardware.detectors.detector import Detector
 from twin.hardware.rig import Rig
 from twin.photons.primary import DirectPhotons
@@ -21,10 +21,10 @@ _BLOCK = 2**21  # numbers
 
 
 class Moments(NamedTuple):
-    """Arrays (replicas, phantoms, exposures, pixels, readings). Without scatter there is one exact replica."""
+    """Arrays (replicas, phantoms, shots, pixels, readings). Without scatter there is one exact replica."""
 
     detector: Detector
-    exposures: Array
+    shots: Array
     mean: Array
     variance: Array
     gram: Callable[[Array, Array], Array] | None = None  # as the detection chain gives it
@@ -43,30 +43,29 @@ def moments(
                 "This scanner is a paper's ideal experiment, whose counts have no physical scale. Do not hold its "
                 "figures against a real design's; use the preset's physical form."
             )
-            everything = np.arange(len(scanner.exposures.beam))
+            everything = np.arange(len(scanner.shots.pattern))
             for detector in scanner.detectors:
                 shape = 1, len(phantoms), len(everything), detector.layout.count, -1
                 mean = np.reshape([each[detector.name] for each in ideal if each], shape)
                 yield Moments(detector, everything, mean, mean)
             return
     for index, detector in enumerate(scanner.detectors):
-        direct = [DirectPhotons(scanner, detector, phantom, engine.samples) for phantom in phantoms]
-        scatter = None
+        direct, scatter = DirectPhotons(scanner, detector, phantoms, engine.samples), None
         if engine.adds_scatter(scanner, detector):
             scatter = SharedScatter(scanner, detector, phantoms, engine.scatter_points, engine.doppler, REPLICAS)
         size = detector.layout.count * detector.chain.channel_count * len(phantoms) * (REPLICAS if scatter else 1)
-        for beam, blocks in scanner.exposures_by_beam(detector, max(_BLOCK // size, 1)):
-            for model in direct[1:]:
-                model.share_lighting(direct[0], beam)
-            incidence = scanner.incidence(beam, detector)
-            for some in blocks:
-                tallies = np.array([[model.tallies(beam, some) for model in direct]])
-                if scatter is not None:
-                    each = [scatter.tallies(at, np.random.default_rng([seed, index, at])) for at in some]
-                    tallies = tallies + np.stack(each, axis=2)
-                if background is not None:
-                    tallies += _unmodelled(background, detector, some, scatter is not None)
-                yield Moments(detector, some, *detector.chain.moments(tallies, scanner.exposure_time, incidence))
+        for pattern, blocks in scanner.shots_by_pattern(detector, max(_BLOCK // size, 1)):
+            incidence = scanner.incidence(pattern, detector)
+            for shots in blocks:
+                tallies: Any = 0.0
+                for some in scanner.shots.exposures[shots].T:
+                    tallies = tallies + direct.tallies(some)[None]
+                    if scatter is not None:
+                        each = [scatter.tallies(at, np.random.default_rng([seed, index, at])) for at in some]
+                        tallies = tallies + np.stack(each, axis=2)
+                    if background is not None:
+                        tallies += _unmodelled(background, detector, some, scatter is not None)
+                yield Moments(detector, shots, *detector.chain.moments(tallies, scanner.duration, incidence))
 
 
 def _unmodelled(transport: Transport, detector: Detector, exposures: Array, has_single_scatter: bool) -> Array:

@@ -1,30 +1,75 @@
 """Closed surfaces, by trimesh, and the voxels inside them."""
 
+import codecs
+import io
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from twin.base.arrays import Array, ragged_range
-from twin.base.errors import FileError
+from twin.base.errors import FileError, TooLargeError
 from twin.formats import arrays
+
+KINDS = ".stl", ".obj", ".ply"
+_LARGEST_FILE = 2**30  # bytes
+_WIDE_TEXT = codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE
 
 
 def read(path: str | PathLike[str], scale: float) -> Any:
+    """A closed `trimesh.Trimesh`, without colours or textures."""
     import trimesh
 
-    arrays.require_room((Path(path).stat().st_size,), path, "Use fewer triangles.")
-    with arrays.damage_named(path, "STL mesh"):
-        mesh = trimesh.load_mesh(path, file_type="stl")
-        if not len(mesh.faces):
-            raise FileError(f"{str(path)!r} holds no triangles. Is it cut short?")
-        # Closed means that each edge is crossed as often one way as the other; solids may touch.
-        edges = mesh.edges[mesh.edges[:, 0] != mesh.edges[:, 1]]
-        which = np.unique(np.sort(edges), axis=0, return_inverse=True)[1].ravel()
-        if np.bincount(which, np.sign(edges[:, 1] - edges[:, 0])).any():
-            raise FileError(f"{str(path)!r} has holes or flipped triangles, so it has no inside. Repair the mesh.")
-        return mesh.apply_scale(scale)
+    if (kind := Path(path).suffix.casefold()) not in KINDS:
+        raise FileError(f"{str(path)!r} is no mesh: its name must end in {', '.join(KINDS)}.")
+    with arrays.damage_named(path, f"{kind[1:].upper()} mesh"):
+        if (size := Path(path).stat().st_size) > _LARGEST_FILE:
+            raise TooLargeError(
+                f"{str(path)!r} has {size / 2**30:.1f} GiB, and a mesh may have 1. Use fewer triangles."
+            )
+        arrays.require_room((size,), path, "Use fewer triangles.")
+        content = Path(path).read_bytes()
+        if kind == ".obj" or content.removeprefix(codecs.BOM_UTF8).isascii() or content.startswith(_WIDE_TEXT):
+            content = _as_plain_text(content)
+        loaded = trimesh.load_mesh(io.BytesIO(content), file_type=kind[1:], skip_materials=True, process=False)
+        if not len(loaded.faces):
+            raise FileError(f"{str(path)!r} holds no triangles. Is it cut short, or only points?")
+        if not np.isfinite(loaded.vertices).all():
+            raise FileError(f"{str(path)!r} has a corner that is no finite number.")
+        mesh = trimesh.Trimesh(loaded.vertices * scale, loaded.faces)  # which joins corners that coincide
+        if cause := why_not_closed(mesh.vertices, mesh.faces):
+            raise FileError(f"{str(path)!r} {cause}, so it has no inside. Repair the mesh.")
+        return mesh
+
+
+def _as_plain_text(content: bytes) -> bytes:
+    """Names and comments may be in any encoding, and say nothing of the shape."""
+    text = content.decode("utf-16" if content.startswith(_WIDE_TEXT) else "utf-8-sig", "ignore")
+    return text.encode("ascii", "ignore") if "\0" not in text else content
+
+
+def why_not_closed(vertices: Array, faces: Array) -> str:
+    """Empty if each edge is crossed as often one way as the other. So solids may touch."""
+    if not len(open_edges(faces)[0]):
+        return ""
+    edges, excess = open_edges(np.unique(vertices + 0.0, axis=0, return_inverse=True)[1].ravel()[faces])
+    if len(rims := edges[excess % 2 == 1]):
+        corners, rims = np.unique(rims, return_inverse=True)
+        graph = sparse.coo_array((np.ones(rims.size // 2), tuple(rims.reshape(-1, 2).T)), (len(corners),) * 2)
+        holes = rims.size // 2 - len(corners) + csgraph.connected_components(graph, directed=False)[0]
+        return f"has holes: {holes:,} hole{'s' * int(holes != 1)}, with {rims.size // 2:,} open edges"
+    return f"has flipped triangles along {len(edges):,} edges" if len(edges) else ""
+
+
+def open_edges(faces: Array) -> tuple[Array, Array]:
+    """The edges that are crossed more often one way, and by how much."""
+    starts, ends, span = faces.ravel().astype(np.int64), np.roll(faces, -1, axis=1).ravel(), int(faces.max()) + 1
+    keys, which = np.unique(np.minimum(starts, ends) * span + np.maximum(starts, ends), return_inverse=True)
+    excess = np.bincount(which, np.sign(ends - starts)).astype(int)
+    return np.column_stack(np.divmod(keys[excess != 0], span)), excess[excess != 0]
 
 
 def inside(mesh: Any, x: Array, y: Array, z: Array) -> Array:

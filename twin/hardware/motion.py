@@ -4,6 +4,7 @@ Poses take the scanner's own frame into the phantom's, so a moving bag is descri
 """
 
 from abc import abstractmethod
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ class Steps(NamedTuple):
     poses: Array | None = None
     aims: Array | None = None  # turns of the beam about its focal spot
     sources: Array | None = None  # which source fires
+    together: bool = False  # whether all steps are taken at one time, and read as one
 
     @property
     def changes_beam(self) -> bool:
@@ -41,6 +43,32 @@ class Motion(Component):
     def sequence(self, sources: list[str]) -> Steps:
         """The steps, for a scanner whose sources have these names."""
 
+    @property
+    def goes_on(self) -> bool:
+        """Whether it moves during the exposures."""
+        return False
+
+    @property
+    def step_times(self) -> list[float]:
+        """The time in s from one step to the next, by each setting that states it."""
+        return []
+
+    def paced(self, step_time: float | None) -> "Motion":
+        """With the steps that follow from that time."""
+        return self
+
+    def slowed(self, factor: float) -> "Motion":
+        """With the same steps, in so many times the time."""
+        return self
+
+    def poses_at(self, steps: Array, offsets: Array, sources: list[str]) -> Array | None:
+        """Its poses at these steps. If it `goes_on`, they are further by `offsets`, from −½ to ½ of a step."""
+        poses = self.sequence(sources).poses
+        return None if poses is None else poses[steps]
+
+
+_CONTINUOUS = "Whether it moves through the step during the exposure; by default, if it has a {}."
+
 
 class Rotation(Motion):
     """Sources and detectors turn together about z, anticlockwise as seen from +z."""
@@ -50,6 +78,8 @@ class Rotation(Motion):
     start_deg: float = setting(default=0.0, doc="Added to every angle.")
     angles_deg: np.ndarray | None = setting(default=None, doc="Any list of angles, in place of views.")
     dim: str = setting(default="view", doc="The name of its axis in the data.")
+    continuous: bool | None = setting(default=None, doc=_CONTINUOUS.format("period"))
+    period: float | None = setting(default=None, doc="The time of one whole turn.", unit="s", above=0)
 
     def _check(self) -> None:
         if (self.views is None) == (self.angles_deg is None):
@@ -60,26 +90,88 @@ class Rotation(Motion):
             self._refuse("arc_deg goes with views=, and would have no effect on angles_deg=. Leave it at 360.")
         if self.arc_deg == 0:
             self._refuse("an arc of 0° repeats one view. Give the arc in degrees.")
+        if self.angles_deg is not None and (self.goes_on or self.period):
+            rises = np.diff(np.unwrap(self._angles, period=360))
+            if not len(rises) or not ((rises > 0).all() or (rises < 0).all()):
+                self._refuse("to turn continuously, or with a period, its angles_deg must all rise or all fall.")
+            if self.period and np.ptp(rises) > 1e-3 * np.abs(rises).max():
+                self._refuse("a period needs evenly spaced angles_deg. Give the scanner an exposure_time instead.")
+
+    @cached_property
+    def _angles(self) -> Array:
+        listed = self.angles_deg
+        return self.start_deg + (np.linspace(0, self.arc_deg, self.views or 0, False) if listed is None else listed)
+
+    @cached_property
+    def _steps_deg(self) -> Array:
+        if self.views is not None:
+            return np.full(self.views, self.arc_deg / self.views)
+        return np.gradient(np.unwrap(self._angles, period=360))
+
+    @property
+    def goes_on(self) -> bool:
+        return self.period is not None if self.continuous is None else self.continuous
+
+    @property
+    def step_times(self) -> list[float]:
+        return [self.period * abs(float(self._steps_deg.mean())) / 360] if self.period else []
+
+    def slowed(self, factor: float) -> Motion:
+        return self.with_changes({"period": self.period * factor}) if self.period else self
+
+    def poses_at(self, steps: Array, offsets: Array, sources: list[str]) -> Array:
+        angles = self._angles[steps] + (offsets * self._steps_deg[steps] if self.goes_on else 0)
+        return frames.poses(frames.about(frames.Z, angles))
 
     def sequence(self, sources: list[str]) -> Steps:
-        listed = self.angles_deg
-        angles = self.start_deg + (np.linspace(0, self.arc_deg, self.views or 0, False) if listed is None else listed)
-        return Steps(angles, "deg", poses=frames.poses(frames.about(frames.Z, angles)))
+        return Steps(self._angles, "deg", poses=frames.poses(frames.about(frames.Z, self._angles)))
 
 
 class Belt(Motion):
     """Straight travel. The coordinate is the scanner's place along the phantom: at 10 it images z = 10."""
 
     steps: int = setting(doc="The number of positions.", least=1, most=_MOST_STEPS)
-    step: float = setting(doc="The distance between them.", unit="mm", above=0)
+    step: float | None = setting(
+        default=None, doc="The distance between them; by default from the speed.", unit="mm", above=0
+    )
     center: float = setting(default=0.0, doc="The middle of the travel.", unit="mm")
     direction: Vector = setting(default=frames.Z, doc="The direction of travel.")
     dim: str = setting(default="belt", doc="The name of its axis in the data.")
+    continuous: bool | None = setting(default=None, doc=_CONTINUOUS.format("speed"))
+    speed: float | None = setting(default=None, doc="How fast it travels.", unit="mm/s", above=0)
+
+    def _check(self) -> None:
+        if self.step is None and self.speed is None:
+            self._refuse("needs the setting 'step', in mm, or a speed=, in mm/s.")
+
+    @property
+    def goes_on(self) -> bool:
+        return self.speed is not None if self.continuous is None else self.continuous
+
+    @property
+    def step_times(self) -> list[float]:
+        return [self.step / self.speed] if self.step and self.speed else []
+
+    def paced(self, step_time: float | None) -> Motion:
+        if self.step is not None or self.speed is None:
+            return self
+        if step_time is None:
+            self._refuse("a speed needs step=, or the scanner's exposure_time=, or a rotation's period=.")
+        return self.with_changes({"step": self.speed * step_time})
+
+    def slowed(self, factor: float) -> Motion:
+        return self.with_changes({"speed": self.speed / factor}) if self.speed else self
+
+    def _places(self, steps: Array) -> Array:
+        return self.center + (steps - (self.steps - 1) / 2) * (self.step or np.nan)  # NaN until it is paced
+
+    def poses_at(self, steps: Array, offsets: Array, sources: list[str]) -> Array:
+        places = self._places(steps + offsets * self.goes_on)
+        return frames.poses(shifts=np.outer(places, frames.direction(self.direction, "Belt.direction")))
 
     def sequence(self, sources: list[str]) -> Steps:
-        places = self.center + _centered(self.steps) * self.step
-        shifts = np.outer(places, frames.direction(self.direction, "Belt.direction"))
-        return Steps(places, "mm", poses=frames.poses(shifts=shifts))
+        steps = np.arange(self.steps)
+        return Steps(self._places(steps), "mm", poses=self.poses_at(steps, 0 * steps, sources))
 
 
 class Sweep(Motion):
@@ -109,6 +201,20 @@ class SwitchedSources(Motion):
         return Steps(np.array(order), sources=np.array([sources.index(name) for name in order]))
 
 
+class SimultaneousSources(Motion):
+    """The sources fire together. A detector has one reading of them all, so this adds no axis to the data."""
+
+    names: tuple[str, ...] = setting(default=(), doc="Those of the sources that fire; by default all.")
+    dim: str = setting(default="source", doc="What the sources are called in the table of exposures.")
+
+    def _check(self) -> None:
+        if len(set(self.names)) < len(self.names):
+            self._refuse("a source is named twice, and can fire only once at a time.")
+
+    def sequence(self, sources: list[str]) -> Steps:
+        return SwitchedSources(order=self.names).sequence(sources)._replace(together=True)
+
+
 class Poses(Motion):
     """Any list of rigid poses: the scanner is turned about the origin, then shifted."""
 
@@ -134,6 +240,28 @@ class Together(Motion):
 
     motions: tuple[Motion, ...] = setting(doc="They need equally many steps.", kw_only=False)
     dim: str = setting(default="view", doc="The name of its axis in the data.")
+
+    def _check(self) -> None:
+        if any(isinstance(motion, SimultaneousSources) for motion in self.motions):
+            self._refuse("SimultaneousSources takes no steps. List it beside this motion, and not in it.")
+
+    @property
+    def goes_on(self) -> bool:
+        return any(motion.goes_on for motion in self.motions)
+
+    @property
+    def step_times(self) -> list[float]:
+        return [time for motion in self.motions for time in motion.step_times]
+
+    def paced(self, step_time: float | None) -> Motion:
+        return self.with_changes({"motions": [motion.paced(step_time) for motion in self.motions]})
+
+    def slowed(self, factor: float) -> Motion:
+        return self.with_changes({"motions": [motion.slowed(factor) for motion in self.motions]})
+
+    def poses_at(self, steps: Array, offsets: Array, sources: list[str]) -> Array | None:
+        each = [poses for motion in self.motions if (poses := motion.poses_at(steps, offsets, sources)) is not None]
+        return reduce(frames.chained, each) if each else None
 
     def sequence(self, sources: list[str]) -> Steps:
         parts = [motion.sequence(sources) for motion in self.motions]

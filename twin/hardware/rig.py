@@ -2,46 +2,30 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from functools import cached_property
-from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
+from functools import cached_property, lru_cache, reduce
+from typing import Any, ClassVar, Literal, TypeVar
 
 import numpy as np
 
 from twin.base import frames
-from twin.base.arrays import Array, Vector, unit
+from twin.base.arrays import Array, Vector
 from twin.base.component import Component, setting
 from twin.base.errors import DataError, unknown
-from twin.base.limits import require_memory
 from twin.base.promises import public
 from twin.hardware.detectors.chain import Incidence
 from twin.hardware.detectors.detector import Detector
-from twin.hardware.motion import Motion, Steps, SwitchedSources, joined
+from twin.hardware.detectors.slabs import shading_slabs
+from twin.hardware.incidence import incidence
+from twin.hardware.motion import Motion
+from twin.hardware.schedule import Exposures, Schedule, Shots
 from twin.hardware.sources.source import Source
 from twin.physics.materials import Material
+from twin.physics.spectra import Spectrum
 from twin.scene._solids import Solids
 from twin.scene.grid import Grid
+from twin.scene.matter import Matter
 from twin.scene.phantom import Phantom
-
-_STEEPEST_SLOPE = 3.0  # of a ray in a sensor, up to which its signal is carried along
-
-
-@public("axes beam beam_frame beam_source poses shape source")
-class Exposures(NamedTuple):
-    """All exposures, flattened over the motions' axes. In each, one beam is on: one source with one aim."""
-
-    axes: dict[str, Steps]
-    poses: Array  # (exposures, 3, 4), from the scanner's frame to the phantom's
-    beam: Array  # (exposures,), into the two tables below
-    beam_source: Array  # (beams,)
-    beam_frame: Array  # (beams, 3, 3): rows right, up and forward, in the scanner's frame
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(len(steps.coordinates) for steps in self.axes.values())
-
-    @property
-    def source(self) -> Array:
-        return self.beam_source[self.beam]
+from twin.scene.shapes import Shape, corners_of
 
 
 @public("ideal_readings inspect reads_scatter uses_scatter")
@@ -65,21 +49,24 @@ class Purpose:
         return None
 
 
-@public("detector enclosing_ball exposures medium read to_phantom")
+@public("detector duration enclosing_ball exposures fires_together medium moves_on read through_fixtures to_phantom")
 class Rig(Component):
     """Sources, detectors and their motion. Engines, operators and models take this; `Scanner` adds what users do."""
 
-    sources: tuple[Source, ...] = setting(doc="The sources. One fires at a time.")
+    sources: tuple[Source, ...] = setting(doc="The sources. They fire in turn, unless the motion says otherwise.")
     detectors: tuple[Detector, ...] = setting(doc="The detectors. All read every exposure.")
     motion: Motion | tuple[Motion, ...] = setting(
         default=(), doc="A motion, or several as nested loops, outermost first."
     )
     world: Literal["vacuum", "air"] = setting(default="vacuum", doc="What surrounds the phantom.")
     exposure_time: float | None = setting(
-        default=None, doc="Duration of one exposure; dead time needs it.", unit="s", above=0
+        default=None, doc="Duration of one exposure; by default from a motion's speed or period.", unit="s", above=0
     )
     name: str = setting(default="", doc="A name for reports.")
     grid: Grid | None = setting(default=None, doc="The grid to reconstruct on; by default, one that fits the rays.")
+    fixtures: tuple[Shape, ...] = setting(
+        default=(), doc="Shields, jaws, masks and walls, which move with the sources and detectors."
+    )
 
     def _check(self) -> None:
         if not self.sources or not self.detectors:
@@ -87,10 +74,10 @@ class Rig(Component):
         for kind, names in ("source", self.source_names), ("detector", [item.name for item in self.detectors]):
             if repeated := [name for name in names if names.count(name) > 1]:
                 self._refuse(f"more than one {kind} is named {repeated[0]!r}. Give each its own name=.")
-        dims = [motion.dim for motion in self._motions]
+        dims = [motion.dim for motion in self.schedule.motions]
         for detector in self.detectors:
             self._check_detector(detector, dims)
-        if self.exposure_time is None and any(source.power_limit for source in self.sources):
+        if self.duration is None and any(source.power_limit for source in self.sources):
             self._refuse("a source has a power limit, so the scanner needs exposure_time=, in s.")
         self.exposures  # noqa: B018
 
@@ -99,7 +86,7 @@ class Rig(Component):
         dims = [*motion_dims, *detector.layout.axes(), *(chain.channels or [])[:1]]
         if repeated := [dim for dim in dims if dims.count(dim) > 1 or dim in ("", "x", "y", "z", "kind")]:
             self._refuse(f"the axis name {repeated[0]!r} is taken. Give the motion another dim=.")
-        if chain.saturates and self.exposure_time is None:
+        if chain.saturates and self.duration is None:
             self._refuse(f"detector {detector.name!r} has a dead time, so the scanner needs exposure_time=, in s.")
         pixels = detector.layout.pixels
         for name, source in zip(self.source_names, self.sources, strict=True):
@@ -131,53 +118,45 @@ class Rig(Component):
         return by_name[name]
 
     @cached_property
-    def _motions(self) -> tuple[Motion, ...]:
+    def schedule(self) -> Schedule:
         motions = self.motion if isinstance(self.motion, tuple) else (self.motion,)
-        switching = sum(motion.sequence(self.source_names).sources is not None for motion in motions)
-        if switching > 1:
-            self._refuse("only one motion may switch the sources.")
-        return motions if switching or len(self.sources) == 1 else (SwitchedSources(), *motions)
+        return Schedule(motions, self.source_names, np.array([each.frame for each in self.sources]), self.exposure_time)
 
-    @cached_property
+    @property
     def exposures(self) -> Exposures:
-        axes = {motion.dim: motion.sequence(self.source_names) for motion in self._motions}
-        shape = [len(steps.coordinates) for steps in axes.values()]
-        count = math.prod(shape)
-        require_memory(600.0 * count, f"A table of {count:,} exposures", "Use fewer steps.")
-        indices = np.indices(shape).reshape(len(shape), count)
-        whole = joined(Steps(np.empty(0)), list(zip(axes.values(), indices, strict=True)))
-        # A beam is told by its steps on the axes that aim or switch.
-        key = np.zeros(count, int) if whole.sources is None else whole.sources
-        for steps, index, length in zip(axes.values(), indices, shape, strict=True):
-            if steps.aims is not None:
-                key = key * length + index
-        _, first, beam = np.unique(key, return_index=True, return_inverse=True)
-        beam_source = np.zeros(len(first), int) if whole.sources is None else whole.sources[first]
-        beam_frame = np.array([source.frame for source in self.sources])[beam_source]
-        if whole.aims is not None:
-            beam_frame = beam_frame @ whole.aims[first].transpose(0, 2, 1)
-        poses = frames.poses(shifts=np.zeros((count, 3))) if whole.poses is None else whole.poses
-        return Exposures(axes, poses, beam, beam_source, beam_frame)
+        return self.schedule.exposures
 
-    def exposures_by_beam(self, detector: Detector, most: int = 256) -> Iterator[tuple[int, list[Array]]]:
-        """Each beam with its exposures, in blocks that bound memory and the wait after Ctrl-C."""
-        beams, block = self.exposures.beam, int(np.clip(2**18 // detector.layout.count, 1, min(most, 256)))
-        for beam, members in enumerate(np.split(np.argsort(beams, kind="stable"), np.cumsum(np.bincount(beams))[:-1])):
-            yield beam, np.split(members, range(block, len(members), block))
+    @property
+    def shots(self) -> Shots:
+        return self.schedule.shots
 
-    def incidence(self, beam: int, detector: Detector) -> Incidence:
-        """Pixels outside the beam get photons from all sides, so theirs are taken to land where they enter."""
-        source, frame = self.sources[self.exposures.beam_source[beam]], self.exposures.beam_frame[beam]
-        if not detector.chain.has_depth:
-            return Incidence(source.spectrum)
-        pixels = detector.layout.pixels
-        offsets = pixels.centers - source.position
-        lit = source.may_light(np.stack([offsets, pixels.across, pixels.upward], axis=1) @ frame.T)
-        headings = frame[2] if source.collimator.parallel else offsets
-        inward = -(headings * pixels.normals).sum(axis=1) * (lit & (offsets @ frame[2] > 0))
-        runs = np.column_stack([(headings * unit(edge)).sum(axis=1) for edge in (pixels.upward, pixels.across)])
-        slopes = np.divide(runs, inward[:, None], out=np.zeros_like(runs), where=inward[:, None] > 0)
-        return Incidence(source.spectrum, slopes.clip(-_STEEPEST_SLOPE, _STEEPEST_SLOPE) if slopes.any() else None)
+    @property
+    def duration(self) -> float | None:
+        """Of one exposure in s: `exposure_time`, or what a motion's speed or period leaves for it."""
+        return self.schedule.duration
+
+    @property
+    def moves_on(self) -> bool:
+        """Whether it moves during its exposures."""
+        return self.schedule.goes_on
+
+    @property
+    def fires_together(self) -> bool:
+        """Whether a reading holds the photons of several sources."""
+        return self.shots.together
+
+    def shots_by_pattern(self, detector: Detector, most: int = 256) -> Iterator[tuple[int, list[Array]]]:
+        """Each pattern of beams with its shots, in blocks that bound memory and the wait after Ctrl-C."""
+        patterns, block = self.shots.pattern, int(np.clip(2**18 // detector.layout.count, 1, min(most, 256)))
+        in_order = np.split(np.argsort(patterns, kind="stable"), np.cumsum(np.bincount(patterns))[:-1])
+        for pattern, members in enumerate(in_order):
+            yield pattern, np.split(members, range(block, len(members), block))
+
+    def incidence(self, pattern: int, detector: Detector) -> Incidence:
+        """How a pattern of beams falls on a detector."""
+        beams = self.shots.beams[pattern]
+        sources = [self.sources[index] for index in self.exposures.beam_source[beams]]
+        return incidence(detector, sources, self.exposures.beam_frame[beams])
 
     def read(
         self, detector: Detector, tallies: Array | Callable[[Array], Array], random: np.random.Generator | None = None
@@ -186,41 +165,43 @@ class Rig(Component):
 
         tallies: sums of `chain.tally_matrix` over the photons that enter each pixel, as (exposures, pixels, columns).
         A function may give them for some exposures at a time, all of one beam.
+        The exposures by sources that fire together have one reading.
         """
-        chain = detector.chain
-        readings = np.empty((len(self.exposures.beam), detector.layout.count, chain.channel_count))
-        if not callable(tallies) and (np.ndim(tallies) != 3 or np.shape(tallies)[:2] != readings.shape[:2]):
-            raise DataError(
-                f"The tallies must be {readings.shape[:2]} exposures and pixels by columns, not {np.shape(tallies)}."
-            )
-        for beam, blocks in self.exposures_by_beam(detector, max(2**22 // readings[0].size, 1)):
-            incidence = self.incidence(beam, detector)
+        chain, shots, expected = detector.chain, self.shots, (len(self.exposures.beam), detector.layout.count)
+        readings = np.empty((len(shots.pattern), detector.layout.count, chain.channel_count))
+        if not callable(tallies) and (np.ndim(tallies) != 3 or np.shape(tallies)[:2] != expected):
+            raise DataError(f"The tallies must be {expected} exposures and pixels by columns, not {np.shape(tallies)}.")
+        for pattern, blocks in self.shots_by_pattern(detector, max(2**22 // readings[0].size, 1)):
+            falling = self.incidence(pattern, detector)
             for some in blocks:
-                own = tallies(some) if callable(tallies) else np.asarray(tallies[some], float)
-                readings[some] = chain.read_together(own, self.exposure_time, incidence, random)
-        chain.remember(readings, self.exposure_time, random)
+                each = (
+                    tallies(own) if callable(tallies) else np.asarray(tallies[own], float)
+                    for own in shots.exposures[some].T
+                )
+                readings[some] = chain.read_together(reduce(np.add, each), self.duration, falling, random)
+        chain.remember(readings, self.duration, random)
         return readings
 
     def in_sequence(self, detector: Detector, air: Array) -> Array:
-        """Air readings by beam, with what the beams before each leave of theirs."""
-        beams = self.exposures.beam
-        if len(air) == 1 or not detector.chain.remembers(self.exposure_time):
+        """Air readings by pattern of beams, with what the shots before each leave of theirs."""
+        patterns = self.shots.pattern
+        if len(air) == 1 or not detector.chain.remembers(self.duration):
             return air
-        detector.chain.remember(readings := air[beams], self.exposure_time, None)
-        return np.array([np.median(readings[beams == beam], axis=0) for beam in range(len(air))])
+        detector.chain.remember(readings := air[patterns], self.duration, None)
+        return np.array([np.median(readings[patterns == each], axis=0) for each in range(len(air))])
 
     def restored(self, detector: Detector, readings: Array, *, steady: bool = False) -> Array:
-        """Readings (exposures, pixels, channels), less lag and as much of the sensor's spread as noise allows.
+        """Readings (shots, pixels, channels), less lag and as much of the sensor's spread as noise allows.
 
         `steady` ones, such as those in air, have no trace of the change from one beam to the next.
         """
-        chain, beams, found = detector.chain, self.exposures.beam, readings
-        if chain.remembers(self.exposure_time) and not (steady and len(self.exposures.beam_source) == 1):
-            chain.forget(found := readings.astype(float), self.exposure_time)
-            for own in (beams == beam for beam in range(beams.max() + 1 if steady else 0)):
+        chain, patterns, found = detector.chain, self.shots.pattern, readings
+        if chain.remembers(self.duration) and not (steady and len(self.shots.beams) == 1):
+            chain.forget(found := readings.astype(float), self.duration)
+            for own in (patterns == each for each in range(len(self.shots.beams) if steady else 0)):
                 found[own] = readings[own] + np.median(found[own] - readings[own], axis=0)
-        for beam, blocks in self.exposures_by_beam(detector, max(2**22 // readings[0].size, 1)):
-            if chain.coupling(spectrum := self.sources[self.exposures.beam_source[beam]].spectrum) is None:
+        for pattern, blocks in self.shots_by_pattern(detector, max(2**22 // readings[0].size, 1)):
+            if not chain.has_neighbours or chain.coupling(spectrum := self.spectrum_on(pattern, detector)) is None:
                 continue
             found = readings.astype(float) if found is readings else found
             for some in blocks:
@@ -228,10 +209,18 @@ class Rig(Component):
                 found[some] = chain.sharpened(found[some[:1] if alike else some], spectrum)
         return found
 
+    def spectrum_on(self, pattern: int, detector: Detector) -> Spectrum:
+        """That of the source which lights the most of a detector."""
+        if self.shots.together:
+            return self.incidence(pattern, detector).spectrum
+        return self.sources[self.exposures.beam_source[pattern]].spectrum
+
     def reading_axes(self, name: str) -> dict[str, tuple[Any, str]]:
         """The axes of a detector's readings, in order, each with its coordinates and unit."""
         detector = self.detector(name)
-        axes = {dim: (steps.coordinates, steps.unit) for dim, steps in self.exposures.axes.items()}
+        axes = {
+            dim: (steps.coordinates, steps.unit) for dim, steps in self.exposures.axes.items() if not steps.together
+        }
         axes |= {dim: (values, "" if dim == "pixel" else "mm") for dim, values in detector.layout.axes().items()}
         if channels := detector.chain.channels:
             axes[channels[0]] = channels[1], "keV" if channels[0] == "energy" else ""
@@ -241,10 +230,32 @@ class Rig(Component):
         """Points (…, 3) that move with the scanner, in the phantom's frame. They broadcast against the exposures."""
         return frames.moved(self.exposures.poses[exposures], points)
 
-    def placed(self, phantom: Phantom, exposure: int) -> Solids:
-        """The phantom where the scanner sees it in one exposure, in the form that kernels take."""
-        solids = phantom.solids
-        return solids._replace(to_unit=frames.chained(solids.to_unit, self.exposures.poses[exposure]))
+    @cached_property
+    def obstacles(self) -> Matter:
+        """The fixtures, and the sensors that may lie in a direct ray's way."""
+        return self.matter(Phantom(()))
+
+    def matter(self, phantom: Phantom) -> Matter:
+        """All that photons may meet with this phantom in place."""
+        return _matter(self, phantom)
+
+    def placed(self, matter: Matter, exposure: int, instant: float = 0.0) -> Solids:
+        """All matter where the scanner sees it at an instant of one exposure, from −½ to ½."""
+        return matter.placed(self.schedule.poses(exposure, instant) if instant else self.exposures.poses[exposure])
+
+    def through_fixtures(self, starts: Array, ends: Array, energies: Array) -> Array:
+        """The share of photons that passes the fixtures and other detectors, as (…, energies).
+
+        The rays run between points (…, 3) in the scanner's frame.
+        """
+        return np.exp(-self.obstacles.lengths(starts, ends) @ self.obstacles.attenuation(energies)[1:])
+
+    @cached_property
+    def swept_poses(self) -> Array:
+        """The exposures' poses; if the motion goes on, also those at their starts and ends."""
+        if not self.schedule.goes_on:
+            return self.exposures.poses
+        return self.schedule.poses(np.arange(len(self.exposures.beam))[:, None], (-0.5, 0, 0.5)).reshape(-1, 3, 4)
 
     def enclosing_ball(self, bounds: Array) -> tuple[Vector, float]:
         """The world: a ball round the hardware and, at every pose, a phantom's bounds, with a tenth to spare."""
@@ -252,6 +263,8 @@ class Rig(Component):
         for detector in self.detectors:
             centers, across, upward = detector.layout.pixels
             points += [centers + sign * (np.abs(across) + np.abs(upward)) / 2 for sign in (-1, 1)]
+        if self.fixtures:
+            points.append(corners_of(self.obstacles.solids.bounds).reshape(-1, 3))
         every = np.concatenate(points)
         center = (every.min(axis=0) + every.max(axis=0)) / 2
         spreads = [
@@ -261,8 +274,18 @@ class Rig(Component):
         ]
         hardware = np.linalg.norm(every - center, axis=1).max() + max(spreads)
         low, high = bounds
-        travel = np.linalg.norm(self.to_phantom(..., center) - (low + high) / 2, axis=1).max()
+        travel = np.linalg.norm(frames.moved(self.swept_poses, center) - (low + high) / 2, axis=1).max()
         return (center[0], center[1], center[2]), 1.1 * float(max(hardware, travel + np.linalg.norm(high - low) / 2))
+
+
+@lru_cache(maxsize=8)
+def _matter(rig: Rig, phantom: Phantom) -> Matter:
+    points = [np.array([source.position for source in rig.sources])]
+    points += [corners_of(shape.bounds) for shape in rig.fixtures]
+    if phantom.shapes and len(rig.detectors) > 1:
+        poses = rig.swept_poses[np.unique(np.linspace(0, len(rig.swept_poses) - 1, 256).astype(int))]
+        points.append(((corners_of(phantom.bounds) - poses[:, None, :, 3]) @ poses[..., :3]).reshape(-1, 3))
+    return Matter(rig.medium, phantom, rig.fixtures, shading_slabs(rig.detectors, np.concatenate(points)))
 
 
 AnyRig = TypeVar("AnyRig", bound=Rig)  # scans and results hand back the very Scanner that they were given

@@ -8,7 +8,7 @@ from typing import Any
 
 from twin.base.errors import FileError, TwinError, unknown
 from twin.data.measurement import Measurement
-from twin.formats import arrays, descriptions, native
+from twin.formats import arrays, descriptions, meshes, native
 from twin.loading import phantoms, scans, stored
 
 _Path = str | PathLike[str]
@@ -66,9 +66,10 @@ def _reader(path: Path, options: dict[str, Any]) -> Callable[..., Any]:
         raise FileError(f"{str(path)!r} is a folder, and holds no DICOM or TIFF images.")
     if descriptions.is_toml(path):
         return stored.from_toml
-    if path.suffix.casefold() == ".stl":
+    if path.suffix.casefold() in meshes.KINDS:
         return phantoms.from_mesh
     raise FileError(
-        f"{str(path)!r} is not in a known format: HDF5, TOML, MATLAB, TIFF, NumPy, DICOM or STL. Tables open with "
-        "Spectrum.read, FormFactor.read, MeasuredPattern.read or MeasuredResponse.read, and CIF with Material.from_cif."
+        f"{str(path)!r} is not in a known format: HDF5, TOML, MATLAB, TIFF, NumPy, DICOM, STL, OBJ or PLY. Tables "
+        "open with Spectrum.read, FormFactor.read, MeasuredPattern.read or MeasuredResponse.read, and CIF with "
+        "Material.from_cif."
     )

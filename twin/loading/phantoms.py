@@ -1,4 +1,4 @@
-"""Voxel phantoms from users' images and meshes."""
+"""Phantoms from users' images and meshes."""
 
 import math
 import warnings
@@ -15,6 +15,7 @@ from twin.base.component import convert
 from twin.base.errors import DataError, FileError, SettingError, warn
 from twin.formats import arrays, dicom, meshes, units
 from twin.physics.materials import Material
+from twin.scene.mesh import Mesh
 from twin.scene.phantom import Phantom
 from twin.scene.shapes import Voxels
 
@@ -120,14 +121,26 @@ def from_dicom(
     return _phantom(path, indices, chosen, _spacing(spacing, stack), density=density, rotation_deg=turn)
 
 
-def from_mesh(path: Path, material: Any = None, unit: str | None = None, spacing: float | None = None) -> Phantom:
-    """The mesh keeps its place. Voxels outside it are empty, and hide any earlier shape in their box."""
+def from_mesh(
+    path: Path, material: Any = None, unit: str | None = None, spacing: float | None = None, exact: bool | None = None
+) -> Phantom:
+    """The mesh keeps its place. Unless it is `exact`, an STL becomes voxels, as does any mesh with a `spacing`.
+
+    Voxels outside it are empty, and hide any earlier shape in their box.
+    """
+    exact = convert(exact, bool | None)
+    if exact and spacing is not None:
+        raise SettingError("an exact mesh has no voxels, so leave out spacing=.")
+    if exact or (exact is None and spacing is None and path.suffix.casefold() != ".stl"):
+        return Phantom((part := Mesh.read(path, material=material, unit=unit),), name=part.label)
     if material is None:
         raise SettingError("a mesh does not say what it is made of. Give material=.")
     mesh = meshes.read(path, units.length(1, unit or "mm"))
     low, high = mesh.bounds
     if unit is None and not 5 <= (longest := (high - low).max()) <= 3000:
-        raise FileError(f"STL has no unit, and this mesh is {longest:.3g} long. Give unit='mm', 'cm', 'm' or 'inch'.")
+        raise FileError(
+            f"A mesh has no unit, and this mesh is {longest:.3g} long. Give unit='mm', 'cm', 'm' or 'inch'."
+        )
     size = convert((high - low).max() / _MESH_VOXELS if spacing is None else spacing, float)
     if size <= 0 or not (high > low).all():
         raise SettingError("a mesh needs a volume, and a spacing above 0.")

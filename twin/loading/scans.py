@@ -132,7 +132,7 @@ def from_array(
 def _flat_field(given: Any, scanner: Scanner, counts: xr.DataArray, shape: tuple[int, ...]) -> xr.DataArray:
     """Each beam has its own: along the axes on which the beam changes, or for each source if they only take turns."""
     exposures, frames = scanner.exposures, _frames(given, "air")
-    dims = [dim for dim, steps in exposures.axes.items() if steps.changes_beam]
+    dims = [dim for dim, steps in exposures.axes.items() if steps.changes_beam and not steps.together]
     along, own = tuple(counts.sizes[dim] for dim in dims), list(counts.dims[-len(shape) :])
     by_source = len(scanner.sources), *shape
     taking_turns = all(steps.aims is None for steps in exposures.axes.values()) and along != by_source[:1]

@@ -13,7 +13,7 @@ from twin.hardware.detectors.detector import Detector
 from twin.hardware.rig import Rig
 from twin.operators.operator import Operator
 from twin.operators.ray_transform import direct_transform
-from twin.photons.lighting import light
+from twin.photons.lighting import mean_rays
 from twin.photons.rays import direct_rays
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
@@ -48,7 +48,7 @@ def kept(build: Callable[..., Operator], *arguments: Any) -> Any:
 
 
 def is_lit(rig: Rig, reading: Reading) -> bool:
-    return reading.pixel in light(rig, rig.exposures.beam[reading.exposure], reading.detector).pixels
+    return reading.pixel in mean_rays(rig, rig.exposures.beam[reading.exposure], reading.detector).pixels
 
 
 def direct_row(rig: Rig, grid: Grid, reading: Reading) -> Row:
@@ -67,8 +67,9 @@ def direct_row(rig: Rig, grid: Grid, reading: Reading) -> Row:
 
 def in_reading_order(rig: Rig, detectors: Sequence[Detector], operator: Operator, reading: Reading) -> int | None:
     """The row's number, if the operator has one for each reading of just these detectors."""
-    shapes = [(len(rig.exposures.beam), each.layout.count, each.chain.channel_count) for each in detectors]
+    shapes = [(len(rig.shots.pattern), each.layout.count, each.chain.channel_count) for each in detectors]
     if sum(map(math.prod, shapes)) != operator.shape[0] or reading.detector not in detectors:
         return None
     place = detectors.index(reading.detector)
-    return sum(map(math.prod, shapes[:place])) + int(np.ravel_multi_index(reading[1:], shapes[place]))
+    within = rig.shots.of_exposure[reading.exposure], reading.pixel, reading.channel
+    return sum(map(math.prod, shapes[:place])) + int(np.ravel_multi_index(within, shapes[place]))

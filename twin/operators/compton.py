@@ -31,7 +31,7 @@ class ComptonMap:
 
     The paths in and out depend on the voxel and the source or pixel, but not on the beam, so each is found once. The
     sum over the spectrum is a Gauss rule of a few nodes for each angle and channel. Rows run over detectors,
-    exposures, pixels and channels, in that order.
+    exposures, pixels and channels, in that order. Sources that fire together share their rows.
 
     channels: for each detector, a matrix (its channels, ours) that sums them; by default they are kept.
     support: the voxels that may hold matter, which saves time if they are few.
@@ -52,7 +52,7 @@ class ComptonMap:
         self.rig, self.grid, self.basis, self.coherent, self.doppler = rig, grid, basis, coherent, doppler
         self.channels = channels or {each.name: np.eye(each.chain.channel_count) for each in rig.detectors}
         self.shapes = {
-            each.name: (len(rig.exposures.beam), each.layout.count, self.channels[each.name].shape[1])
+            each.name: (len(rig.shots.pattern), each.layout.count, self.channels[each.name].shape[1])
             for each in rig.detectors
         }
         self.rows = sum(int(np.prod(shape)) for shape in self.shapes.values())
@@ -62,6 +62,7 @@ class ComptonMap:
         self.light = illumination(rig, grid, basis)
         sites = Sites(rig, self._parts, poses, self.light.origins)
         self._entry_view, entries, shaded = _entries(self.light, sites.view_of_exposure, support)
+        entries = entries._replace(exposure=rig.shots.of_exposure[entries.exposure].astype(np.int32))
         if not len(entries.voxel):
             raise SettingError(f"No beam crosses {grid}. Check its center, and that its spacing is in mm.")
         directions, self._fixed_paths, solid_angles = sites.sight(grid, basis)
@@ -134,7 +135,7 @@ class ComptonMap:
         return self._rays_by_type[dtype]
 
     def _empty_lanes(self, rays: BrokenRays) -> Array:
-        return np.zeros((len(self.rig.exposures.beam), rays.table_of.shape[1], rays.groups * WIDTH), rays.tables.dtype)
+        return np.zeros((len(self.rig.shots.pattern), rays.table_of.shape[1], rays.groups * WIDTH), rays.tables.dtype)
 
     def _scatter(self, paths: Array, strength: Array, electrons: Array, changes: Array) -> Array:
         rays, functions = self._rays(strength.dtype), (0,) * len(self.basis)

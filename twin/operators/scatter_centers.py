@@ -17,7 +17,7 @@ from twin.base.arrays import Array, unit
 from twin.base.errors import SettingError
 from twin.base.kernels import map_threads
 from twin.base.limits import require_memory
-from twin.base.sequences import GOLDEN
+from twin.base.sequences import FOUR_STEPS, GOLDEN
 from twin.hardware.detectors.detector import Detector
 from twin.hardware.rig import Rig
 from twin.operators import _scatter_centers
@@ -28,6 +28,7 @@ from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
 
 _TRIED = 64  # points in a beam, for each that a pixel keeps
+_HIDDEN = 1e-4  # the share of its photons below which fixtures hide a centre
 _FEWEST = 16  # points of a centre
 _ANGLE_SPREAD = 0.05  # the relative standard deviation of the angle along a centre, past which it is split
 
@@ -158,6 +159,12 @@ def scatter_centers(rig: Rig, grid: Grid, samples: int) -> ScatterCenters:
             "No energy-resolving pixel outside the direct beam sees the beam inside the grid. Check the grid's place, "
             "and where the detectors and their collimators look."
         )
+    readings = [(sight.detector, sight.pixel, rig.shots.of_exposure[sight.exposures[0]]) for sight in sights]
+    if len(set(readings)) < len(readings):
+        raise SettingError(
+            "A pixel sees two beams that fire together, so its energies tell no one q. Let the sources take turns, or "
+            "collimate each pixel to one beam."
+        )
     return ScatterCenters(rig, grid, sights)
 
 
@@ -170,12 +177,15 @@ def _sights(rig: Rig, grid: Grid, detectors: list[Detector], beam: int, samples:
         return []
     depths = near + (far - near) * ((np.arange(len(starts)) * GOLDEN + 0.5) % 1)
     places, lengths = starts + depths[:, None] * headings, shares * (far - near)
-    air = rig.medium.attenuation(energies)
+    air, shields = rig.medium.attenuation(energies), rig.obstacles.attenuation(energies)[1:]
+    way_in = rig.obstacles.lengths(starts, places)
+    typical = shields[:, np.searchsorted(source.spectrum.weights.cumsum(), 0.8)]
     sights = []
     for detector in detectors:
         pixels, hardest = detector.layout.pixels, energies[-1:]
         wall, usable = float(detector.chain.wall_attenuation(hardest)[0]), detector.chain.pixel_map.working.copy()
-        usable[near_beam(rig, beam, detector)] = False
+        for each in rig.shots.beams[(rig.shots.beams == beam).any(axis=1)].ravel():
+            usable[near_beam(rig, each, detector)] = False
         for pixel in np.flatnonzero(usable).tolist():
             seen = _scatter_centers.seen_points(
                 places, headings, pixels, pixel, *detector.chain.acceptance_tables, wall
@@ -186,9 +196,19 @@ def _sights(rig: Rig, grid: Grid, detectors: list[Detector], beam: int, samples:
             seen = seen[np.argsort(depths[seen[:, 0].astype(int)])]
             which = seen[:, 0].astype(int)
             weights = seen[:, 1] * lengths[which] * detector.chain.pixel_map.gain[pixel]
+            if len(shields):
+                spots = pixels.centers[pixel] + (np.outer(which, FOUR_STEPS[:2]) % 1 - 0.5) @ np.array(
+                    [pixels.across[pixel], pixels.upward[pixel]]
+                )
+                crossed, unshielded = way_in[which] + rig.obstacles.lengths(places[which], spots), weights
+                weights = weights * np.exp(-crossed @ typical)
+                if weights.sum() < _HIDDEN * unshielded.sum():
+                    continue
             centers = []
             for members in _by_angle(np.log(seen[:, 3]), weights):
                 below = weights[members].cumsum()
+                if below[-1] < _HIDDEN * weights.sum() and len(shields):
+                    continue
                 count = max(_FEWEST, round(samples * below[-1] / weights.sum()))
                 picks = members[np.searchsorted(below, (np.arange(count) + 0.5) / count * below[-1])]
                 few = which[picks[count // (2 * _FEWEST) :: count // _FEWEST]]
@@ -199,6 +219,8 @@ def _sights(rig: Rig, grid: Grid, detectors: list[Detector], beam: int, samples:
                 passing *= source.shading.passing(filtered[few])
                 passing *= detector.chain.slant_gains(detector.chain.secants(pixel, unit(back)), energies)[:, 0]
                 photons = source.photons_before_shading * passing.mean(axis=0)
+                if len(shields):
+                    photons *= _by_energy(unshielded[members], crossed[members], shields, typical)
                 centers.append((below[-1], photons, places[which[picks]], seen[picks, 2]))
             betas, spectra, points, half_sines = zip(*centers, strict=True)
             sights.append(
@@ -207,6 +229,16 @@ def _sights(rig: Rig, grid: Grid, detectors: list[Detector], beam: int, samples:
                 )
             )
     return sights
+
+
+def _by_energy(weights: Array, crossed: Array, shields: Array, typical: Array) -> Array:
+    """What fixtures pass of a centre's photons at each energy, over what they pass at the typical one."""
+    # Points are picked by what they pass at the best energy, so that neither an open slit nor a leak is missed.
+    best = np.exp(-crossed @ shields.min(axis=1)) + 1e-300
+    below = np.cumsum(weights * best)
+    picks = np.searchsorted(below, (np.arange(256) + 0.5) / 256 * below[-1])
+    passing = (np.exp(-crossed[picks] @ shields) / best[picks, None]).mean(axis=0) * below[-1]
+    return passing / (weights @ np.exp(-crossed @ typical))
 
 
 def _by_angle(logarithms: Array, weights: Array) -> list[Array]:

@@ -4,14 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twin.base.arrays import Array
+from twin.base.arrays import Array, ratio
 from twin.hardware.detectors.detector import Detector
 from twin.hardware.rig import Rig
+from twin.operators.filters_in_basis import FiltersInBasis
 from twin.operators.scatter_slant import slant_in_basis
+from twin.photons.ray_patterns import lattice
+from twin.physics.atoms import compton_shift
 from twin.physics.attenuation_basis import AttenuationBasis
+from twin.physics.constants import LOWEST_ENERGY
 from twin.scene.grid import Grid
 
 _WIDEST_PART = 2.5  # voxels. A wider pixel would blur angles, so it is cut into parts
+_PAST_FIXTURES = 16  # rays between a voxel and a part
 _FAR = 1e5  # mm: a source site beyond this stands for a parallel beam
 
 
@@ -22,12 +27,15 @@ class Parts(NamedTuple):
     places: Array
 
 
+def _cuts(detector: Detector, grid: Grid) -> list[int]:
+    """The parts along a pixel's width and height."""
+    widths = (np.linalg.norm(edge, axis=1).max() for edge in detector.layout.pixels[1:])
+    return [int(np.ceil(width / (_WIDEST_PART * grid.spacing_xyz.min()) + 1e-9)) for width in widths]
+
+
 def parts_of(detector: Detector, grid: Grid) -> Parts:
     centers, across, upward = detector.layout.pixels
-    counts = [
-        int(np.ceil(np.linalg.norm(edge, axis=1).max() / (_WIDEST_PART * grid.spacing_xyz.min()) + 1e-9))
-        for edge in (across, upward)
-    ]
+    counts = _cuts(detector, grid)
     a, b = (
         each.ravel()[:, None] for each in np.meshgrid(*((np.arange(count) + 0.5) / count - 0.5 for count in counts))
     )
@@ -77,10 +85,13 @@ class Sites:
             for detector, parts in zip(rig.detectors, self._parts, strict=True)
             for pixel in parts.pixel
         ]
+        parts_of_site = np.concatenate([each.places for each in self._parts])
         spectrum = max((source.spectrum for source in rig.sources), key=lambda each: each.mean_energy)
         energy = np.array([spectrum.mean_energy])
         travel = max(np.linalg.norm(source.position) for source in rig.sources)
         to_sources: dict[int, Array] = {}
+        sideways = np.maximum(spectrum.energies * compton_shift(spectrum.energies, 0.0), LOWEST_ENERGY)
+        filters = FiltersInBasis(rig, sideways, spectrum.weights, basis) if rig.obstacles.fixed else None
         for site, place in enumerate(self.places):
             lengths = np.maximum(np.linalg.norm(place - points, axis=1), grid.spacing_xyz.min() / 2)
             directions[site] = towards = (place - points) / lengths[:, None]
@@ -103,5 +114,25 @@ class Sites:
                     gains, added = slant_in_basis(detector, spectrum, basis).at(cosines, secants)
                     passing *= gains
                     paths[site] += added
+                if filters is not None:
+                    spots = _spots_on_part(detector, pixel, parts_of_site[own], grid)
+                    factors, added = _past_fixtures(
+                        filters, rig.exposures.poses[self._poses.first_exposure[pose]], grid, spots
+                    )
+                    passing *= factors
+                    paths[site] += added
                 solid_angles[site] *= passing * detector.chain.pixel_map.gain[pixel]
         return directions, paths, solid_angles
+
+
+def _spots_on_part(detector: Detector, pixel: int, middle: Array, grid: Grid) -> Array:
+    edges = np.array([edge[pixel] for edge in detector.layout.pixels[1:]]) / np.array(_cuts(detector, grid))[:, None]
+    return middle + (lattice(_PAST_FIXTURES)[:, :2] - 0.5) @ edges
+
+
+def _past_fixtures(filters: FiltersInBasis, pose: Array, grid: Grid, spots: Array) -> tuple[Array, Array]:
+    """From all over each voxel to spots in the scanner's frame: a factor, and paths in the basis."""
+    within = (lattice(len(spots))[:, 2:] - 0.5) * grid.spacing_xyz * (1, 1, len(grid.shape) == 3)
+    passing, paths = filters.along((grid.points()[:, None] + within - pose[:, 3]) @ pose[:, :3], spots)
+    paths = ratio(np.einsum("vs,vsf->vf", passing, paths), passing.sum(axis=1, keepdims=True))
+    return passing.mean(axis=1) * filters.per_passing(paths), paths

@@ -4,11 +4,15 @@ Everything is in the beam's frame. A point of a pixel is centre + aÂ·across + bÂ
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from twin.base.arrays import Array
-from twin.base.kernels import inline, kernel
+from twin.base.kernels import helper, inline, kernel
+from twin.hardware.detectors._solid_angle import at_spot
+
+_WHOLE = 1.0 - 1e-9  # of a pixel
 
 
 @inline
@@ -32,7 +36,7 @@ def _cut(polygon: Array, count: int, along_a: float, along_b: float, offset: flo
     return kept
 
 
-@kernel
+@helper
 def _clipped(pixel: Array, planes: Array, first: int, last: int, polygon: Array, spare: Array) -> int:
     """The pixel's part inside one opening, as `polygon` and its number of corners."""
     for corner in range(4):
@@ -83,7 +87,7 @@ def _dot(a: tuple[float, float, float], b: tuple[float, float, float]) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@kernel
+@helper
 def _solid_angle(pixel: Array, polygon: Array, count: int, facing: float) -> float:
     total = 0.0
     for corner in range(2, count):
@@ -94,19 +98,24 @@ def _solid_angle(pixel: Array, polygon: Array, count: int, facing: float) -> flo
     return total
 
 
-@kernel
+@helper
 def _quantile(polygon: Array, count: int, s: float, t: float, trial: Array, spare: Array) -> tuple[float, float]:
     """The point with the share s of the polygon's area to its left, and the share t of its chord below it."""
-    wanted = s * _area(polygon, count)
-    low, high = polygon[:count, 0].min(), polygon[:count, 0].max()
-    for _ in range(36):
-        a = (low + high) / 2
+    whole, low, high = _area(polygon, count), 0.5, -0.5
+    for corner in range(count):
+        low, high = min(low, polygon[corner, 0]), max(high, polygon[corner, 0])
+    lacking, excess, a = s * whole, (1.0 - s) * whole, low
+    for step in range(72):  # a straight line's guess is right at once for a strip, and halving is sure for all else
+        a = low + (high - low) * (0.5 if step % 3 == 2 else lacking / (lacking + excess))
         for corner in range(count):
             trial[corner, 0], trial[corner, 1] = polygon[corner, 0], polygon[corner, 1]
-        if _area(trial, _cut(trial, count, -1.0, 0.0, a, spare)) < wanted:
-            low = a
+        miss = _area(trial, _cut(trial, count, -1.0, 0.0, a, spare)) - s * whole
+        if abs(miss) <= 1e-10 * whole:
+            break
+        if miss < 0.0:
+            low, lacking = a, -miss
         else:
-            high = a
+            high, excess = a, miss
     bottom, top = 0.5, -0.5
     for corner in range(count):
         last = corner - 1 if corner else count - 1
@@ -117,39 +126,111 @@ def _quantile(polygon: Array, count: int, s: float, t: float, trial: Array, spar
     return a, bottom + t * (top - bottom)
 
 
-@kernel
-def overlap(
-    start: int, stop: int, pixels: Array, planes: Array, bounds: Array, parallel: bool, s: float, t: float, out: Array
-) -> None:
-    """Set out[pixel] to the solid angle (area, if parallel) that is lit, and the (a, b) of its point (s, t).
+class Aperture(NamedTuple):
+    """Opening k is bounded by planes[bounds[k]:bounds[k + 1]], each a normal and an offset that are positive inside."""
 
-    `pixels` is (pixels, 3, 3): centre, across, upward. Opening k is bounded by planes[bounds[k]:bounds[k + 1]].
+    planes: Array
+    bounds: Array
+    parallel: bool
+    distance: float  # of a parallel beam's aperture
+
+
+@helper
+def _lit_parts(
+    pixel: Array, aperture: Aperture, right: float, up: float, seen: Array, areas: Array, polygon: Array, spare: Array
+) -> tuple[float, float]:
+    """From one point of the spot: the share of a pixel that is lit, and its solid angle (area, if parallel).
+
+    `seen` is set to the pixel as that point sees it, and `areas` to its share in each opening. A spreading beam moves
+    with the point. A parallel one pivots about its aperture, which shears the frame.
     """
-    room = 2 * np.diff(bounds).max() + 16
+    planes, bounds, parallel, distance = aperture
+    for row in range(3):
+        shift = (pixel[row, 2] / distance if parallel else 0.0) - (row == 0)
+        seen[row, 0], seen[row, 1], seen[row, 2] = (
+            pixel[row, 0] + shift * right,
+            pixel[row, 1] + shift * up,
+            pixel[row, 2],
+        )
+    facing = lit = size = 0.0
+    for axis in range(2 if parallel else 0, 3):
+        u, v = (axis + 1) % 3, (axis + 2) % 3
+        facing += (seen[1, u] * seen[2, v] - seen[1, v] * seen[2, u]) * (1.0 if parallel else seen[0, axis])
+    for opening in range(len(areas) if facing > 0.0 else 0):
+        count = _clipped(seen, planes, bounds[opening], bounds[opening + 1], polygon, spare)
+        areas[opening] = max(_area(polygon, count), 0.0)
+        if areas[opening] > 0.0:
+            lit += areas[opening]
+            size += facing * areas[opening] if parallel else _solid_angle(seen, polygon, count, facing)
+    return lit, size
+
+
+@inline
+def _set_moved(out: Array, pixel: int, sample: int, frame: Array, x: float, y: float, z: float) -> None:
+    """`frame` has the rows right, up, forward and the source's place."""
+    for axis in range(3):
+        out[pixel, sample, axis] = x * frame[0, axis] + y * frame[1, axis] + z * frame[2, axis] + frame[3, axis]
+
+
+@kernel
+def rays_to_pixels(
+    start: int,
+    stop: int,
+    pixels: Array,
+    aperture: Aperture,
+    frame: Array,
+    pattern: Array,
+    starts: Array,
+    ends: Array,
+    in_opening: Array,
+    sizes: Array,
+) -> None:
+    """Set each ray's ends in the scanner's frame, its place in the beam, and the solid angle that it stands for.
+
+    `pixels` is (pixels, 3, 3): centre, across, upward. A row of `pattern` is a ray's place (s, t) on the lit part of
+    a pixel, its offset (right, up) on the anode, and its share.
+    """
+    planes, bounds, parallel, distance = aperture
+    room, extent = 2 * len(planes) + 16, np.zeros(2)
     polygon, trial, spare = np.empty((room, 2)), np.empty((room, 2)), np.empty((room, 2))
-    areas = np.empty(len(bounds) - 1)
+    areas, seen = np.empty(len(bounds) - 1), np.empty((3, 3))
+    for sample in range(len(pattern)):
+        extent[0], extent[1] = max(extent[0], abs(pattern[sample, 2])), max(extent[1], abs(pattern[sample, 3]))
     for index in range(start, stop):
-        pixel = pixels[index]
-        facing = 0.0
-        for axis in range(2 if parallel else 0, 3):
-            u, v = (axis + 1) % 3, (axis + 2) % 3
-            facing += (pixel[1, u] * pixel[2, v] - pixel[1, v] * pixel[2, u]) * (1.0 if parallel else pixel[0, axis])
-        if facing <= 0.0:
-            continue
-        lit = 0.0
-        for opening in range(len(areas)):
-            count = _clipped(pixel, planes, bounds[opening], bounds[opening + 1], polygon, spare)
-            areas[opening] = max(_area(polygon, count), 0.0)
-            if areas[opening] > 0.0:
-                lit += areas[opening]
-                out[index, 0] += facing * areas[opening] if parallel else _solid_angle(pixel, polygon, count, facing)
-        out[index, 1], out[index, 2] = s - 0.5, t - 0.5
-        if 0.0 < lit < 1.0 - 1e-9:
-            left = s * lit
-            for opening in range(len(areas)):
+        pixel, penumbra = pixels[index], False
+        for corner in range(4 if extent[0] > 0.0 or extent[1] > 0.0 else 0):
+            right, up = extent[0] * (2 * (corner & 1) - 1), extent[1] * ((corner & 2) - 1)
+            penumbra = penumbra or _lit_parts(pixel, aperture, right, up, seen, areas, polygon, spare)[0] < _WHOLE
+        lit, size = _lit_parts(pixel, aperture, 0.0, 0.0, seen, areas, polygon, spare)
+        penumbra = penumbra or (lit < _WHOLE and (extent[0] > 0.0 or extent[1] > 0.0))
+        (u, v, w), (i, j, k) = (pixel[1, 0], pixel[1, 1], pixel[1, 2]), (pixel[2, 0], pixel[2, 1], pixel[2, 2])
+        face = v * k - w * j, w * i - u * k, u * j - v * i
+        whole = tilted = 0.0
+        held, count = -1, 0  # the opening whose polygon is at hand
+        for sample in range(len(pattern)):
+            s, t, right, up = pattern[sample, 0], pattern[sample, 1], pattern[sample, 2], pattern[sample, 3]
+            if penumbra:
+                (lit, size), held = _lit_parts(pixel, aperture, right, up, seen, areas, polygon, spare), -1
+            a, b, left = s - 0.5, t - 0.5, s * lit
+            for opening in range(len(areas) if 0.0 < lit < _WHOLE else 0):
                 if areas[opening] > 0.0 and left <= areas[opening]:
-                    count = _clipped(pixel, planes, bounds[opening], bounds[opening + 1], polygon, spare)
-                    within = min(max(left / areas[opening], 1e-9), 1 - 1e-9)
-                    out[index, 1], out[index, 2] = _quantile(polygon, count, within, t, trial, spare)
+                    if held != opening:
+                        count = _clipped(seen, planes, bounds[opening], bounds[opening + 1], polygon, spare)
+                    within, held = min(max(left / areas[opening], 1e-9), 1 - 1e-9), opening
+                    a, b = _quantile(polygon, count, within, t, trial, spare)
                     break
                 left -= areas[opening]
+            x, y = pixel[0, 0] + a * pixel[1, 0] + b * pixel[2, 0], pixel[0, 1] + a * pixel[1, 1] + b * pixel[2, 1]
+            z = pixel[0, 2] + a * pixel[1, 2] + b * pixel[2, 2]
+            _set_moved(ends, index, sample, frame, x, y, z)
+            pivot = 1.0 - z / distance if parallel else 1.0
+            x, y, z = x - right * pivot, y - up * pivot, 0.0 if parallel else z
+            in_opening[index, sample, 0], in_opening[index, sample, 1], in_opening[index, sample, 2] = x, y, z
+            _set_moved(starts, index, sample, frame, right + x * parallel, up + y * parallel, 0.0)
+            # The points are uniform over the pixel, and the flux is not.
+            facing = abs(x * face[0] + y * face[1] + z * face[2])
+            flux = 1.0 if parallel else at_spot(facing, math.sqrt(x * x + y * y + z * z))
+            sizes[index, sample] = size * pattern[sample, 4] * flux
+            whole, tilted = whole + size * pattern[sample, 4], tilted + sizes[index, sample]
+        for sample in range(len(pattern)):
+            sizes[index, sample] *= whole / tilted if tilted > 0.0 else 0.0

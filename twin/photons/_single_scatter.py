@@ -54,13 +54,13 @@ def ray_depths(
     start: int, stop: int, solids: Solids, starts: Array, headings: Array, lengths: Array, guide: Array, out: Array
 ) -> None:
     """Each ray's optical depth, with the attenuation coefficients `guide`."""
-    paths, (ends, owner) = np.empty(len(guide)), workspace(solids)
+    paths, work = np.empty(len(guide)), workspace(solids)
     for ray in range(start, stop):
         origin, heading = (
             (starts[ray, 0], starts[ray, 1], starts[ray, 2]),
             (headings[ray, 0], headings[ray, 1], headings[ray, 2]),
         )
-        path_lengths(solids, origin, heading, lengths[ray], ends, owner, paths)
+        path_lengths(solids, origin, heading, lengths[ray], work, paths)
         out[ray] = (paths * guide).sum()
 
 
@@ -76,14 +76,14 @@ def place_points(
     points: Points,
 ) -> None:
     """Move each point along its ray to its optical depth, and attenuate its photons on the way."""
-    paths, (ends, owner) = np.empty(len(guide)), workspace(solids)
+    paths, work = np.empty(len(guide)), workspace(solids)
     places, headings, materials, photons = points
     for point in range(start, stop):
         origin, heading = (
             (places[point, 0], places[point, 1], places[point, 2]),
             (headings[point, 0], headings[point, 1], headings[point, 2]),
         )
-        distance, material = paths_to_depth(solids, origin, heading, length, guide, depths[point], ends, owner, paths)
+        distance, material = paths_to_depth(solids, origin, heading, length, guide, depths[point], work, paths)
         for axis in range(3):
             places[point, axis] += distance * heading[axis]
         materials[point] = max(material, 0)
@@ -136,7 +136,7 @@ def gather(
     Each point sends one in `stride` of its energies to a spot of its own on the pixel. Compton photons are spread over
     so many `electrons` for Doppler broadening, or none.
     """
-    paths, (ends, owner) = np.empty(len(tables.sections)), workspace(solids)
+    paths, work = np.empty(len(tables.sections)), workspace(solids)
     places, headings, materials, photons = points
     for pixel in range(start, stop):
         face = np.cross(seen.across[pixel], seen.upward[pixel])
@@ -153,7 +153,7 @@ def gather(
             if facing <= 0.0 or accepted(seen.axes, pixel, seen.plates, -x, -y, -z, hardest) < 1e-9:
                 continue
             path_lengths(
-                solids, (places[point, 0], places[point, 1], places[point, 2]), (x, y, z), distance, ends, owner, paths
+                solids, (places[point, 0], places[point, 1], places[point, 2]), (x, y, z), distance, work, paths
             )
             cosine, material = (
                 x * headings[point, 0] + y * headings[point, 1] + z * headings[point, 2],

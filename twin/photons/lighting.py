@@ -1,22 +1,24 @@
 """Which pixels a beam reaches directly, with what share of its photons, and along which rays."""
 
-import math
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from twin.base.arrays import Array, unit
+from twin.base.arrays import Array, ratio, unit
 from twin.base.kernels import in_parallel
-from twin.hardware.detectors import _solid_angle
+from twin.hardware.detectors.cascade import typical_energies
 from twin.hardware.detectors.detector import Detector
 from twin.hardware.rig import Rig
 from twin.hardware.sources.collimators import Collimator
-from twin.hardware.sources.focal_spot import FocalSpot
 from twin.hardware.sources.source import Source
 from twin.photons import _clip
+from twin.photons.ray_patterns import ray_pattern
 
-_FEWEST_IN_HALO = 16
+AT_A_TIME = 2**18  # rays
+MOST_RAYS = 1024  # for a pixel
+_RAYS_FOR_BEAMS = 2e6
+_HIDDEN = 1e-6  # the share of the direct beam below which a pixel can read scatter
 
 
 class Lighting(NamedTuple):
@@ -27,41 +29,89 @@ class Lighting(NamedTuple):
     ends: Array
     shares: Array  # of the photons in the collimator's openings
     shading: Array  # the paths of the source's `Shading`
+    shielding: Array  # the paths in each material of `Rig.obstacles`
+
+    def of(self, chosen: Array) -> "Lighting":
+        return Lighting(*(part[chosen] for part in self))
+
+
+def maybe_lit(rig: Rig, beam: int, detector: Detector) -> Array:
+    """The pixels that pass a quick, generous test."""
+    source, count = rig.sources[rig.exposures.beam_source[beam]], detector.layout.count
+    pieces = (_in_beam_frame(rig, beam, detector, slice(at, at + AT_A_TIME)) for at in range(0, count, AT_A_TIME))
+    return np.flatnonzero(np.concatenate([source.may_light(each) for each in pieces]))
+
+
+def _in_beam_frame(rig: Rig, beam: int, detector: Detector, pixels: Array | slice) -> Array:
+    """Centres and both edges, as (pixels, 3, 3)."""
+    centers, across, upward = (part[pixels] for part in detector.layout.pixels)
+    edges = np.stack([centers - rig.sources[rig.exposures.beam_source[beam]].position, across, upward], axis=1)
+    return (edges.reshape(-1, 3) @ rig.exposures.beam_frame[beam].T).reshape(edges.shape)
+
+
+def rays_to(rig: Rig, beam: int, detector: Detector, pixels: Array, samples: int) -> Lighting:
+    """The shares are exact overlaps. The rays sample the lit part of each pixel; a single ray goes to its middle."""
+    source = rig.sources[rig.exposures.beam_source[beam]]
+    pattern = ray_pattern(source, samples)
+    aperture = _clip.Aperture(*_bounding_planes(source.collimator), source.collimator.parallel, source.distance or 1.0)
+    starts, ends, in_opening = np.empty((3, len(pixels), len(pattern), 3))
+    sizes, frame = np.empty(starts.shape[:2]), np.vstack([rig.exposures.beam_frame[beam], source.position])
+    arguments = _in_beam_frame(rig, beam, detector, pixels), aperture, frame, pattern, starts, ends, in_opening, sizes
+    in_parallel(_clip.rays_to_pixels, len(pixels), *arguments, grain=1 + 2048 // samples)
+    shading = np.ascontiguousarray(source.shading.paths(in_opening))
+    return Lighting(pixels, starts, ends, sizes / source.collimator.size, shading, rig.obstacles.lengths(starts, ends))
+
+
+def is_lit(shares: Array) -> Array:
+    """Of pixels' whole shares. It drops the slivers that rounding leaves where a beam's edge meets a pixel's."""
+    return shares > 1e-9 * shares.max(initial=0)
 
 
 def light(rig: Rig, beam: int, detector: Detector, samples: int = 1) -> Lighting:
-    """The shares are exact overlaps. The rays sample the lit part of each pixel; a single ray goes to its middle."""
-    source, frame = rig.sources[rig.exposures.beam_source[beam]], rig.exposures.beam_frame[beam]
-    collimator, (centers, across, upward) = source.collimator, detector.layout.pixels
-    local = np.stack([centers - source.position, across, upward], axis=1) @ frame.T
-    places, spots, shares = _ray_ends(source.emitter, samples)
-    planes, bounds = _bounding_planes(collimator)
-    near = np.flatnonzero(source.may_light(local))
-    local, found = local[near], np.zeros((len(spots), len(near), 3))
-    for sample, (spot, (s, t)) in enumerate(zip(spots, places, strict=True) if len(near) else ()):
-        seen = _from_spot(local, spot, source)
-        in_parallel(_clip.overlap, len(seen), seen, planes, bounds, collimator.parallel, s, t, found[sample], grain=512)
-    # The threshold drops slivers that rounding leaves where a beam's edge meets a pixel's.
-    lit = found[..., 0].sum(axis=0) > 1e-9 * found[..., 0].max(initial=0)
-    sizes, a, b = found[:, lit].transpose(2, 1, 0)
-    sizes, local = sizes * shares, local[lit, None]
-    ends = local[:, :, 0] + a[..., None] * local[:, :, 1] + b[..., None] * local[:, :, 2]
-    if collimator.parallel:
-        in_opening = (ends - spots * (1 - ends[..., 2:] / (source.distance or 1))) * (1, 1, 0)
-        starts = in_opening + spots
-    else:
-        in_opening, starts = ends - spots, np.broadcast_to(spots, ends.shape)
-        # The points are uniform over the pixel, and the flux is not.
-        facing = np.abs((in_opening * np.cross(local[:, :, 1], local[:, :, 2])).sum(axis=2))
-        tilted = sizes * _solid_angle.at_spot.py_func(facing, np.linalg.norm(in_opening, axis=2))
-        sizes = tilted * (sizes.sum(axis=1) / tilted.sum(axis=1))[:, None]
-    return Lighting(
-        near[lit],
-        starts @ frame + source.position,
-        ends @ frame + source.position,
-        np.ascontiguousarray(sizes / collimator.size),
-        np.ascontiguousarray(source.shading.paths(in_opening)),
+    """The rays to all pixels in the collimator's openings, whatever lies in their way."""
+    found = rays_to(rig, beam, detector, maybe_lit(rig, beam, detector), samples)
+    return found.of(is_lit(found.shares.sum(axis=1)))
+
+
+def affordable_rays(rig: Rig, pixels: int, most: int) -> int:
+    """For each of so many pixels, in a job that is done once for each beam."""
+    return int(
+        np.clip(
+            4 ** np.floor(np.log(_RAYS_FOR_BEAMS / max(pixels, 1) / len(rig.exposures.beam_source)) / np.log(4)),
+            4,
+            most,
+        )
     )
+
+
+def mean_rays(rig: Rig, beam: int, detector: Detector, samples: int = 1) -> Lighting:
+    """As `light`, but for pixels that fixtures hide. A single ray stands for the photons that pass them."""
+    return (_past_obstacles if rig.obstacles.fixed else light)(rig, int(beam), detector, samples)
+
+
+@lru_cache(maxsize=8)
+def _past_obstacles(rig: Rig, beam: int, detector: Detector, samples: int = 1) -> Lighting:
+    found, obstacles = light(rig, beam, detector, samples), rig.obstacles
+    if not len(found.pixels):
+        return found
+    spectrum = rig.sources[rig.exposures.beam_source[beam]].spectrum
+    energies, photons = typical_energies(spectrum.energies, spectrum.weights)
+    rates, count = obstacles.attenuation(energies)[1:], affordable_rays(rig, len(found.pixels), MOST_RAYS)
+    passing = np.empty(len(found.pixels))
+    for at in range(0, len(passing), size := AT_A_TIME // count):
+        many, own = rays_to(rig, beam, detector, found.pixels[at : at + size], count), slice(at, at + size)
+        before = ratio(many.shares, many.shares.sum(axis=1, keepdims=True))
+        after = before * (np.exp(-many.shielding @ rates) @ photons) / photons.sum()
+        passing[own] = after.sum(axis=1)
+        after = ratio(after, passing[own, None])
+        found.shielding[own] = np.einsum("ps,psm->pm", after, many.shielding)[:, None]
+        # An even window leaves a ray where it is, so that regular rays stay so.
+        shifts = np.einsum("ps,psx->px", after - before, many.ends)
+        shifts *= np.linalg.norm(shifts, axis=1, keepdims=True) > 0.01 * np.ptp(many.ends, axis=1).max(axis=1)[:, None]
+        found.ends[own] += shifts[:, None]
+        found.starts[own] += shifts[:, None] * rig.sources[rig.exposures.beam_source[beam]].collimator.parallel
+    by_mean_ray = np.exp(-found.shielding[:, 0] @ rates) @ photons / photons.sum()
+    return found._replace(shares=found.shares * ratio(passing, by_mean_ray)[:, None]).of(passing > _HIDDEN)
 
 
 def arriving_spectra(rig: Rig, source: Source, detector: Detector, lighting: Lighting) -> tuple[Array, Array]:
@@ -76,39 +126,16 @@ def arriving_spectra(rig: Rig, source: Source, detector: Detector, lighting: Lig
         chain.secants(lighting.pixels, unit(towards)),
     )
     features = [source.shading.kinds(lighting.shading[:, 0]), air, np.log(secants).round(2)]
+    shields = rig.obstacles.attenuation(energies)[1:]
+    features.append(source.shading.told_apart(lighting.shielding[:, 0], shields))
     if detector.collimator is not None:
         probes = chain.acceptance(lighting.pixels, unit(towards), energies[[0, -1]])
         features.append((probes[:, 0] / np.maximum(probes[:, 1], 1e-300)).round(3))
     _, first, which = np.unique(np.column_stack(features), axis=0, return_index=True, return_inverse=True)
     passing = np.exp(-np.outer(air[first], rig.medium.attenuation(energies)))
-    passing *= source.shading.passing(lighting.shading[first, 0])
+    passing *= source.shading.passing(lighting.shading[first, 0]) * np.exp(-lighting.shielding[first, 0] @ shields)
     passing *= chain.acceptance(lighting.pixels[first], unit(towards[first]), energies)
     return (source.spectrum.weights * passing)[:, None] * chain.slant_gains(secants[first], energies), which.ravel()
-
-
-def _ray_ends(spot: FocalSpot, samples: int) -> tuple[Array, Array, Array]:
-    """For each ray: where it ends on the pixel, from 0 to 1; its offset on the anode; and its share of the photons."""
-    lattice = _lattice(samples)
-    places, offsets, shares = lattice[:, :2], spot.core(lattice[:, 2:]), np.full(samples, 1 / samples)
-    if samples == 1:
-        offsets = np.zeros((1, 2))
-    elif spot.off_focus:  # the halo gets rays of its own, however faint it is
-        more = _lattice(max(samples, _FEWEST_IN_HALO))
-        places, offsets = np.vstack([places, more[:, :2]]), np.vstack([offsets, spot.in_halo(more[:, 2:])])
-        shares = np.append(shares * (1 - spot.off_focus), np.full(len(more), spot.off_focus / len(more)))
-    return places, np.pad(offsets, ((0, 0), (0, 1))), shares
-
-
-def _from_spot(local: Array, spot: Array, source: Source) -> Array:
-    """Pixels as one point of the focal spot sees them.
-
-    A spreading beam moves with that point. A parallel one pivots about its aperture, which shears the frame.
-    """
-    if not spot.any():
-        return local
-    seen = local + local[..., 2:] * spot / source.distance if source.collimator.parallel else local.copy()
-    seen[:, 0] -= spot
-    return seen
 
 
 @lru_cache(maxsize=32)
@@ -122,25 +149,3 @@ def _bounding_planes(collimator: Collimator) -> tuple[Array, Array]:
         sides = np.column_stack([normals, -(normals * corners[real]).sum(axis=1) * collimator.parallel])
         planes.append(np.vstack([sides, (0, 0, 1, 0)]) if collimator.parallel else sides)
     return np.concatenate(planes), np.cumsum([0, *map(len, planes)])
-
-
-@cache
-def _lattice(count: int) -> Array:
-    """Points in the unit cube of four axes: two for the pixel, then two for the focal spot.
-
-    On each axis they take every step once. They are spread evenly, and a pixel's axis is uncorrelated with the spot's.
-    """
-    steps = np.arange(count)
-    if count == 4:  # no lattice of four is uncorrelated
-        return (np.column_stack([steps, (1, 3, 0, 2), (1, 3, 0, 2), steps]) + 0.5) / count
-    strides = np.array([stride for stride in range(1, count + 1) if math.gcd(stride, count) == 1])
-    rises = np.outer(strides, steps[1:]) % count
-    apart = np.minimum(rises, count - rises) ** 2
-    columns, squares = [steps], apart[0].copy()
-    for partner in 0, 0, 1:
-        # The sum of inverse distances is least when no two points are near each other.
-        best = (1.0 / (squares + apart) ** 3).sum(axis=1).argmin()
-        squares += apart[best]
-        shifted = (steps * strides[best] + steps[:, None]) % count
-        columns.append(shifted[np.abs(shifted @ (columns[partner] - steps.mean())).argmin()])
-    return (np.column_stack(columns) + 0.5) / count

@@ -10,7 +10,7 @@ from twin.base.arrays import Array, ragged_range, unit
 from twin.base.errors import SettingError
 from twin.hardware.detectors.detector import Detector
 from twin.hardware.rig import Rig
-from twin.photons.lighting import Lighting, light
+from twin.photons.lighting import Lighting, light, mean_rays
 
 
 class Rays(NamedTuple):
@@ -74,7 +74,7 @@ def direct_rays(rig: Rig) -> tuple[Rays, list[Station]]:
     for detector in rig.detectors:
         for group in _sharing_rays(rig):
             beams, beam_of_view = np.unique(exposures.beam[group[:, 0]], return_inverse=True)
-            lighting = {int(beam): light(rig, beam, detector) for beam in beams}
+            lighting = {int(beam): mean_rays(rig, beam, detector) for beam in beams}
             if not any(len(each.pixels) for each in lighting.values()):
                 continue
             start = stations[-1].rows.stop if stations else 0
@@ -116,50 +116,57 @@ def _to_mean_depth(rig: Rig, beam: int, detector: Detector, lighting: Lighting) 
 
 
 def reaches(rig: Rig, detector: Detector) -> bool:
-    """Whether any beam lights the detector directly."""
+    """Whether any beam is aimed at the detector's front, whatever lies between."""
     return any(len(light(rig, beam, detector).pixels) for beam in range(len(rig.exposures.beam_source)))
 
 
 def in_beam(rig: Rig, detector: Detector) -> Array:
-    """Whether the beam, or its penumbra, lights each pixel or spreads to it in the sensor, as (exposures, pixels)."""
+    """Whether the beam, or its penumbra, lights each pixel or spreads to it in the sensor, as (shots, pixels)."""
     exposures = rig.exposures
     lit = np.zeros((len(exposures.beam_source), detector.layout.count), bool)
     for beam, index in enumerate(exposures.beam_source):
         lit[beam] = near_beam(rig, beam, detector, 64 if rig.sources[index].emitter.extent.any() else 1)
-    return lit[exposures.beam]
+    return lit[rig.shots.beams].max(axis=1)[rig.shots.pattern]
 
 
 def near_beam(rig: Rig, beam: int, detector: Detector, samples: int = 1) -> Array:
     """Whether each pixel reads any of a beam's direct photons."""
     lit = np.zeros(detector.layout.count, bool)
-    lit[light(rig, beam, detector, samples).pixels] = True
+    lit[mean_rays(rig, beam, detector, samples).pixels] = True
     return detector.chain.near(lit, rig.sources[rig.exposures.beam_source[beam]].spectrum)
 
 
+def is_open_to_beam(rig: Rig, detector: Detector) -> bool:
+    """Whether a beam gets past the fixtures to any of its pixels."""
+    return any(len(mean_rays(rig, beam, detector).pixels) for beam in range(len(rig.exposures.beam_source)))
+
+
 def reaches_a_detector(rig: Rig) -> bool:
-    return any(reaches(rig, detector) for detector in rig.detectors)
+    return any(is_open_to_beam(rig, detector) for detector in rig.detectors)
 
 
 def never_reached(detectors: list[Detector] | tuple[Detector, ...]) -> str:
     names = ", ".join(repr(detector.name) for detector in detectors)
     return (
-        f"The beam never reaches the front of detector {names}. Check the source's direction and collimator, and "
-        "the detector's place and normal; `twin describe` draws them."
+        f"The beam never reaches the front of detector {names}. Check the source's direction and collimator, "
+        "the detector's place and normal, and any fixtures; `twin describe` draws them."
     )
 
 
 def _sharing_rays(rig: Rig) -> list[Array]:
     """Exposures as tables (views, sources), one for each set of sources with the same geometry."""
     exposures = rig.exposures
-    everything = np.arange(len(exposures.beam))
+    everything, shaded = np.arange(len(exposures.beam)), rig.detectors if rig.obstacles.fixed else ()
     for axis, steps in enumerate(exposures.axes.values()):
         if steps.sources is not None and steps.poses is None and steps.aims is None:
             by_step = np.moveaxis(everything.reshape(exposures.shape), axis, -1).reshape(-1, len(steps.sources))
             groups: dict[object, list[int]] = {}
             for step, index in enumerate(steps.sources):
                 source = rig.sources[index]
-                groups.setdefault((source.position, source.frame.round(12).tobytes(), source.collimator), []).append(
-                    step
-                )
+                geometry = source.position, source.frame.round(12).tobytes(), source.collimator
+                # Fixtures and a belt that goes on can each give two sources in one place different rays.
+                poses = exposures.poses[by_step[0, step]].round(12).tobytes()
+                lit = [mean_rays(rig, exposures.beam[by_step[0, step]], each).pixels.tobytes() for each in shaded]
+                groups.setdefault((*geometry, poses, *lit), []).append(step)
             return [by_step[:, group] for group in groups.values()]
     return [everything[:, None]]

@@ -5,7 +5,7 @@
 for Compton and for coherent scatter. The integral is a quasi-random quadrature, with points where the beam interacts.
 """
 
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -19,11 +19,13 @@ from twin.hardware.rig import Rig
 from twin.hardware.sources.source import Source
 from twin.photons import _single_scatter
 from twin.photons._single_scatter import Points, Seen
-from twin.physics.tables import energy_nodes, interaction_tables
+from twin.physics.tables import energy_nodes
 from twin.scene._solids import Solids
 from twin.scene.phantom import Phantom
 
 _LINES_PER_POINT = 16
+_INSTANTS = 16  # of an exposure in which the phantom moves on
+_SELDOM = 1e-3  # how often a ray that fixtures stop is still picked, beside an open one
 _PAIRS = 3e7  # of a point and a pixel that sees it, in a whole scan, unless that leaves too few points
 _KEPT = 2**19  # rays of a beam, up to which they are kept for its next exposure
 _FEWEST_POINTS, _MOST_POINTS = 128, 2**16
@@ -37,6 +39,7 @@ class View(NamedTuple):
     solids: Solids
     attenuation: Array  # (materials, energies)
     guide: Array  # that of the harder photons, so that every depth which some photons reach is sampled
+    middle: Array  # of the phantom
 
 
 class Probe(NamedTuple):
@@ -46,6 +49,7 @@ class Probe(NamedTuple):
     headings: Array
     filtered: Array  # the paths of the source's `Shading`
     depths: Array
+    openness: Array  # about the share of its photons that the fixtures let through to the phantom
     chances: Array  # of interacting, summed from the first ray on
     length: float
 
@@ -58,8 +62,10 @@ class SingleScatter:
     ) -> None:
         self.rig, self.detector, self.phantom, self.doppler = rig, detector, phantom, doppler
         highest = max(float(source.spectrum.energies[-1]) for source in rig.sources)
-        self.materials = rig.medium, *phantom.materials
-        self.tables = interaction_tables(self.materials, highest)
+        self.matter, self.middle = rig.matter(phantom), phantom.bounds.mean(axis=0)
+        self.materials, self.tables = self.matter.materials, self.matter.tables(highest)
+        count = _INSTANTS if rig.moves_on else 1
+        self.instants = (np.arange(count) + 0.5) / count - 0.5
         cells = energy_cells(rig.sources, [detector], steps=400)
         walls = detector.chain.wall_attenuation(energy_nodes(highest))[None, :, None]
         self._seen = Seen(
@@ -78,7 +84,12 @@ class SingleScatter:
 
     def tallies(self, exposure: int) -> Array:
         """Sums over photons as (2, pixels, columns): Compton, then coherent."""
-        return self.gathered(exposure, *self._sampled(exposure, self.points))
+        count, shifts = -(-self.points // len(self.instants)), evenly_spread(len(self.instants), 2)
+        each = (
+            self.gathered(exposure, *self._sampled(exposure, count, instant, shift if instant else None))
+            for instant, shift in zip(self.instants, shifts, strict=True)
+        )
+        return reduce(np.add, each) / len(self.instants)
 
     def gathered(self, exposure: int, solids: Solids, points: Points) -> Array:
         """`tallies` from the given points."""
@@ -114,30 +125,34 @@ class SingleScatter:
         cost = exposures * (len(centers) * (np.mean(shares) + 0.01) + 3)
         return int(np.clip(_PAIRS / cost, _FEWEST_POINTS, _MOST_POINTS))
 
-    def _sampled(self, exposure: int, count: int) -> tuple[Solids, Points]:
-        view = self.view(exposure)
-        return view.solids, self.placed(view, self.probed(view, count), count)[0]
+    def _sampled(
+        self, exposure: int, count: int, instant: float = 0.0, shifts: Array | None = None
+    ) -> tuple[Solids, Points]:
+        view = self.view(exposure, instant)
+        return view.solids, self.placed(view, self.probed(view, count), count, shifts)[0]
 
-    def view(self, exposure: int) -> View:
+    def view(self, exposure: int, instant: float = 0.0) -> View:
         exposures = self.rig.exposures
         beam = exposures.beam[exposure]
         index = exposures.beam_source[beam]
         source = self.rig.sources[index]
         if index not in self._attenuation:
-            energies = source.spectrum.energies
-            self._attenuation[index] = np.array([material.attenuation(energies) for material in self.materials])
-        attenuation = self._attenuation[index]
+            self._attenuation[index] = self.matter.attenuation(source.spectrum.energies)
+        attenuation, pose = self._attenuation[index], exposures.poses[exposure]
+        guide = attenuation[:, np.searchsorted(source.spectrum.weights.cumsum(), 0.8)].copy()
+        guide[self.matter.first_fixed_material :] = 0  # fixtures only attenuate here
         return View(
             source,
             exposures.beam_frame[beam],
-            self.rig.placed(self.phantom, exposure),
+            self.rig.placed(self.matter, exposure, instant),
             attenuation,
-            attenuation[:, np.searchsorted(source.spectrum.weights.cumsum(), 0.8)].copy(),
+            guide,
+            (self.middle - pose[:, 3]) @ pose[:, :3],
         )
 
     def probed(self, view: View, count: int) -> Probe:
         """Enough rays for so many points."""
-        source, frame, solids, _, guide = view
+        source, frame, solids, _, guide, _ = view
         length = self._radius + float(np.linalg.norm(np.subtract(source.position, self._center)))
         rays = max(count, 1024 * (not source.collimator.parallel))
         while True:
@@ -147,27 +162,36 @@ class SingleScatter:
             along = (offsets * headings).sum(axis=1)
             reach = np.sqrt(np.maximum(along**2 + self._radius**2 - (offsets**2).sum(axis=1), 0)) - along
             in_parallel(_single_scatter.ray_depths, rays, solids, starts, headings, reach, guide, depths, grain=2048)
-            chances = np.cumsum(shares * -np.expm1(-depths))
+            openness = self._openness(view, starts, headings)
+            chances = np.cumsum(shares * openness * -np.expm1(-depths))
             # A small object in a wide beam needs more rays to be drawn sharply.
             if (
-                np.count_nonzero(depths) >= count / 4
+                (openness @ (depths > 0)) / openness.max() >= count / 4
                 or rays >= max(2**16, 4 * count)
                 or (source.collimator.parallel and not depths.any())
             ):
-                return Probe(starts, headings, filtered, depths, chances, length)
+                return Probe(starts, headings, filtered, depths, openness, chances, length)
             rays *= 8
+
+    def _openness(self, view: View, starts: Array, headings: Array) -> Array:
+        if not self.rig.obstacles.fixed:
+            return np.ones(len(starts))
+        ends = starts + headings * ((view.middle - starts) * headings).sum(axis=1, keepdims=True).clip(0)
+        hard = view.source.spectrum.energies[[np.searchsorted(view.source.spectrum.weights.cumsum(), 0.8)]]
+        return np.maximum(self.rig.through_fixtures(starts, ends, hard)[:, 0], _SELDOM)
 
     def placed(self, view: View, probe: Probe, count: int, shifts: Array | None = None) -> tuple[Points, Array]:
         """Rays are picked by their chance of interacting, and each gets one point, at an evenly spread depth.
 
         Also returns each point's ray. Two `shifts` from 0 to 1 move the pattern of points.
         """
-        (source, _, solids, attenuation, guide), (starts, headings, filtered, depths, chances, length) = view, probe
+        source, _, solids, attenuation, guide, _ = view
+        starts, headings, filtered, depths, openness, chances, length = probe
         steps = np.arange(count if chances[-1] > 0 else 0)
         across, along = (0.5, 0.5 / count) if shifts is None else shifts
         chosen = np.searchsorted(chances, (steps + across) / count * chances[-1])
         reached = -np.log1p(np.expm1(-depths[chosen]) * ((steps * GOLDEN + along) % 1))
-        photons = (np.exp(reached) * chances[-1] / count)[:, None] * shaded(source, filtered[chosen])
+        photons = (np.exp(reached) * chances[-1] / count / openness[chosen])[:, None] * shaded(source, filtered[chosen])
         points = Points(starts[chosen], headings[chosen], np.zeros(len(steps), int), photons)
         in_parallel(
             _single_scatter.place_points, len(steps), solids, length, guide, reached, attenuation, points, grain=512

@@ -1,13 +1,19 @@
 """A scanner drawn to scale."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
 from scipy.spatial import ConvexHull, QhullError
 
 from twin.base import frames
 from twin.base.arrays import Array, unit
+from twin.formats.meshes import open_edges
 from twin.hardware.rig import Rig
 from twin.plots.lettering import legend_entries, literal
 from twin.scene._solids import BALL, CUBE
@@ -55,13 +61,26 @@ def draw_view(panel: Axes, axes: list[int], rig: Rig, grid: Grid | None, phantom
         box = _outline(grid.corners[:, axes])
         panel.add_collection(PolyCollection([box], facecolor="none", edgecolor="0.3", linestyle="--", label="grid"))
     if phantom is not None:
-        outlines = [_outline(surface_points(shape)[:, axes]) for shape in phantom.shapes]
-        panel.add_collection(
-            PolyCollection(outlines, facecolor=(0, 0, 0, 0.06), edgecolor="0.4", linewidth=0.5, label="phantom")
-        )
+        _draw_shapes(panel, axes, phantom.shapes, "0.4", 0.12, "phantom")
+    _draw_shapes(panel, axes, rig.fixtures, "saddlebrown", 0.3, "fixtures")
     panel.set(xlabel=f"{'xyz'[axes[0]]} (mm)", ylabel=f"{'xyz'[axes[1]]} (mm)")
     panel.autoscale()
     panel.set_aspect("equal", adjustable="datalim")
+
+
+def _draw_shapes(panel: Axes, axes: list[int], shapes: Sequence[Shape], colour: str, alpha: float, label: str) -> None:
+    if not shapes:
+        return
+    convex = [_outline(surface_points(shape)[:, axes]) for shape in shapes if shape.surface is None]
+    fill = to_rgba(colour, alpha)
+    panel.add_collection(PolyCollection(convex, facecolor=fill, edgecolor=colour, linewidth=0.5, label=label))
+    for shape, surface in ((each, each.surface) for each in shapes if each.surface is not None):
+        # The triangles that face the viewer cover its shadow, and the edges that only one of them has outline it.
+        points = surface_points(shape)[:, axes]
+        a, b, c = points[surface.faces].transpose(1, 0, 2)
+        front = surface.faces[(b - a)[:, 0] * (c - a)[:, 1] - (b - a)[:, 1] * (c - a)[:, 0] > 1e-12]
+        panel.add_artist(PathPatch(Path.make_compound_path_from_polys(points[front]), facecolor=fill, linewidth=0))
+        panel.add_collection(LineCollection(list(points[open_edges(front)[0]]), color=colour, linewidth=0.5))
 
 
 def beam_points(rig: Rig, beam: int) -> Array:
@@ -86,6 +105,9 @@ def beam_lines(rig: Rig, beam: int, corners: Array) -> tuple[Array, Array]:
 
 
 def surface_points(shape: Shape) -> Array:
+    """A mesh's vertices, or points whose hull is the shape."""
+    if shape.surface is not None:
+        return shape.center + (shape.surface.vertices * shape.half_size) @ shape.rotation.T
     around, polar = np.meshgrid(np.linspace(0, 2 * np.pi, 48, endpoint=False), np.linspace(0, np.pi, 17))
     ring = np.sin(polar) if shape.solid == BALL else np.ones_like(polar)
     rounded = np.stack([ring * np.cos(around), ring * np.sin(around), np.cos(polar)], axis=-1).reshape(-1, 3)

@@ -140,11 +140,11 @@ def _warn_of_dead_time(scan: Measurement) -> None:
     for detector in (each for each in scanner.detectors if each.chain.saturates):
         name, working = detector.name, detector.chain.pixel_map.working
         busiest = max(
-            np.nansum(scan.flat(name, each[name]), axis=2).max(where=working, initial=0)
+            np.nansum(scan.by_shot(name, each[name]), axis=2).max(where=working, initial=0)
             for each in (scan.counts, scan.air)
         )
         # Pulses outside the bins take time too, so this is the least.
-        if (loss := detector.chain.dead_share(busiest, scanner.exposure_time)) > 0.02:
+        if (loss := detector.chain.dead_share(busiest, scanner.duration)) > 0.02:
             warn(
                 f"Detector {name!r} loses {loss:.0%} or more of its busiest pixel's counts to dead time. The "
                 "reconstruction shows that bias, unless its method has correct_dead_time=True."

@@ -7,15 +7,37 @@ import numpy as np
 
 from twin.base.arrays import Array
 from twin.base.kernels import helper, index, inline, kernel
-from twin.scene import _walk
+from twin.scene import _tree, _triangles, _walk
 from twin.scene._walk import Triple
 
-CUBE, CYLINDER, BALL = 0, 1, 2
+CUBE, CYLINDER, BALL, MESH = range(4)  # a mesh lies in its cube
 _EDGE = 1.0 + 1e-12
 
 
+class Trees(NamedTuple):
+    """A tree of triangles for each mesh. If the shapes are many, also a tree for each group that moves as one."""
+
+    nodes: Array  # flat
+    corners: Array  # of all triangles, each in its mesh's cube; flat
+    mesh_root: Array  # (shapes,)
+    group_root: Array
+    to_group: Array  # (groups, 3, 4): into the cube that its tree fills
+    most_crossings: int
+
+
+class Workspace(NamedTuple):
+    """One thread's room to trace a ray. Piece i of it stops at ends[i], and lies in the shape owner[i], or −1."""
+
+    ends: Array
+    owner: Array
+    shapes: Array
+    queue: Array
+    triangles: Array
+    distances: Array
+
+
 class Solids(NamedTuple):
-    """A phantom as plain arrays. Material 0 is the world around it."""
+    """Shapes as plain arrays. Material 0 is the world around them."""
 
     kind: Array  # (shapes,)
     to_unit: Array  # (shapes, 3, 4)
@@ -25,6 +47,7 @@ class Solids(NamedTuple):
     voxel_start: Array  # (shapes,), into the two arrays below
     voxel_material: Array
     voxel_density: Array  # relative to the material's own
+    trees: Trees
 
 
 @inline
@@ -66,7 +89,7 @@ def _round(square: float, half_linear: float, constant: float, enter: float, lea
 
 @inline
 def chord(kind: int, to_unit: Array, shape: int, start: Triple, heading: Triple, length: float) -> tuple[float, float]:
-    """Where a ray enters and leaves a shape, within its length. It misses unless enter < leave."""
+    """Where a ray enters and leaves a convex solid, within its length. It misses unless enter < leave."""
     x, y, z = point_under(to_unit, shape, start)
     u, v, w = vector_under(to_unit, shape, heading)
     if kind == BALL:
@@ -81,39 +104,107 @@ def chord(kind: int, to_unit: Array, shape: int, start: Triple, heading: Triple,
 
 
 @kernel
-def workspace(solids: Solids) -> tuple[Array, Array]:
-    """Room for `segments`."""
-    return np.empty(2 * len(solids.kind) + 4), np.empty(2 * len(solids.kind) + 4, np.int64)
+def workspace(solids: Solids) -> Workspace:
+    shapes, triangles = len(solids.kind) + 1, solids.trees.most_crossings + 1
+    return Workspace(
+        np.empty(2 * shapes + triangles + 2),
+        np.empty(2 * shapes + triangles + 2, np.int64),
+        np.empty(shapes, np.int64),
+        np.empty(len(solids.trees.nodes) // _tree.ROW + 1, np.int64),
+        np.empty(triangles, np.int64),
+        np.empty(triangles),
+    )
+
+
+@helper
+def _listed_by_trees(trees: Trees, start: Triple, heading: Triple, length: float, queue: Array, shapes: Array) -> int:
+    count = 0
+    for group in range(len(trees.group_root)):
+        step = vector_under(trees.to_group, group, heading)
+        along, place = _tree.nearest_to_middle(point_under(trees.to_group, group, start), step)
+        count = _tree.items_met(
+            trees.nodes, trees.group_root[group], place, step, -along, length - along, queue, shapes, count
+        )
+    for done in range(1, count):
+        shape, slot = shapes[done], done
+        while slot and shapes[index(slot - 1)] > shape:
+            shapes[index(slot)] = shapes[index(slot - 1)]
+            slot -= 1
+        shapes[index(slot)] = shape
+    return count
 
 
 @inline
-def segments(
-    kind: Array, to_unit: Array, start: Triple, heading: Triple, length: float, ends: Array, owner: Array
+def candidates(solids: Solids, start: Triple, heading: Triple, length: float, work: Workspace) -> int:
+    """The number of shapes that a ray may meet. `candidate` gives them, from the bottom layer to the top."""
+    if len(solids.trees.group_root):
+        return _listed_by_trees(solids.trees, start, heading, length, work.queue, work.shapes)
+    return len(solids.kind)
+
+
+@inline
+def candidate(solids: Solids, work: Workspace, at: int) -> int:
+    return index(work.shapes[at]) if len(solids.trees.group_root) else at
+
+
+@inline
+def _painted(ends: Array, owner: Array, count: int, shape: int, enter: float, leave: float) -> int:
+    """Paint over the pieces from `first` to `last`: the first keeps its head, and the last its tail."""
+    first = 0
+    while ends[first] <= enter:
+        first += 1
+    last = first
+    while ends[last] < leave:
+        last += 1
+    shift = first + 2 - last
+    if shift > 0:
+        for piece in range(count - 1, last - 1, -1):
+            ends[piece + shift], owner[piece + shift] = ends[piece], owner[piece]
+    elif shift < 0:
+        for piece in range(last, count):
+            ends[piece + shift], owner[piece + shift] = ends[piece], owner[piece]
+    ends[first] = enter
+    ends[first + 1], owner[first + 1] = leave, shape
+    return count + shift
+
+
+@helper
+def painted_by_mesh(
+    trees: Trees, to_unit: Array, shape: int, start: Triple, heading: Triple, length: float, work: Workspace, count: int
 ) -> int:
-    """Cut a ray into pieces, and return their number. Piece i stops at ends[i] and lies in shape owner[i], or −1."""
-    count = 1
-    ends[0], owner[0] = length, -1
-    for shape in range(len(kind)):
+    """The inside is where the surface winds round a point. So the crossings behind the start count too."""
+    step = vector_under(to_unit, shape, heading)
+    along, place = _tree.nearest_to_middle(point_under(to_unit, shape, start), step)
+    found = _tree.items_met(
+        trees.nodes, trees.mesh_root[shape], place, step, -np.inf, length - along, work.queue, work.triangles, 0
+    )
+    winding, enter = 0, 0.0
+    crossed = _triangles.crossings(trees.corners, work.triangles, found, place, step, work.distances)
+    for at in range(crossed + 1):
+        here = min(max(along + work.distances[at], 0.0), length) if at < crossed else length
+        after = winding + work.triangles[at] if at < crossed else 0
+        if winding == 0:
+            enter = here
+        elif after == 0 and enter < here:
+            count = _painted(work.ends, work.owner, count, shape, enter, here)
+        winding = after
+    return count
+
+
+@inline
+def segments(solids: Solids, start: Triple, heading: Triple, length: float, work: Workspace) -> int:
+    """Cut a ray into the workspace's pieces, and return their number."""
+    kind, to_unit, count = solids.kind, solids.to_unit, 1
+    work.ends[0], work.owner[0] = length, -1
+    for at in range(candidates(solids, start, heading, length, work)):
+        shape = candidate(solids, work, at)
         enter, leave = chord(kind[shape], to_unit, shape, start, heading, length)
         if enter >= leave:
             continue
-        # Paint over the pieces from `first` to `last`: the first keeps its head, and the last its tail.
-        first = 0
-        while ends[first] <= enter:
-            first += 1
-        last = first
-        while ends[last] < leave:
-            last += 1
-        shift = first + 2 - last
-        if shift > 0:
-            for piece in range(count - 1, last - 1, -1):
-                ends[piece + shift], owner[piece + shift] = ends[piece], owner[piece]
-        elif shift < 0:
-            for piece in range(last, count):
-                ends[piece + shift], owner[piece + shift] = ends[piece], owner[piece]
-        ends[first] = enter
-        ends[first + 1], owner[first + 1] = leave, shape
-        count += shift
+        if kind[shape] == MESH:
+            count = painted_by_mesh(solids.trees, to_unit, shape, start, heading, length, work, count)
+        else:
+            count = _painted(work.ends, work.owner, count, shape, enter, leave)
     return count
 
 
@@ -161,16 +252,15 @@ def paths_to_depth(
     length: float,
     guide: Array,
     depth: float,
-    ends: Array,
-    owner: Array,
+    work: Workspace,
     paths: Array,
 ) -> tuple[float, int]:
     """As `path_lengths`, but only until Σ guide·paths reaches `depth`. Returns the distance and the material, or −1."""
     for material in range(len(paths)):
         paths[material] = 0.0
     enter = 0.0
-    for piece in range(segments(solids.kind, solids.to_unit, start, heading, length, ends, owner)):
-        shape, leave = owner[piece], ends[piece]
+    for piece in range(segments(solids, start, heading, length, work)):
+        shape, leave = work.owner[piece], work.ends[piece]
         material = 0 if shape < 0 else solids.material[shape]
         if material >= 0:
             if depth < (leave - enter) * guide[material]:
@@ -186,17 +276,14 @@ def paths_to_depth(
 
 
 @inline
-def path_lengths(
-    solids: Solids, start: Triple, heading: Triple, length: float, ends: Array, owner: Array, paths: Array
-) -> None:
+def path_lengths(solids: Solids, start: Triple, heading: Triple, length: float, work: Workspace, paths: Array) -> None:
     """Set paths[m] to the ray's length in material m, scaled to that material's own density."""
-    paths_to_depth(
-        solids, start, heading, length, paths, np.inf, ends, owner, paths
-    )  # with no depth, any guide will do
+    paths_to_depth(solids, start, heading, length, paths, np.inf, work, paths)  # with no depth, any guide will do
 
 
 @inline
 def contains(kind: int, to_unit: Array, shape: int, point: Triple) -> bool:
+    """Whether a convex solid holds a point."""
     x, y, z = point_under(to_unit, shape, point)
     if kind == BALL:
         return x * x + y * y + z * z < 1.0
@@ -222,69 +309,3 @@ def material_in(solids: Solids, shape: int, point: Triple) -> tuple[int, float]:
         return int(solids.material[shape]), 1.0
     voxel = voxel_at(solids, shape, point)
     return solids.voxel_material[voxel] + 0, solids.voxel_density[voxel] * 1.0
-
-
-@kernel
-def locate(
-    start: int, stop: int, solids: Solids, points: Array, shapes: Array, materials: Array, density: Array
-) -> None:
-    """For each point: the top shape there (−1 for none), its material and its relative density."""
-    kind, to_unit = solids.kind, solids.to_unit
-    for at in range(start, stop):
-        point = points[at, 0], points[at, 1], points[at, 2]
-        shape = len(kind) - 1
-        while shape >= 0 and not contains(kind[shape], to_unit, shape, point):
-            shape -= 1
-        shapes[at] = shape
-        materials[at], density[at] = material_in(solids, shape, point)
-
-
-@kernel
-def average(
-    start: int, stop: int, solids: Solids, xs: Array, ys: Array, zs: Array, offsets: Array, values: Array, out: Array
-) -> None:
-    """Set out[z·y row, x] to the mean of values[material] over the points at `offsets` from each voxel's centre."""
-    kind, to_unit, bounds = solids.kind, solids.to_unit, solids.bounds
-    near = np.empty(len(kind), np.int64)
-    reach = np.abs(offsets).max()
-    for row in range(start, stop):
-        for column in range(len(xs)):
-            center = xs[column], ys[row % len(ys)], zs[row // len(ys)]
-            count = 0
-            for shape in range(len(kind) - 1, -1, -1):
-                inside = True
-                for axis in range(3):
-                    inside &= bounds[shape, 0, axis] - reach <= center[axis] <= bounds[shape, 1, axis] + reach
-                near[count] = shape
-                count += inside
-            for sample in range(len(offsets) if count else 0):
-                point = center[0] + offsets[sample, 0], center[1] + offsets[sample, 1], center[2] + offsets[sample, 2]
-                for shape in near[:count]:
-                    if contains(kind[shape], to_unit, shape, point):
-                        material, density = material_in(solids, shape, point)
-                        for quantity in range(values.shape[1]):
-                            out[row, column, quantity] += values[material, quantity] * density / len(offsets)
-                        break
-
-
-@kernel
-def paths_between(start: int, stop: int, solids: Solids, starts: Array, ends: Array, out: Array) -> None:
-    """Set out[ray, material] to the length of each ray in each material."""
-    pieces, owner = workspace(solids)
-    for ray in range(start, stop):
-        x, y, z = ends[ray, 0] - starts[ray, 0], ends[ray, 1] - starts[ray, 1], ends[ray, 2] - starts[ray, 2]
-        length = max(math.sqrt(x * x + y * y + z * z), 1e-12)
-        origin, heading = (starts[ray, 0], starts[ray, 1], starts[ray, 2]), (x / length, y / length, z / length)
-        path_lengths(solids, origin, heading, length, pieces, owner, out[ray])
-
-
-@kernel
-def chords(kind: int, to_unit: Array, starts: Array, ends: Array) -> Array:
-    """The length of each ray inside one solid. Points with only x and y lie at z = 0."""
-    out, deep = np.empty(len(starts)), starts.shape[1] > 2
-    for ray in range(len(out)):
-        start = starts[ray, 0], starts[ray, 1], starts[ray, 2] if deep else 0.0
-        run = ends[ray, 0] - start[0], ends[ray, 1] - start[1], ends[ray, 2] - start[2] if deep else 0.0
-        enter, leave = chord(kind, to_unit, 0, start, run, 1.0)
-        out[ray] = (leave - enter) * math.sqrt(run[0] ** 2 + run[1] ** 2 + run[2] ** 2) if enter < leave else 0.0
-    return out

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from functools import cached_property
 from os import PathLike
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -20,9 +19,9 @@ from twin.physics import attenuation_basis
 from twin.physics.attenuation_basis import REFERENCE_ENERGY, TWO_EFFECTS
 from twin.physics.materials import Material
 from twin.physics.structure import cell_edges
-from twin.scene import _solids, maps
+from twin.scene import _queries, _solids, maps, packing
 from twin.scene.grid import Grid
-from twin.scene.shapes import Shape, Voxels
+from twin.scene.shapes import Shape
 
 
 @public("average bounds mask materials path_lengths save scatter truth")
@@ -39,37 +38,12 @@ class Phantom(Component):
     @cached_property
     def materials(self) -> tuple[Material, ...]:
         """Its distinct materials. Kernels number them from 1, after the world's."""
-        each = (material for shape in self.shapes for material in _materials(shape))
-        return tuple(dict.fromkeys(each))
+        return packing.materials_of(self.shapes)
 
     @cached_property
     def solids(self) -> _solids.Solids:
         """The form that kernels take."""
-        number = {material: index for index, material in enumerate(self.materials, 1)}
-        count = len(self.shapes)
-        material, voxel_counts, voxel_start = np.full(count, -1), np.ones((count, 3), int), np.zeros(count, int)
-        voxel_material, voxel_density = [np.zeros(0, np.uint16)], [np.zeros(0, np.float32)]
-        for index, shape in enumerate(self.shapes):
-            numbers = np.array([number[each] for each in _materials(shape)], np.uint16)
-            if not isinstance(shape, Voxels):
-                material[index] = numbers[0]
-                continue
-            voxel_counts[index], voxel_start[index] = shape.indices.shape[::-1], sum(map(len, voxel_material))
-            indices = shape.indices.ravel().astype(np.int32)
-            usual = np.array([each.density for each in shape.materials], np.float32)[indices]
-            actual = usual if shape.density is None else shape.density.ravel().astype(np.float32)
-            voxel_material.append(numbers[indices])
-            voxel_density.append(np.divide(actual, usual, out=np.zeros_like(usual), where=usual > 0))
-        return _solids.Solids(
-            np.array([shape.solid for shape in self.shapes], int),
-            np.array([shape.to_unit for shape in self.shapes]).reshape(count, 3, 4),
-            np.array([shape.bounds for shape in self.shapes]).reshape(count, 2, 3),
-            material,
-            voxel_counts,
-            voxel_start,
-            np.concatenate(voxel_material),
-            np.concatenate(voxel_density),
-        )
+        return packing.packed([self.shapes], [self.materials])
 
     @property
     def bounds(self) -> Array:
@@ -79,18 +53,14 @@ class Phantom(Component):
 
     def locate(self, points: Array) -> tuple[Array, Array, Array]:
         """At points (n, 3): the top shape's index or −1, the material's number, and its relative density."""
-        found = np.empty(len(points), int), np.empty(len(points), int), np.empty(len(points))
-        in_parallel(_solids.locate, len(points), self.solids, np.ascontiguousarray(points, float), *found, grain=4096)
-        return found
+        return packing.located(self.solids, points)
 
     def path_lengths(self, starts: Array, ends: Array) -> Array:
         """Each ray's length in each of `materials` at that one's density, between points (rays, 3)."""
         starts, ends = (np.ascontiguousarray(each, float) for each in np.broadcast_arrays(starts, ends))
         if starts.ndim != 2 or starts.shape[1] != 3:
             raise DataError(f"Rays run between points (rays, 3), not {starts.shape}.")
-        lengths = np.zeros((len(starts), 1 + len(self.materials)))
-        in_parallel(_solids.paths_between, len(starts), self.solids, starts, ends, lengths, grain=1024)
-        return lengths[:, 1:]
+        return packing.lengths_between(self.solids, len(self.materials), starts, ends)
 
     def average(self, grid: Grid, quantity: Callable[[Material], ArrayLike], *, samples: int | None = None) -> Array:
         """Voxel means of quantities that are proportional to density, as (*grid.shape, quantities)."""
@@ -98,11 +68,16 @@ class Phantom(Component):
         require_memory(16.0 * grid.size * values.shape[1], "The ground truth on this grid", "Use a coarser grid.")
         samples = samples or (8 if len(grid.shape) == 2 else 4)
         within = (np.arange(samples) + 0.5) / samples - 0.5
-        offsets = np.stack(np.meshgrid(within, within, within if len(grid.shape) == 3 else [0.0]), axis=-1)
-        out = np.zeros((grid.size // grid.shape[-1], grid.shape[-1], values.shape[1]))
-        centers = [grid.axis(dim) for dim in "xyz"]
-        offsets = offsets.reshape(-1, 3) * grid.spacing_xyz
-        in_parallel(_solids.average, len(out), self.solids, *centers, offsets, values, out)
+        offsets = np.stack(np.meshgrid(within, within if len(grid.shape) == 3 else [0.0]), axis=-1).reshape(-1, 2)
+        out, (width, *others) = (
+            np.zeros((grid.size // grid.shape[-1], grid.shape[-1], values.shape[1])),
+            grid.spacing_xyz,
+        )
+        z, y = np.meshgrid(grid.axis("z"), grid.axis("y"), indexing="ij")
+        rows = np.column_stack([np.full(len(out), grid.first_xyz[0] - width / 2), y.ravel(), z.ravel()])
+        in_parallel(
+            _queries.average, len(out), self.solids, rows, offsets * others, width / samples, samples, values, out
+        )
         return out.reshape(*grid.shape, -1)
 
     def truth(self, grid: Grid, *, energy: float = REFERENCE_ENERGY, samples: int | None = None) -> xr.Dataset:
@@ -148,7 +123,3 @@ class Phantom(Component):
         if not (chosen := [index for index, shape in enumerate(self.shapes) if shape.label == label]):
             raise unknown("label", label, {shape.label for shape in self.shapes} - {""})
         return chosen
-
-
-def _materials(shape: Any) -> tuple[Material, ...]:
-    return shape.materials if isinstance(shape, Voxels) else (shape.material,)

@@ -12,13 +12,16 @@ from twin.base.arrays import Array, Vector
 from twin.base.component import Component, setting
 from twin.base.errors import DataError
 from twin.base.promises import public
+from twin.base.sequences import evenly_spread
 from twin.physics.materials import Material
-from twin.scene._solids import BALL, CUBE, CYLINDER, chords
+from twin.scene._queries import chords
+from twin.scene._solids import BALL, CUBE, CYLINDER
+from twin.scene.surface import Surface
 
 
 @public("bounds chords half_size reach rotation")
 class Shape(Component):
-    """A region of a phantom."""
+    """A region of a phantom, or a fixture."""
 
     solid: ClassVar[int]
 
@@ -33,8 +36,22 @@ class Shape(Component):
 
     @cached_property
     def rotation(self) -> Array:
-        turns = self.rotation_deg
-        return frames.turned(turns if isinstance(turns, tuple) else (0, 0, turns))
+        turns = self.rotation_deg if isinstance(self.rotation_deg, tuple) else (0, 0, self.rotation_deg)
+        return frames.turned(turns) if any(turns) else np.eye(3)
+
+    @property
+    def surface(self) -> Surface | None:
+        """Its triangles, if it is a mesh."""
+        return None
+
+    @property
+    def made_of(self) -> tuple[Material, ...]:
+        return (self.material,)  # type: ignore[attr-defined]
+
+    @property
+    def thickness(self) -> float:
+        """Four times its volume over its area: a wire's diameter, or twice a sheet's thickness."""
+        return 4 / float(np.sum(1 / self.half_size))
 
     @property
     def to_unit(self) -> Array:
@@ -49,24 +66,40 @@ class Shape(Component):
         if starts.shape[-1:] not in ((2,), (3,)):
             raise DataError(f"Rays run between points (…, 3) or (…, 2), not {starts.shape}.")
         flat = (each.reshape(-1, starts.shape[-1]) for each in (starts, ends))
-        return chords(self.solid, self.to_unit[None], *flat).reshape(starts.shape[:-1])
+        return self._chords(*flat).reshape(starts.shape[:-1])
+
+    def _chords(self, starts: Array, ends: Array) -> Array:
+        return chords(self.solid, self.to_unit[None], starts, ends)
+
+    def points_in_box(self, count: int) -> Array:
+        """Spread evenly through the box round it that lies along its own axes."""
+        return self.center + ((2 * evenly_spread(count, 4)[:, :3] - 1) * self.half_size) @ self.rotation.T
 
     def reach(self, direction: Array) -> float:
         """How far it extends from its centre along a unit vector."""
-        x, y, z = np.abs(direction @ self.rotation * self.half_size)
-        return float({CUBE: x + y + z, CYLINDER: np.hypot(x, y) + z, BALL: np.hypot(np.hypot(x, y), z)}[self.solid])
+        return float(self._reaches(direction @ self.rotation * self.half_size))
+
+    def _reaches(self, directions: Array) -> Array:
+        """Of the unit solid, along vectors (…, 3)."""
+        x, y, z = np.abs(directions).T
+        return (
+            np.hypot(np.hypot(x, y), z) if self.solid == BALL else (x + y if self.solid == CUBE else np.hypot(x, y)) + z
+        )
 
     @property
     def bounds(self) -> Array:
         """The lowest and highest (x, y, z) that it reaches."""
-        return self.center + np.outer((-1, 1), [self.reach(axis) for axis in np.eye(3)])
+        axes = self.rotation * self.half_size
+        return self.center + np.array([-self._reaches(-axes), self._reaches(axes)])
 
 
-class _Uniform(Shape):
+class Uniform(Shape):
+    """A shape of one material."""
+
     material: Material = setting(doc="What it is made of: a Material or a name.")
 
 
-class Box(_Uniform):
+class Box(Uniform):
     """A cuboid."""
 
     solid: ClassVar[int] = CUBE
@@ -78,7 +111,7 @@ class Box(_Uniform):
         return np.divide(self.size, 2)
 
 
-class Cylinder(_Uniform):
+class Cylinder(Uniform):
     """A round or elliptical cylinder along its own z."""
 
     solid: ClassVar[int] = CYLINDER
@@ -91,7 +124,7 @@ class Cylinder(_Uniform):
         return np.array([*np.broadcast_to(self.radius, 2), self.height / 2])
 
 
-class Sphere(_Uniform):
+class Sphere(Uniform):
     """A ball."""
 
     solid: ClassVar[int] = BALL
@@ -103,7 +136,7 @@ class Sphere(_Uniform):
         return np.full(3, self.radius)
 
 
-class Ellipsoid(_Uniform):
+class Ellipsoid(Uniform):
     """A stretched ball."""
 
     solid: ClassVar[int] = BALL
@@ -144,5 +177,14 @@ class Voxels(Shape):
         return {}
 
     @property
+    def made_of(self) -> tuple[Material, ...]:
+        return self.materials
+
+    @property
     def half_size(self) -> Array:
         return np.multiply(self.indices.shape, self.spacing)[::-1] / 2
+
+
+def corners_of(bounds: Array) -> Array:
+    """Of boxes (…, 2, 3), as (…, 8, 3)."""
+    return bounds[..., np.indices((2, 2, 2)).reshape(3, -1).T, np.arange(3)]

@@ -1,7 +1,7 @@
 """What a scan costs: dose, tube load and time. And exposing a design for longer or shorter, to meet a budget."""
 
 from functools import lru_cache
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from scipy.stats import qmc
@@ -27,7 +27,7 @@ def dose(scanner: Scanner, phantom: Phantom, seed: int, label: str | None = None
     chosen = np.array(range(len(phantom.shapes)) if label is None else phantom.labelled(label), int)
     if not (mass := _masses(phantom)[chosen].sum()):
         raise DataError("There is no matter there, so there is no dose.")
-    # Detectors neither shade nor scatter, so one pixel stands for them all, and the run needs no tallies.
+    # Detectors matter only where they shade the phantom, so one pixel stands for them all, and saves the tallies.
     pixel = FreePixels(centers=scanner.detectors[0].layout.pixels.centers[:1], size=1e-3, normals=np.array([1, 0, 0]))
     rig = Rig(
         sources=scanner.sources,
@@ -35,6 +35,7 @@ def dose(scanner: Scanner, phantom: Phantom, seed: int, label: str | None = None
         motion=scanner.motion,
         world=scanner.world,
         exposure_time=scanner.exposure_time,
+        fixtures=scanner.obstacles.fixed,
     )
     simulation = Simulation(
         rig, phantom, seed, max_scatters=None, doppler=True, reduce_variance=False, pixel_samples=1, dose_grid=None
@@ -73,17 +74,17 @@ def tube_load(scanner: Scanner) -> float:
 
 
 def scan_time(scanner: Scanner) -> float:
-    """The sum of all exposures, in s."""
-    if scanner.exposure_time is None:
+    """From the first exposure's start to the last one's end, in s, with any pauses that a speed or a period makes."""
+    if scanner.schedule.shot_time is None:
         raise SettingError("Times and rates need the scanner's exposure_time=, in s.")
-    return scanner.exposure_time * len(scanner.exposures.beam)
+    return scanner.schedule.shot_time * len(scanner.shots.pattern)
 
 
 def power_share(scanner: Scanner) -> float:
     """The power of the tube that is nearest to its limit, over that limit."""
-    if scanner.exposure_time is None or not any(source.power_limit for source in scanner.sources):
+    if scanner.duration is None or not any(source.power_limit for source in scanner.sources):
         raise SettingError("No source has a power limit. Give one power_limit=twin.PowerLimit(watts=..., at_spot=...).")
-    return max(source.power_share(scanner.exposure_time) for source in scanner.sources)
+    return max(source.power_share(scanner.duration) for source in scanner.sources)
 
 
 def spent(scanner: Scanner, phantoms: list[Phantom], budget: Budget, seed: int) -> Estimate:
@@ -98,7 +99,13 @@ def spent(scanner: Scanner, phantoms: list[Phantom], budget: Budget, seed: int) 
 
 def exposed(scanner: Scanner, factor: float, *, longer: bool = True) -> Scanner:
     """So many times the photons: from `longer` exposures, at the same count rates, or else from more power."""
-    changes = {} if scanner.exposure_time is None or not longer else {"exposure_time": scanner.exposure_time * factor}
+    changes: dict[str, Any] = {}
+    if longer:
+        motion = scanner.motion
+        changes["motion"] = (
+            [each.slowed(factor) for each in motion] if isinstance(motion, tuple) else motion.slowed(factor)
+        )
+        changes["exposure_time"] = scanner.exposure_time and scanner.exposure_time * factor
     for index, source in enumerate(scanner.sources):
         output = "photons" if source.mas is None else "mas"
         changes[f"sources.{index}.{output}"] = getattr(source, output) * factor

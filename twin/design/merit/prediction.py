@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from twin.base.arrays import Array, ratio
@@ -14,7 +15,7 @@ from twin.base.promises import public
 from twin.base.seeds import checked_seed
 from twin.data.measurement import Measurement
 from twin.data.tallies import Transport
-from twin.design.merit import exposure, information, operator_figures
+from twin.design.merit import exposure, information, leakage, operator_figures
 from twin.design.merit.estimate import Estimate, mean_of
 from twin.engines.analytic import Analytic
 from twin.engines.engine import Engine
@@ -30,7 +31,7 @@ _RATIO_HISTORIES = 100_000
 
 
 @public(
-    "count_rates counts coverage cramer_rao detectability dose fisher roc scan_time scatter_to_primary",
+    "air_kerma count_rates counts coverage cramer_rao detectability dose fisher roc scan_time scatter_to_primary",
     "sensitivity singular_values tube_load",
 )
 class Prediction:
@@ -54,11 +55,10 @@ class Prediction:
 
         A group's counts are shared evenly among its pixels, so a beam narrower than a group has a higher peak.
         """
-        duration, pixels = (
-            exposure.scan_time(self.scanner),
-            [each.layout.physical_count for each in self.scanner.detectors],
-        )
-        mean, peak = self.counts().value / pixels / duration, self._tally[1] / (self.scanner.exposure_time or 1)
+        exposure.scan_time(self.scanner)  # which refuses a scanner without times
+        duration, pixels = self.scanner.duration or 1, [each.layout.physical_count for each in self.scanner.detectors]
+        mean = self.counts().value / pixels / (duration * len(self.scanner.shots.pattern))
+        peak = self._tally[1] / duration
         return xr.Dataset({"mean": self._by_detector(mean.values, "1/s"), "peak": self._by_detector(peak, "1/s")})
 
     def scatter_to_primary(self) -> Estimate:
@@ -67,8 +67,8 @@ class Prediction:
         assert scan.transport is not None
         ratios = []
         for name in scan.counts:
-            means, errors, _ = scan.transport.estimates.of(self.scanner, name)
-            primary, air = means[:, 0].sum(axis=2, dtype=float), scan.flat(name, scan.air[name]).sum(axis=2)
+            means, errors, _ = scan.transport.by_shot(name)
+            primary, air = means[:, 0].sum(axis=2, dtype=float), scan.by_shot(name, scan.air[name]).sum(axis=2)
             # Pixels that the beam only grazes, or that it reaches past the phantom, would say little of the shadow.
             shadow = (air > 0.05 * air.max(axis=1, keepdims=True)) & (primary < 0.99 * air)
             scatter = means[:, 1:].sum(axis=(1, 3), dtype=float) * shadow
@@ -82,12 +82,20 @@ class Prediction:
         """The mean dose in Gy to the whole phantom, or to the shapes with this label, by Monte Carlo."""
         return exposure.dose(self.scanner, self.phantom, self.seed, label)
 
+    def air_kerma(self, points: ArrayLike) -> Estimate:
+        """In Gy over the whole scan, at points (…, 3) that move with the scanner, by Monte Carlo.
+
+        It takes the histories of this prediction's engine, if that is `MonteCarlo`.
+        """
+        histories = self.engine.histories if isinstance(self.engine, MonteCarlo) else None
+        return leakage.air_kerma(self.scanner, self.phantom, points, histories, self.seed)
+
     def tube_load(self) -> float:
         """Voltage times charge over the whole scan, in J."""
         return exposure.tube_load(self.scanner)
 
     def scan_time(self) -> float:
-        """The sum of all exposure times, in s."""
+        """The time that the scan takes, in s. Sources that fire together share theirs."""
         return exposure.scan_time(self.scanner)
 
     def coverage(self, grid: Grid | None = None) -> xr.Dataset:

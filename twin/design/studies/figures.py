@@ -17,7 +17,7 @@ from twin.design.merit.prediction import Prediction, roc_curve
 from twin.design.scores import true_map
 from twin.design.studies.point import Figure, Point
 from twin.hardware.detectors.quality import DetectorQuality
-from twin.photons.lighting import light
+from twin.photons.lighting import mean_rays
 from twin.reconstruct.result import Reconstruction
 from twin.scene.phantom import Phantom
 
@@ -82,8 +82,10 @@ class Trial:
         scanner = self.point.scanner
         source = scanner.sources[scanner.exposures.beam_source[0]]
         for detector in scanner.detectors:
-            if len((lit := light(scanner, 0, detector)).pixels):
-                photons = lit.shares[:, 0] * (source.shading.passing(lit.shading[:, 0]) @ source.photons_before_shading)
+            if len((lit := mean_rays(scanner, 0, detector)).pixels):
+                shields = scanner.obstacles.attenuation(source.spectrum.energies)[1:]
+                passing = source.shading.passing(lit.shading[:, 0]) * np.exp(-lit.shielding[:, 0] @ shields)
+                photons = lit.shares[:, 0] * (passing @ source.photons_before_shading)
                 return detector.quality(source.spectrum, (photons / detector.layout.pixels.areas[lit.pixels]).max())
         raise DataError(
             "The first beam reaches no detector. For another beam, use Detector.quality in your own figure."

@@ -11,8 +11,8 @@ import numpy as np
 from twin.base.arrays import Array
 from twin.base.kernels import index, inline, kernel
 from twin.physics._lookup import TOTAL, at_energy
-from twin.scene._solids import Solids
-from twin.scene.phantom import Phantom
+from twin.scene._solids import MESH, Solids
+from twin.scene.matter import Matter
 
 _BLOCK = 16.0  # mm
 _ALIKE = 1.25  # blocks whose densest voxels differ by less share one bound
@@ -37,7 +37,7 @@ class Blocks(NamedTuple):
     filling: Array  # of every block of every box of voxels
     sole_filling: Array  # if it has only one, else NONE
     # A flight that stays in the commonest filling needs no walk from block to block.
-    common_filling: Array  # or NONE if a later shape may overlap this one
+    common_filling: Array  # or NONE if the shape may be concave or overlapped
     other_blocks: Array  # (shapes, 2, 3): a box round the rest, in the frame of the unit solid
     fillings: Fillings
 
@@ -49,13 +49,13 @@ class _Contents(NamedTuple):
     uniform: Array  # whether all voxels are the same
 
 
-def blocks(phantom: Phantom) -> Blocks:
-    solids, materials = phantom.solids, len(phantom.materials) + 1
+def blocks(matter: Matter) -> Blocks:
+    solids, materials, moving = matter.solids, len(matter.materials), len(matter.phantom.shapes)
     size, first = np.ones_like(solids.voxel_counts), np.zeros(len(solids.kind), int)
     sole, common, others = solids.material.copy(), solids.material.copy(), np.zeros((len(first), 2, 3))
     contents, of_blocks = [_Contents(np.eye(materials), np.ones(materials, bool))], [np.zeros(0, int)]
     for shape in np.flatnonzero(solids.material < 0).tolist():
-        size[shape], own, filling = _cut_up(phantom, shape)
+        size[shape], own, filling = _cut_up(matter, shape)
         numbered_from, commonest = sum(len(each.uniform) for each in contents), np.bincount(filling.ravel()).argmax()
         first[shape], common[shape] = sum(map(len, of_blocks)), numbered_from + commonest
         sole[shape] = numbered_from if len(own.uniform) == 1 else NONE
@@ -64,16 +64,16 @@ def blocks(phantom: Phantom) -> Blocks:
             others[shape] = corners * size[shape] / solids.voxel_counts[shape] * 2 - 1
         contents.append(own)
         of_blocks.append(numbered_from + filling.ravel())
-    common[_overlapped(solids.bounds)] = NONE
+    common[:moving][_overlapped(solids.bounds[:moving])] = common[moving:] = common[solids.kind == MESH] = NONE
     fillings = _packed(_Contents(*map(np.concatenate, zip(*contents, strict=True))))
     return Blocks(size, first, np.concatenate(of_blocks), sole, common, others, fillings)
 
 
-def _cut_up(phantom: Phantom, shape: int) -> tuple[Array, _Contents, Array]:
+def _cut_up(matter: Matter, shape: int) -> tuple[Array, _Contents, Array]:
     """A box of voxels: the size of its blocks, their distinct fillings, and each block's, as (z, y, x)."""
-    counts = phantom.solids.voxel_counts[shape]
-    size = np.clip(np.round(_BLOCK * counts / (2 * phantom.shapes[shape].half_size)), 1, counts).astype(int)
-    by_block = np.column_stack(_block_contents(phantom.solids, shape, size, len(phantom.materials) + 1))
+    counts, half_size = matter.solids.voxel_counts[shape], (*matter.phantom.shapes, *matter.fixed)[shape].half_size
+    size = np.clip(np.round(_BLOCK * counts / (2 * half_size)), 1, counts).astype(int)
+    by_block = np.column_stack(_block_contents(matter.solids, shape, size, len(matter.materials)))
     distinct, filling = np.unique(by_block, axis=0, return_inverse=True)
     densities, uniform = distinct[:, :-1], distinct[:, -1] > 0
     if (densities.max(axis=0) <= _ALIKE * densities.min(axis=0)).all():  # the whole box is one block

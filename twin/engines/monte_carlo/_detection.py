@@ -8,7 +8,6 @@ from scipy.spatial import KDTree
 
 from twin.base.arrays import Array, unit
 from twin.base.kernels import helper, inline
-from twin.data.tallies import KINDS
 from twin.engines.monte_carlo._random import dot, plus, row
 from twin.hardware.detectors._acceptance import accepted
 from twin.hardware.detectors._response_table import EnergyCells, bands, cell_of, energy_cells, tally_rows
@@ -221,7 +220,7 @@ def close_history(layout: Array, detectors: Array, scores: Scores, total: Array)
         detector = detectors[pixel]
         at = layout[detector, IN_CHANNELS] + (pixel - layout[detector, FIRST_PIXEL]) * layout[detector, _CHANNELS]
         low, high = at + marks[pixel, 1], at + marks[pixel, 2]
-        for kind in range(len(KINDS)):
+        for kind in range(len(scores.sums)):
             if marks[pixel, 0] >> kind & 1:
                 pending, sums, squares = (
                     scores.pending[kind, low:high],
@@ -233,7 +232,7 @@ def close_history(layout: Array, detectors: Array, scores: Scores, total: Array)
                     sums[index] += value
                     squares[index] += value * value
                     total[index] += value
-        squares = scores.squares[len(KINDS), low:high]
+        squares = scores.squares[len(scores.sums), low:high]
         for index in range(len(squares)):
             squares[index] += total[index] * total[index]
             total[index] = 0.0

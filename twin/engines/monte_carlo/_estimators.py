@@ -12,7 +12,7 @@ from twin.engines.monte_carlo import _detection
 from twin.engines.monte_carlo._collisions import compton_energy, k_line
 from twin.engines.monte_carlo._detection import ACROSS, CENTER, FACE, FIRST_PIXEL, UPWARD, PixelTable, Scores
 from twin.engines.monte_carlo._random import Photon, dot, plus, row, scaled, uniform
-from twin.engines.monte_carlo._state import DETECTION, MULTIPLE, PRIMARY, Scratch, World, note
+from twin.engines.monte_carlo._state import DETECTION, PRIMARY, Scratch, World, note
 from twin.hardware.detectors import _solid_angle
 from twin.physics._lookup import COHERENT, COMPTON, FLUORESCENCE, at_energy, optical_depth, per_steradian
 from twin.physics.constants import LOWEST_ENERGY
@@ -57,9 +57,9 @@ def score_next_event(
     energy: float,
     weight: float,
     material: int,
-    first: bool,
+    kind_of_all: int,
 ) -> None:
-    """`weight` is that of the photon which leaves the collision."""
+    """`weight` is that of the photon which leaves the collision. Its kind is its process if `kind_of_all` is −1."""
     tables, pixels = world.tables, world.pixels
     glow = at_energy(tables.sections, material, energy, FLUORESCENCE)
     line = k_line(world.atoms, material, energy, uniform(photon) * glow) if glow > 0.0 else 0.0
@@ -88,7 +88,7 @@ def score_next_event(
             chance = min(1.0, 10.0 * _detection.let_through(pixels, pixel, towards, energy))
             if chance < 1.0 and (chance == 0.0 or uniform(photon) >= chance):
                 continue
-            path_lengths(solids, place, towards, distance, scratch.ends, scratch.owner, scratch.paths)
+            path_lengths(solids, place, towards, distance, scratch.work, scratch.paths)
             cosine, covered = dot(heading, towards), stride * _solid_angle.at_spot(facing, distance)
             for process in range(COMPTON, FLUORESCENCE + 1 if glow > 0.0 else FLUORESCENCE):
                 after = line if process == FLUORESCENCE else energy
@@ -99,7 +99,8 @@ def score_next_event(
                     continue
                 odds = per_steradian(tables, process, material, energy, cosine) / leaving * covered
                 passing = math.exp(-depth) * _detection.let_through(pixels, pixel, towards, after)
-                arriving, kind = weight * odds / (1.0 + odds) * passing / chance, process if first else MULTIPLE
+                arriving = weight * odds / (1.0 + odds) * passing / chance
+                kind = process if kind_of_all < 0 else kind_of_all
                 if arriving > 0.0:
                     _detection.score(pixels, scores, pixel, kind, towards, after, arriving)
                     note(scratch, DETECTION, target, after, arriving, pixel, kind)
@@ -122,7 +123,7 @@ def list_direct_photon(
         : _detection.crossed(pixels.boxes, pixels.order, pixels.geometry, place, heading, length, scratch.found)
     ]:
         distance = _detection.distance_to(pixels.geometry, pixel, place, heading)
-        path_lengths(solids, place, heading, distance, scratch.ends, scratch.owner, scratch.paths)
+        path_lengths(solids, place, heading, distance, scratch.work, scratch.paths)
         passing = math.exp(-optical_depth(world.tables.sections, scratch.paths, energy))
         arriving = weight * passing * _detection.let_through(pixels, pixel, heading, energy)
         note(scratch, DETECTION, plus(place, distance, heading), energy, arriving, pixel, PRIMARY)

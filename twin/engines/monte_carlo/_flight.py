@@ -11,7 +11,7 @@ from twin.engines.monte_carlo._blocks import NONE, Blocks, bound_of
 from twin.engines.monte_carlo._random import Photon, boxes_meet, plus, uniform
 from twin.physics._lookup import TOTAL, at_energy
 from twin.scene import _walk
-from twin.scene._solids import Solids, Triple, begin_walk, contains, material_in, point_under, segments
+from twin.scene._solids import Solids, Triple, Workspace, begin_walk, contains, material_in, point_under, segments
 
 ESCAPED = -2  # in place of a shape
 
@@ -76,7 +76,7 @@ def fly_within(
     energy: float,
     depth: float,
 ) -> tuple[float, float, int]:
-    """A short cut for a flight that ends in the shape where it starts: solids are convex, so it crosses no surface.
+    """A short cut for a flight that ends in the shape where it starts: in a convex one it crosses no surface.
 
     Returns the distance covered, the optical depth left, and the material struck, or −1 if `fly` must take over.
     """
@@ -112,13 +112,12 @@ def fly(
     energy: float,
     depth: float,
     exact: bool,
-    ends: Array,
-    owner: Array,
+    work: Workspace,
 ) -> tuple[float, int, int]:
     """Where the optical depth reaches `depth`: the distance, the shape (−1 for the world, or ESCAPED), the material."""
     enter = 0.0
-    for piece in range(segments(solids.kind, solids.to_unit, place, heading, length, ends, owner)):
-        shape, span = owner[piece], ends[piece] - enter
+    for piece in range(segments(solids, place, heading, length, work)):
+        shape, span = work.owner[piece], work.ends[piece] - enter
         if span <= 0.0:
             continue
         filling = 0 if shape < 0 else table.sole_filling[index(shape)]
@@ -135,5 +134,5 @@ def fly(
             )
             if material >= 0:
                 return enter + depth, shape, material
-        enter = ends[piece]
+        enter = work.ends[piece]
     return length, ESCAPED, 0

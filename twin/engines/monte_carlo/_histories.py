@@ -9,6 +9,8 @@ overlap those of neighbours in the bank.
 
 import math
 
+import numpy as np
+
 from twin.base import simd
 from twin.base.arrays import Array
 from twin.base.kernels import index, inline, lean
@@ -24,6 +26,7 @@ from twin.engines.monte_carlo._state import (
     ABSORPTION,
     EMISSION,
     ESCAPE,
+    FROM_FIXTURE,
     MULTIPLE,
     PRIMARY,
     Bank,
@@ -38,6 +41,7 @@ from twin.scene._solids import Solids, Triple, path_lengths, point_under
 
 _EMITTED, _PHANTOM, _WORLD, _LEFT, _CUT_OFF = range(len(LEDGER))
 DOSE_UNIT = 2.0**-20  # keV; the dose map holds integers, whose sum does not depend on their order
+_ENTRY_BITS = 32
 _LIGHT = 0.25  # of a history's first weight: below it a photon plays roulette
 # A photon's `process` is COMPTON, COHERENT or FLUORESCENCE, which follow each other, or one of the next two.
 _ABSORBED = FLUORESCENCE + 1
@@ -65,7 +69,7 @@ def _to_world_edge(rules: Rules, place: Triple, heading: Triple) -> float:
 def _emit(world: World, beam: int, first: int, count: int, bank: Bank, scratch: Scratch) -> None:
     for slot in range(count):
         photon = bank.photons[slot]
-        history = scratch.event_count[1] = first + slot * world.rules.exposures
+        history = scratch.event_count[1] = first + slot * world.rules.stride
         start_stream(photon, world.rules.seed, history)
         place, heading, photon.energy, photon.weight = emit(photon, world.emitters, beam)
         photon.x, photon.y, photon.z = place
@@ -82,7 +86,7 @@ def _force_collision(world: World, solids: Solids, bank: Bank, scratch: Scratch)
     length = _to_world_edge(world.rules, place, heading)
     if len(scratch.events):
         list_direct_photon(world, solids, scratch, place, heading, length, photon.energy, photon.weight)
-    path_lengths(solids, place, heading, length, scratch.ends, scratch.owner, scratch.paths)
+    path_lengths(solids, place, heading, length, scratch.work, scratch.paths)
     colliding = -math.expm1(-optical_depth(world.tables.sections, scratch.paths, photon.energy))
     bank.ledger[0, _LEFT] += photon.weight * (1.0 - colliding) * photon.energy
     photon.depth = -math.log1p(-uniform(photon) * colliding) if colliding > 0.0 else math.inf
@@ -94,7 +98,7 @@ def _force_collision(world: World, solids: Solids, bank: Bank, scratch: Scratch)
 def _fly(
     world: World, solids: Solids, alive: int, forced: bool, clear: bool, bank: Bank, scores: Scores, scratch: Scratch
 ) -> None:
-    """Move each photon to its next collision. If no pixel is near the phantom (`clear`), short cuts cross none."""
+    """Move each photon to its next collision. If no hardware is near the phantom (`clear`), short cuts cross none."""
     sections, waiting = world.tables.sections, 0
     for at in range(0 if forced else alive):
         photon = bank.photons[bank.alive[at]]
@@ -132,8 +136,7 @@ def _fly(
             photon.energy,
             photon.depth,
             forced,
-            scratch.ends,
-            scratch.owner,
+            scratch.work,
         )
         photon.x, photon.y, photon.z = plus(place, distance, heading)
         if not forced and boxes_meet(world.pixels.boxes, 1, place, _place(photon)):
@@ -175,6 +178,12 @@ def _process_at(draw: float, compton: float, scattering: float, surviving: float
 
 
 @inline
+def _kind_after(rules: Rules, photon: Photon, first: bool, process: int) -> int:
+    in_phantom = process if first else MULTIPLE
+    return FROM_FIXTURE if (photon.shape >= rules.phantom_shapes) | (photon.kind == FROM_FIXTURE) else in_phantom
+
+
+@inline
 def _choose_processes(
     world: World, solids: Solids, alive: int, scatters: int, bank: Bank, scores: Scores, scratch: Scratch
 ) -> None:
@@ -202,7 +211,7 @@ def _choose_processes(
                 energy,
                 photon.weight,
                 material,
-                scatters == 0,
+                _kind_after(world.rules, photon, scatters == 0, -1),
             )
         photon.process = _GONE if gone else _process_at(draw, compton, scattering, surviving)
         photon.after, photon.line_draw = 0.0, draw - scattering
@@ -244,23 +253,26 @@ def _collide(world: World, alive: int, bank: Bank) -> None:
 
 
 @inline
-def _ledger_entry(shape: int, gone: bool) -> int:
+def _ledger_entry(shape: int, phantom_shapes: int, gone: bool) -> int:
     """Where the energy that a photon loses is entered. The compiler turns these short choices into selections."""
     if_gone = _LEFT if shape == ESCAPED else _CUT_OFF
-    if_absorbed = len(LEDGER) + shape if shape >= 0 else _WORLD
+    if_absorbed = len(LEDGER) + min(shape, phantom_shapes) if shape >= 0 else _WORLD
     return if_gone if gone else if_absorbed
 
 
 @inline
-def _account(alive: int, to_dose: Array, dose_scale: float, bank: Bank, scratch: Scratch) -> None:
+def _account(phantom_shapes: int, alive: int, to_dose: Array, dose_scale: float, bank: Bank, scratch: Scratch) -> None:
     """Enter in the ledger, and in the dose map, the energy that each photon has lost."""
-    nz, ny, nx = scratch.dose.shape
+    (nz, ny, nx), touched = scratch.dose.shape, bank.touched[0]
     for at in range(alive):
         slot = bank.alive[at]
         photon = bank.photons[slot]
         shape, gone, lives = photon.shape, photon.process == _GONE, photon.after >= LOWEST_ENERGY
-        lost, absorbed = photon.arriving - photon.weight * photon.after * lives, (shape >= 0) & (not gone)
-        bank.ledger[slot, index(_ledger_entry(shape, gone))] += lost
+        lost, in_shape = photon.arriving - photon.weight * photon.after * lives, (shape >= 0) & (not gone)
+        entry, absorbed = index(_ledger_entry(shape, phantom_shapes, gone)), in_shape & (shape < phantom_shapes)
+        bank.touched[index(touched + 1)] = np.int64(slot) << _ENTRY_BITS | entry
+        touched += in_shape & (bank.ledger[slot, entry] == 0.0) & (lost > 0.0)
+        bank.ledger[slot, entry] += lost if lost > 0.0 else 0.0
         x, y, z = point_under(to_dose, 0, _place(photon))
         mapped = absorbed & (x >= 0.0) & (x < nx) & (y >= 0.0) & (y < ny) & (z >= 0.0) & (z < nz)
         photon.voxel, photon.amount = (
@@ -276,7 +288,7 @@ def _account(alive: int, to_dose: Array, dose_scale: float, bank: Bank, scratch:
                 photon.after if lives else energy,
                 photon.weight,
             )
-    dose = scratch.dose.flat
+    dose, bank.touched[0] = scratch.dose.flat, touched
     for at in range(alive if nx else 0):  # in a loop of their own, the cache misses overlap
         photon = bank.photons[bank.alive[at]]
         dose[index(photon.voxel)] += photon.amount
@@ -298,10 +310,30 @@ def _leave(world: World, alive: int, first: bool, bank: Bank) -> int:
             photon.heading_density = photon.per_survival * (strength + 1e-200) * turned
             photon.origin_x, photon.origin_y, photon.origin_z = _place(photon)
         photon.u, photon.v, photon.w = deflected(photon, _heading(photon), photon.cosine)
-        photon.energy, photon.kind = photon.after, photon.process if first else MULTIPLE
+        photon.energy, photon.kind = photon.after, _kind_after(world.rules, photon, first, photon.process)
         bank.alive[index(kept)] = bank.chosen[at]
         kept += 1
     return kept
+
+
+@inline
+def _close_ledger(phantom_shapes: int, started: int, bank: Bank, ledgers: Array) -> None:
+    """Add each history's entries and their squares to `ledgers`. Of many shapes, a history touches few."""
+    ledger = bank.ledger
+    for at in range(bank.touched[0]):
+        slot, entry = index(bank.touched[at + 1] >> _ENTRY_BITS), bank.touched[at + 1] & (2**_ENTRY_BITS - 1)
+        value, ledger[slot, entry] = ledger[slot, entry], 0.0
+        ledger[slot, _PHANTOM] += value * (entry < len(LEDGER) + phantom_shapes)
+        ledgers[0, entry] += value
+        ledgers[1, entry] += value * value
+    bank.touched[0] = 0
+    for entry in range(len(LEDGER)):
+        total = square = 0.0
+        for slot in range(started):
+            value, ledger[slot, entry] = ledger[slot, entry], 0.0
+            total, square = total + value, square + value * value
+        ledgers[0, entry] += total
+        ledgers[1, entry] += square
 
 
 @lean
@@ -326,7 +358,7 @@ def run(
     rules, ledger = world.rules, bank.ledger
     for done in range(0, count, len(ledger)):
         started = alive = min(len(ledger), count - done)
-        _emit(world, beam, first + done * rules.exposures, started, bank, scratch)
+        _emit(world, beam, first + done * rules.stride, started, bank, scratch)
         if rules.reduce_variance:
             _force_collision(world, solids, bank, scratch)
         scatters = 0
@@ -335,17 +367,8 @@ def run(
             _fly(world, solids, alive, forced, clear, bank, scores, scratch)
             _choose_processes(world, solids, alive, scatters, bank, scores, scratch)
             _collide(world, alive, bank)
-            _account(alive, to_dose, dose_scale, bank, scratch)
+            _account(rules.phantom_shapes, alive, to_dose, dose_scale, bank, scratch)
             alive, scatters = _leave(world, alive, scatters == 0, bank), scatters + 1
         if scores.touched[0]:
             _detection.close_history(world.pixels.layout, world.pixels.detector, scores, scratch.total)
-        for entry in range(len(LEDGER), ledgers.shape[1]):
-            for slot in range(started):
-                ledger[slot, _PHANTOM] += ledger[slot, entry]
-        for entry in range(ledgers.shape[1]):
-            total = square = 0.0
-            for slot in range(started):
-                value, ledger[slot, entry] = ledger[slot, entry], 0.0
-                total, square = total + value, square + value * value
-            ledgers[0, entry] += total
-            ledgers[1, entry] += square
+        _close_ledger(rules.phantom_shapes, started, bank, ledgers)

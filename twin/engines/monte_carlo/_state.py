@@ -11,17 +11,18 @@ from twin.engines.monte_carlo._collisions import Atoms
 from twin.engines.monte_carlo._detection import PixelTable
 from twin.engines.monte_carlo._emission import Emitters
 from twin.physics._lookup import Tables
-from twin.scene._solids import Triple
+from twin.scene._solids import Triple, Workspace
 
 # The kinds of tally, and the events, are numbered like the columns COMPTON, COHERENT and FLUORESCENCE of the tables.
-PRIMARY, MULTIPLE = 0, 4
+PRIMARY, MULTIPLE, FROM_FIXTURE = 0, 4, 5
 EVENTS = ("emission", "compton", "coherent", "fluorescence", "absorption", "escape", "detection")
 EMISSION, ABSORPTION, ESCAPE, DETECTION = 0, 4, 5, 6
 
 
 class Rules(NamedTuple):
     seed: int
-    exposures: int
+    stride: int  # from one history of an exposure and instant to the next
+    phantom_shapes: int  # any further ones are fixed to the scanner
     most_scatters: int
     doppler: bool
     reduce_variance: bool
@@ -74,13 +75,13 @@ class Bank(NamedTuple):
     alive: Array  # slots, unsigned
     chosen: Array  # those of them that a stage works on
     ledger: Array  # (slots, entries)
+    touched: Array  # the number of its cells for shapes that are not zero, then each as its slot and entry
 
 
 class Scratch(NamedTuple):
     """One thread's working memory."""
 
-    ends: Array
-    owner: Array
+    work: Workspace
     paths: Array
     found: Array
     total: Array

@@ -14,7 +14,7 @@ from twin.base.progress import progress_bar
 from twin.base.promises import public
 from twin.data.measurement import Measurement
 from twin.data.readings import by_beam
-from twin.data.tallies import KINDS, Estimates, Transport
+from twin.data.tallies import Estimates, Transport, kinds_of
 from twin.engines.engine import Engine
 from twin.engines.monte_carlo._detection import FIRST_PIXEL
 from twin.engines.monte_carlo._state import DETECTION, EVENTS
@@ -175,16 +175,14 @@ def _add_direct_photons(scanner: Rig, phantom: Phantom, estimates: Estimates | N
     """Direct photons need no chance, and ray tracing gives them without noise. Returns the air scans."""
     air = {}
     for detector in scanner.detectors:
-        model, empty, channels = DirectPhotons(scanner, detector, phantom), [], detector.chain.channel_count
-        for beam, blocks in scanner.exposures_by_beam(detector):
-            empty.append(model.air_reading(beam))
-            if estimates is not None and len(model.lighting(beam).pixels):
-                means, _, further = estimates.of(scanner, detector.name)
-                for some in blocks:
-                    tallies = model.tallies(beam, some)
+        model, channels = DirectPhotons(scanner, detector, [phantom]), detector.chain.channel_count
+        for _, blocks in scanner.shots_by_pattern(detector) if estimates is not None else ():
+            for some in (some for shots in blocks for some in scanner.shots.exposures[shots].T):
+                if estimates is not None and model.lights(scanner.exposures.beam[some[0]]):
+                    (means, _, further), tallies = estimates.of(scanner, detector.name), model.tallies(some)[0]
                     means[some, 0] = tallies[..., :channels]
                     further[some] += tallies[..., channels:]
-        air[detector.name] = by_beam(scanner, detector.name, scanner.in_sequence(detector, np.array(empty)))
+        air[detector.name] = by_beam(scanner, detector.name, model.air_readings())
     return air
 
 
@@ -198,7 +196,7 @@ def _photon_lists(simulation: Simulation, events: Array) -> dict[str, xr.Dataset
     of_photons = {
         "detector": (np.array([each.name for each in rig.detectors])[detector], ""),
         "pixel": (pixel - table.layout[detector, FIRST_PIXEL], ""),
-        "kind": (np.array(KINDS)[kind], ""),
+        "kind": (np.array(kinds_of(rig))[kind], ""),
     }
 
     def listed(dim: str, rows: Array, more: dict[str, tuple[Array, str]]) -> xr.Dataset:

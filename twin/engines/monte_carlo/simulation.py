@@ -13,19 +13,20 @@ from twin.base.arrays import Array
 from twin.base.cluster import Cluster, chosen_cluster
 from twin.base.kernels import map_threads
 from twin.base.limits import require_memory
-from twin.data.tallies import KINDS, LEDGER, Estimates
+from twin.data.tallies import LEDGER, Estimates, kinds_of
 from twin.engines.monte_carlo import _blocks, _collisions, _detection, _emission, _histories
 from twin.engines.monte_carlo._detection import IN_CHANNELS, IN_FURTHER, Scores
 from twin.engines.monte_carlo._histories import DOSE_UNIT
 from twin.engines.monte_carlo._state import PHOTON, Bank, Rules, Scratch, World
 from twin.hardware.rig import Rig
-from twin.physics.tables import interaction_tables
 from twin.scene._solids import workspace
 from twin.scene.grid import Grid
+from twin.scene.matter import Matter
 from twin.scene.phantom import Phantom
 
 _SINGLE_PRECISION_FROM = 2**24  # numbers in the tallies
 _BANK = 128  # photons that plain transport follows at a time
+_INSTANTS = 64  # of an exposure in which the phantom moves on; a power of two
 _PIECES = 32  # in a batch
 _LARGE_RUN = 10**9  # histories, from which a run starts local workers unasked
 _Workplace = tuple[Bank, Scores, Scratch]
@@ -81,10 +82,13 @@ class Simulation:
             "dose_grid": dose_grid,
         }
         highest = max(float(source.spectrum.energies[-1]) for source in rig.sources)
-        materials, count = (rig.medium, *phantom.materials), len(rig.exposures.beam)
+        self.matter, self._kinds, count = rig.matter(phantom), len(kinds_of(rig)), len(rig.exposures.beam)
+        self._entries = len(LEDGER) + len(phantom.shapes) + bool(self.matter.fixed)
+        self._instants = _instants(_INSTANTS if rig.moves_on else 1)
         rules = Rules(
             seed,
-            count,
+            count * len(self._instants),
+            len(phantom.shapes),
             -1 if max_scatters is None else max_scatters,
             doppler,
             reduce_variance,
@@ -92,10 +96,10 @@ class Simulation:
         )
         self.world = World(
             rules,
-            tables := interaction_tables(materials, highest),
-            _collisions.atom_tables(materials, tables, highest),
+            tables := self.matter.tables(highest),
+            _collisions.atom_tables(self.matter.materials, tables, highest),
             _emission.emitters(rig),
-            _blocks.blocks(phantom),
+            _blocks.blocks(self.matter),
             _detection.pixels(rig, highest, pixel_samples),
         )
         self._readings, self._further = self.world.pixels.layout[-1, [IN_CHANNELS, IN_FURTHER]]
@@ -104,14 +108,16 @@ class Simulation:
         require_memory(
             6.0 * numbers + 1000.0 * self._readings, "The tallies", "Use fewer views, pixels or energy bins."
         )
-        self._clear = _clear_of_pixels(rig, phantom)
+        self._clear = _clear_of_hardware(rig, self.matter)
         self._photons = np.array([source.emitted_photons for source in rig.sources])[rig.exposures.source]
         # A piece of work takes well under a second, so Ctrl-C is prompt. Its size must not depend on the threads.
         tried = sum(
             -(-detector.layout.count // stride)
             for detector, stride in zip(rig.detectors, self.world.pixels.stride, strict=True)
         )
-        cost = (2 + len(phantom.shapes) + phantom.solids.voxel_counts.sum() / 30) * (
+        solids = self.matter.solids
+        shapes = min(len(solids.kind), 30) + 10 * bool(len(solids.trees.corners))
+        cost = (2 + shapes + (solids.voxel_counts.sum() - 3 * max(len(solids.kind) - 30, 0)) / 30) * (
             2 + tried if reduce_variance else 1
         )
         self._piece = int(np.clip(2**21 / cost, 64, 2**16))
@@ -125,7 +131,7 @@ class Simulation:
     def run(self, first: int, histories: int, report: Callable[[float], None]) -> Estimates:
         starts, counts = self._shares(first, histories)
         each = self._photons / counts  # the photons that one history stands for
-        shape, entries = (len(counts), len(KINDS), self._readings), len(LEDGER) + len(self.phantom.shapes)
+        shape, entries = (len(counts), self._kinds, self._readings), self._entries
         means, errors = np.empty(shape, self._kind), np.empty((shape[0], shape[1] + 1, shape[2]), self._kind)
         further, ledger = np.empty((len(counts), self._further), self._kind), np.empty((2, len(counts), entries))
         dose = np.zeros(self._dose_shape, np.int64)
@@ -218,7 +224,8 @@ class Simulation:
                 require_memory(300.0 * needed * len(counts), "The photon lists", "List fewer histories.")
                 scratch = scratch._replace(events=np.empty((2 * needed, 9)))
             rows = scratch.events[:needed].copy()
-            rows[:, 2:5] = self.rig.to_phantom(exposure, rows[:, 2:5])
+            instants = rows[:, 0].astype(np.int64) // len(counts) % len(self._instants)
+            rows[:, 2:5] = frames.moved(self._poses(exposure)[instants], rows[:, 2:5])
             rows[:, 6] *= self._photons[exposure] / counts[exposure]
             listed.append(rows)
         return np.concatenate(listed)
@@ -226,66 +233,77 @@ class Simulation:
     def _workplace(self, dose_shape: tuple[int, ...], events: int) -> _Workplace:
         pixels, nothing = len(self.world.pixels.detector), np.empty((0, 0))
         slots = 1 if events or self.world.rules.reduce_variance else _BANK
-        ledger = np.zeros((slots, len(LEDGER) + len(self.phantom.shapes)))
-        bank = Bank(np.zeros(slots, PHOTON), np.zeros(slots, np.uint32), np.zeros(slots, np.uint32), ledger)
-        ends, owner = workspace(self.phantom.solids)
+        ledger, lists = np.zeros((slots, self._entries)), np.zeros((2, slots), np.uint32)
+        bank = Bank(np.zeros(slots, PHOTON), lists[0], lists[1], ledger, np.zeros(ledger.size + 2, np.int64))
         scratch = Scratch(
-            ends,
-            owner,
-            np.empty(len(self.phantom.materials) + 1),
+            workspace(self.matter.solids),
+            np.empty(len(self.matter.materials)),
             np.empty(pixels, int),
             np.zeros(max(detector.chain.channel_count for detector in self.rig.detectors)),
             np.zeros(dose_shape, np.int64),
             np.empty((events, 9)),
             np.zeros(2, int),
         )
-        pending = np.zeros((len(KINDS), self._readings))
+        pending = np.zeros((self._kinds, self._readings))
         scores = Scores(nothing, nothing, nothing, pending, np.zeros(pixels + 1, int), np.zeros((pixels, 3), int))
         return bank, scores, scratch
 
+    def _poses(self, exposure: int) -> Array:
+        """At each instant. An exposure's histories take the instants in turn."""
+        if len(self._instants) == 1:
+            return self.rig.exposures.poses[[exposure]]
+        return self.rig.schedule.poses(exposure, self._instants)
+
     def _follow(self, exposure: int, first: int, count: int, dose_scale: float, workplace: _Workplace) -> _Sums:
         bank, scores, scratch = workplace
-        to_dose = np.zeros((1, 3, 4))
-        if (grid := self.dose_grid) is not None:
-            to_dose[0] = frames.chained(grid.to_voxels, self.rig.exposures.poses[exposure])
         result = _Sums(
-            np.zeros((len(KINDS), self._readings)),
-            np.zeros((len(KINDS) + 1, self._readings)),
+            np.zeros((self._kinds, self._readings)),
+            np.zeros((self._kinds + 1, self._readings)),
             np.zeros(self._further),
             np.zeros((2, bank.ledger.shape[1])),
         )
         scores = scores._replace(sums=result.sums, squares=result.squares, further=result.further)
-        beam = self.rig.exposures.beam[exposure]
-        _histories.run(
-            self.world,
-            self.rig.placed(self.phantom, exposure),
-            int(beam),
-            int(first),
-            int(count),
-            self._clear[exposure],
-            to_dose,
-            float(dose_scale),
-            bank,
-            scores,
-            result.ledgers,
-            scratch,
-        )
+        beam, poses, exposures = int(self.rig.exposures.beam[exposure]), self._poses(exposure), len(self._photons)
+        to_dose = 0 * poses if self.dose_grid is None else frames.chained(self.dose_grid.to_voxels, poses)
+        for done in range(min(count, len(poses))):
+            instant = (first // exposures + done) % len(poses)
+            _histories.run(
+                self.world,
+                self.matter.placed(poses[instant]),
+                beam,
+                int(first + done * exposures),
+                int(-(-(count - done) // len(poses))),
+                self._clear[exposure],
+                to_dose[[instant]],
+                float(dose_scale),
+                bank,
+                scores,
+                result.ledgers,
+                scratch,
+            )
         return result
 
 
-def _clear_of_pixels(rig: Rig, phantom: Phantom) -> list[bool]:
-    """For each exposure, whether every pixel lies outside the box round the phantom. Groups of pixels go together."""
-    (low, high), poses, clear = phantom.bounds, rig.exposures.poses, np.ones(len(rig.exposures.beam), bool)
-    for detector in rig.detectors:
-        centers, across, upward = detector.layout.pixels
-        for group in np.array_split(np.arange(len(centers)), min(len(centers), 32)):
-            reach = (np.abs(across[group]) + np.abs(upward[group])) / 2
-            corners = (centers[group] - reach).min(axis=0), (centers[group] + reach).max(axis=0)
-            middle, half = (
-                frames.moved(poses, np.mean(corners, axis=0)),
-                np.abs(poses[..., :3]) @ (corners[1] - corners[0]) / 2,
-            )
-            clear &= ((middle - half > high) | (middle + half < low)).any(axis=1)
+def _instants(count: int) -> Array:
+    """From −½ to ½, in an order in which any run of them is evenly spread: that of their bits reversed."""
+    order = np.arange(count).reshape([2] * (count.bit_length() - 1)).T.ravel()
+    return (order + 0.5) / count - 0.5
+
+
+def _clear_of_hardware(rig: Rig, matter: Matter) -> list[bool]:
+    """For each exposure, whether all pixels and fixtures lie outside the box round a phantom that stands still."""
+    (low, high), poses = matter.phantom.bounds, rig.exposures.poses
+    boxes, clear = [matter.solids.bounds[len(matter.phantom.shapes) :]], np.full(len(poses), not rig.moves_on)
+    for centers, across, upward in (detector.layout.pixels for detector in rig.detectors):
+        reach = (np.abs(across) + np.abs(upward)) / 2
+        boxes.append(np.stack([centers - reach, centers + reach], axis=1))
+    for group in (group for each in boxes if len(each) for group in np.array_split(each, min(len(each), 32))):
+        corners = group[:, 0].min(axis=0), group[:, 1].max(axis=0)
+        middle, half = (
+            frames.moved(poses, np.mean(corners, axis=0)),
+            np.abs(poses[..., :3]) @ (corners[1] - corners[0]) / 2,
+        )
+        clear &= ((middle - half > high) | (middle + half < low)).any(axis=1)
     return clear.tolist()
 
 

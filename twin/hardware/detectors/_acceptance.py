@@ -13,6 +13,7 @@ from twin.base.kernels import helper, inline, kernel
 OPEN = 0.0
 OPAQUE = 1.0  # a trapezoid in the tangent: its flat half-width, its full half-width, its height
 LEAKY = 2.0  # gap, thickness and height of the septa
+EVEN = 3.0  # no plates, but the weight that makes three crossed pixels read all directions alike
 
 
 @inline
@@ -29,6 +30,8 @@ def accepted(axes: Array, pixel: int, plates: Array, x: float, y: float, z: floa
             return 0.0
         if kind == OPAQUE:
             share *= third * min(1.0, (second - aside / along) / (second - first))
+        elif kind == EVEN:
+            share /= along + aside + math.sqrt(max(1.0 - along * along - aside * aside, 0.0))
         else:
             share *= _through_septa(first, second, third, along, max(aside, 1e-9), attenuation)
     return share

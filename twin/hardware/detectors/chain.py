@@ -219,6 +219,11 @@ class DetectionChain:
         return bool(self._layers)
 
     @property
+    def has_neighbours(self) -> bool:
+        """Whether its pixels lie side by side in one sensor."""
+        return self.cell.shape != (1, 1)
+
+    @property
     def has_wide_slab(self) -> bool:
         """Whether a sensor is taken as one wide pixel."""
         return any(isinstance(each, Sensor) and each.wide_slab for each in attrs.astuple(self._response, recurse=False))  # type: ignore[arg-type]
@@ -236,13 +241,13 @@ class DetectionChain:
         return self._blurred(self._stopped(tallies, incidence), incidence)
 
     def _stopped(self, tallies: Array, incidence: Incidence) -> Array:
-        if incidence.slopes is None or self.cell.shape == (1, 1):
+        if incidence.slopes is None or not self.has_neighbours:
             return tallies
         slopes, depths = incidence.slopes, partial(depths_of, self._response, self.cell, incidence.spectrum)
         return self._by_band(tallies, lambda images, band: carried_along(images, self.cell, slopes, depths(band)))
 
     def _blurred(self, tallies: Array, incidence: Incidence) -> Array:
-        if (coupling := self.coupling(incidence.spectrum)) is None or self.cell.shape == (1, 1):
+        if (coupling := self.coupling(incidence.spectrum)) is None or not self.has_neighbours:
             return tallies
         return self._by_band(tallies, coupling.blurred)
 
@@ -364,7 +369,7 @@ class DetectionChain:
 
     def sharpened(self, readings: Array, spectrum: Spectrum) -> Array:
         """Readings (exposures, pixels, channels), less as much of the sensor's spread as noise allows."""
-        if (coupling := self.coupling(spectrum)) is None or self.cell.shape == (1, 1):
+        if (coupling := self.coupling(spectrum)) is None or not self.has_neighbours:
             return readings
         gain = np.where(self.pixel_map.working, self.pixel_map.gain, np.nan)[:, None]
         sharp = self._by_band(readings / gain, coupling.sharpened) * gain
@@ -372,7 +377,7 @@ class DetectionChain:
 
     def mean_depth(self, spectrum: Spectrum) -> float:
         """How far behind its face the signal is made, in mm, where that shifts a slanted beam to other pixels."""
-        bands = range(len(bands_of(self.channel_count)) if self._layers and self.cell.shape != (1, 1) else 0)
+        bands = range(len(bands_of(self.channel_count)) if self._layers and self.has_neighbours else 0)
         return sum(depths_of(self._response, self.cell, spectrum, band).mean / len(bands) for band in bands)
 
     def before_dead_time(self, counts: Array, exposure_time: float | None, spectrum: Spectrum) -> Array:

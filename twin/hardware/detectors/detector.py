@@ -16,7 +16,7 @@ from twin.physics.spectra import Spectrum
 
 @public("chain quality")
 class Detector(Component):
-    """An array of pixels. Detectors do not shade each other, and do not scatter."""
+    """An array of pixels. Its sensor shades other detectors, and scatters nothing into them."""
 
     layout: PixelLayout = setting(doc="Where its pixels are.")
     response: Response = setting(default=IdealCounter(), doc="How a pixel answers a photon.")
@@ -29,6 +29,7 @@ class Detector(Component):
     basic_spatial_resolution: float | None = setting(
         default=None, doc="Or the diameter of the duplex wire that shows a dip of 20%.", unit="mm", above=0
     )
+    shades: bool = setting(default=True, doc="If false, photons on their way to other detectors pass it freely.")
 
     def _check(self) -> None:
         if not self.name or set(self.name) & set("./"):

@@ -88,6 +88,11 @@ class PixelLayout(Component):
         height, width = (round(float(np.linalg.norm(edge[0])), 9) for edge in (self.pixels.upward, self.pixels.across))
         return Cell((height, width), (height, width))
 
+    @property
+    def plates(self) -> PixelFaces:
+        """The front of the sensor, as few rectangles."""
+        return self.pixels
+
     def summed(self, values: Array) -> Array:
         """Values of the physical pixels, summed over each group."""
         return values
@@ -127,6 +132,13 @@ class _Rows(PixelLayout):
     def summed(self, values: Array) -> Array:
         return np.add.reduceat(values.reshape(self.shape), self._column_edges[:-1], axis=1).ravel()
 
+    @property
+    def plates(self) -> PixelFaces:
+        """One for each column, with the gaps between the pixels."""
+        centers, across, upward = (part.reshape(*self.pixel_shape, 3).mean(axis=0) for part in self.pixels)
+        height, width = np.broadcast_to(self.fill, 2)
+        return PixelFaces(centers, across / width, upward * self.shape[0] / height)
+
     def axes(self) -> dict[str, Array]:
         middles = np.arange(self.shape[0]) + 0.5, (self._column_edges[1:] + self._column_edges[:-1]) / 2
         per_axis = zip(("row", "column"), middles, self.shape, np.broadcast_to(self.pitch, 2), self.offset, strict=True)
@@ -158,6 +170,12 @@ class Panel(_Rows):
     def _pixels(self) -> PixelFaces:
         across, upward, _ = self._frame()
         return self._assembled(self.center + self.axes()["column"][:, None] * across, across, upward)
+
+    @property
+    def plates(self) -> PixelFaces:
+        edges = self._frame()[1::-1]
+        upward, across = edges * np.multiply(self.shape, self.pitch)[:, None]
+        return PixelFaces(*np.array([self.center + self.offset @ edges, across, upward])[:, None])
 
 
 class Arc(_Rows):

@@ -91,6 +91,10 @@ class Response(Component):
         """The sensors whose depth matters: none, one for all channels, or one for each."""
         return ()
 
+    def stack(self) -> list[tuple[Material, float]]:
+        """What a photon crosses from the face to the back, with each thickness."""
+        return [(layer.sensor.material, layer.sensor.thickness) for layer in self.layers()]
+
     def matrix_in(self, cell: Cell, energies: Array) -> Array:
         """`matrix`, summed over all the pixels that a photon reaches."""
         found, shape = np.asarray(self.matrix(energies), float), (len(energies), self.channel_count)
@@ -217,6 +221,10 @@ class Sandwich(_Integrating):
 
     def channels(self) -> tuple[str, Array]:
         return "layer", np.array(["front", "back"])
+
+    def stack(self) -> list[tuple[Material, float]]:
+        filters = [(Material(name), thickness) for name, thickness in self.filters.items() if thickness]
+        return [sensors[0], *filters, sensors[1]] if (sensors := super().stack()) else []
 
     def _before_back(self, energies: Array) -> Array:
         filters = (Material(name).attenuation(energies) * thickness for name, thickness in self.filters.items())

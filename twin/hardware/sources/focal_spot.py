@@ -42,6 +42,12 @@ class FocalSpot(NamedTuple):
         gaussian = isinstance(self.shape, str) and self.shape == "gaussian"
         return np.maximum(self.size * (_GAUSSIAN_REACH if gaussian else 1), self.halo * (self.off_focus > 0))
 
+    @property
+    def unsampled(self) -> float:
+        """How far the core reaches beyond the outermost of four rays, as far as a thousandth of its photons."""
+        plain = isinstance(self.shape, str) and self.shape == "uniform"
+        return float(self.size.max()) * (0.125 if plain else 0.8)
+
     def core(self, evenly: Array) -> Array:
         """Offsets for points (n, 2) that cover the unit square. Few of them still get the spot's centre and width."""
         if isinstance(self.shape, str) and self.shape == "uniform":

@@ -96,9 +96,14 @@ class Shading:
 
     def kinds(self, paths: Array) -> Array:
         """Paths, rounded so that rays of much the same spectrum get the same."""
-        weights = self.spectrum.weights
-        spreads = np.sqrt((self.rates - (self.rates @ weights)[:, None]) ** 2 @ weights)
-        return (paths * np.where(self._acting == BOW_TIE, 100, spreads / _TOLD_APART)).round()
+        return np.where(self._acting == BOW_TIE, (100 * paths).round(), self.told_apart(paths, self.rates))
+
+    def told_apart(self, paths: Array, rates: Array) -> Array:
+        """The same for paths through any filters, whose `rates` are (filters, energies)."""
+        # The softest photons would set the spread, though none of them passes.
+        weights, kept = self.spectrum.weights, self.spectrum.weights > 1e-4 * self.spectrum.weights.max()
+        spreads = np.sqrt((rates - (rates @ weights)[:, None]) ** 2 @ (weights * kept))
+        return (paths * spreads / _TOLD_APART).round()
 
     def in_basis(self, basis: AttenuationBasis) -> Array:
         """Each term's rate as a constant and then a basis's coefficients, (terms, 1 + functions)."""

@@ -14,7 +14,7 @@ from twin.base.errors import warn
 from twin.data.measurement import Measurement
 from twin.hardware.rig import Rig
 from twin.operators.scatter_centers import Layers, ScatterCenters
-from twin.photons.lighting import arriving_spectra, light
+from twin.photons.lighting import arriving_spectra, mean_rays
 from twin.physics.materials import Material
 
 WEDGES = ("polyethylene", "aluminium")
@@ -79,7 +79,7 @@ def _paths(rig: Rig) -> list[list[_Path]]:
         source, paths = rig.sources[index], []
         energies = source.spectrum.energies
         for detector in rig.detectors:
-            if not len((lighting := light(rig, beam, detector)).pixels):
+            if not len((lighting := mean_rays(rig, beam, detector)).pixels):
                 continue
             spectra, which = arriving_spectra(rig, source, detector, lighting)
             for pixel, start, end, own in zip(*lighting[:3], which, strict=True):

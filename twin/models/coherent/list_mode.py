@@ -167,9 +167,10 @@ class ListMode(Generic[AnyRig]):
                 raise SettingError(f"Detector {detector.name!r} has no thresholds. Give it a twin.BinnedCounter.")
             channel = np.searchsorted(edges, self.energy, "right") - 1
             own &= (channel >= 0) & (channel < chain.channel_count)
-            readings = np.zeros((len(scanner.exposures.beam), detector.layout.count, chain.channel_count), "f4")
+            readings = np.zeros((len(scanner.shots.pattern), detector.layout.count, chain.channel_count), "f4")
             center = self.center[own]
-            np.add.at(readings, (table.exposure.values[center], table.pixel.values[center], channel[own]), 1)
+            shots = scanner.shots.of_exposure[table.exposure.values[center]]
+            np.add.at(readings, (shots, table.pixel.values[center], channel[own]), 1)
             counts[detector.name], kept = shaped(scanner, detector.name, readings), kept + len(center)
         if kept < 0.9 * len(self):
             warn(f"{1 - kept / len(self):.0%} of the photons lie outside the energy channels. Are energies in keV?")

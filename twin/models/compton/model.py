@@ -107,7 +107,7 @@ class ComptonScatter(Model):
         parts = []
         for detector in rig.detectors:
             name, chain = detector.name, detector.chain
-            counts = scan.flat(name, scan.counts[name]) @ model.channels[name].astype(np.float32)
+            counts = scan.by_shot(name, scan.counts[name]) @ model.channels[name].astype(np.float32)
             usable = (
                 np.isfinite(counts)
                 & ~in_beam(rig, detector)[..., None]
@@ -226,11 +226,12 @@ class ComptonScatter(Model):
             groups = self._channels(scanner, detector)
             if detector.name == reading.detector.name:
                 break
-            first += len(scanner.exposures.beam) * detector.layout.count * groups.shape[1]
+            first += len(scanner.shots.pattern) * detector.layout.count * groups.shape[1]
         if not groups[reading.channel].any():
             raise DataError("This energy bin lies below the model's lowest_energy, so it has no row. Choose another.")
         group = int(groups[reading.channel].argmax())
-        number = first + (reading.exposure * detector.layout.count + reading.pixel) * groups.shape[1] + group
+        shot = int(scanner.shots.of_exposure[reading.exposure])
+        number = first + (shot * detector.layout.count + reading.pixel) * groups.shape[1] + group
         at = known.phantom or (known.result if known.result and "compton" in known.result.maps else None)
         merged = int(groups[:, group].sum())
         meaning = (
@@ -257,7 +258,7 @@ class ComptonScatter(Model):
         return np.eye(chain.channel_count)[:, kept] @ np.eye(groups.max() + 1)[groups]
 
     def _far_from_beam(self, rig: Rig, detector: Detector, grid: Grid) -> Array:
-        """(exposures, pixels), by the angle at the point where a narrow beam passes the grid's middle."""
+        """(shots, pixels), by the angle at the point where a narrow beam passes the grid's middle."""
         exposures = rig.exposures
         narrow = np.array(
             [
@@ -270,9 +271,8 @@ class ComptonScatter(Model):
         axes = np.einsum("eij,ej->ei", exposures.poses[..., :3], exposures.beam_frame[exposures.beam, 2])
         middles = starts + axes * ((grid.center_xyz - starts) * axes).sum(axis=1, keepdims=True)
         towards = unit(moved(exposures.poses[:, None], detector.layout.pixels.centers) - middles[:, None])
-        return ((towards * axes[:, None]).sum(axis=2) < np.cos(np.radians(self.least_angle_deg))) | ~narrow[
-            exposures.source, None
-        ]
+        far = (towards * axes[:, None]).sum(axis=2) < np.cos(np.radians(self.least_angle_deg))
+        return (far | ~narrow[exposures.source, None])[rig.shots.exposures].all(axis=1)
 
 
 def _warn_of_matter_outside(model: ComptonMap, counts: Array) -> None:

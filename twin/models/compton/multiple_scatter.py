@@ -56,7 +56,7 @@ def all_over_compton(scanner: Rig, model: ComptonMap, images: Array, height: flo
     )
     estimates, ratios = simulation.run(0, histories * len(scanner.exposures.beam), lambda done: None), []
     for detector in scanner.detectors:
-        means = estimates.of(binned, detector.name)[0]
+        means = scanner.shots.summed(estimates.of(binned, detector.name)[0])
         window = (3, 1 + detector.layout.count // 8, 1 + means.shape[3] // 16)
         compton, every = (
             ndimage.uniform_filter(part, window, mode="nearest") for part in (means[:, 1], means[:, 1:].sum(axis=1))
@@ -82,11 +82,13 @@ def air_scatter(model: ComptonMap, images: Array, height: float) -> Array:
     phantom, rows = as_phantom(model, images, height), []
     for detector in rig.detectors:
         scatter, channels = SingleScatter(rig, detector, phantom, _AIR_POINTS), model.channels[detector.name]
+        own = []
         for exposure in range(len(rig.exposures.beam)):
             view = scatter.view(exposure)
             # Points go where the guide is not zero, and the air is the first material.
             view = view._replace(guide=view.guide * (np.arange(len(view.guide)) == 0))
             points = scatter.placed(view, scatter.probed(view, _AIR_POINTS), _AIR_POINTS)[0]
             tallies = scatter.gathered(exposure, view.solids, points)[: 1 + model.coherent].sum(axis=0)
-            rows.append(tallies[:, : len(channels)] @ channels * detector.chain.pixel_map.gain[:, None])
+            own.append(tallies[:, : len(channels)] @ channels * detector.chain.pixel_map.gain[:, None])
+        rows.append(rig.shots.summed(np.array(own)))
     return np.concatenate([each.ravel() for each in rows]).astype(np.float32)

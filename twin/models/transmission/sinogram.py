@@ -14,7 +14,7 @@ from twin.models.problem import Problem
 from twin.models.transmission import coverage, decomposition
 from twin.models.transmission._decompose import NODES
 from twin.operators.ray_transform import direct_transform
-from twin.photons.lighting import arriving_spectra, light
+from twin.photons.lighting import arriving_spectra, mean_rays
 from twin.photons.rays import Station, direct_rays
 from twin.physics.attenuation_basis import TWO_EFFECTS
 from twin.scene.grid import Grid
@@ -45,7 +45,7 @@ class _Channels(NamedTuple):
 
 
 class _Readings(NamedTuple):
-    """Arrays (exposures, pixels, channels). The first two are `Rig.restored`."""
+    """Arrays (shots, pixels, channels). The first two are `Rig.restored`."""
 
     counts: Array
     air: Array
@@ -133,11 +133,25 @@ def _most_penetrating(channels: _Channels) -> Array:
 
 def _readings(scan: Measurement, detector: Detector) -> _Readings:
     """Readings of an unknown gain have been through somebody's corrections, and are left as they are."""
-    counts, air = (scan.flat(detector.name, array[detector.name]) for array in (scan.counts, scan.air))
+    rig, (counts, air) = (
+        scan.scanner,
+        (scan.by_shot(detector.name, each[detector.name]) for each in (scan.counts, scan.air)),
+    )
+    if rig.shots.together and (mixed := _lit_twice(rig, detector)).any():
+        warn(
+            f"Two sources that fire together light {mixed.any(axis=0).sum()} pixels of detector {detector.name!r}. "
+            "Those readings are of no one ray, and are left out. Narrow the beams, or let the sources take turns."
+        )
+        counts = np.where(mixed[rig.shots.pattern, :, None], np.nan, counts)
     if not scan.absolute:
         return _Readings(counts, air, counts)
-    rig = scan.scanner
     return _Readings(rig.restored(detector, counts), rig.restored(detector, air, steady=True), counts)
+
+
+def _lit_twice(rig: Rig, detector: Detector) -> Array:
+    """As (patterns of beams, pixels)."""
+    lit = ([mean_rays(rig, beam, detector).pixels for beam in beams] for beams in rig.shots.beams)
+    return np.array([np.bincount(np.concatenate(each), minlength=detector.layout.count) > 1 for each in lit])
 
 
 def _channels(scan: Measurement, station: Station, readings: _Readings) -> _Channels:
@@ -164,7 +178,8 @@ def _channels(scan: Measurement, station: Station, readings: _Readings) -> _Chan
         energies.append(means)
         for source in range(sources):
             own = slice(source * per_source, (source + 1) * per_source)
-            chosen = exposures[:, source] if whole else np.ix_(exposures[:, source], pixels)
+            shots = rig.shots.of_exposure[exposures[:, source]]
+            chosen = shots if whole else np.ix_(shots, pixels)
             some = _Readings(*(each[chosen] for each in readings))
             found = _line_integrals(scan, station, some, quanta[which[working], own])
             depths[(*where, own)], weights[(*where, own)] = found
@@ -219,7 +234,7 @@ class _DetectedSpectra:
             # Sources that share their rays may differ in their shading.
             shadings = rig.sources[index].shading, rig.sources[indices[0]].shading
             alike = shadings[0] == shadings[1] or not any(len(each.rates) for each in shadings)
-            own = lighting if alike else light(rig, beam, detector)
+            own = lighting if alike else mean_rays(rig, beam, detector)
             arriving.append(arriving_spectra(rig, rig.sources[index], detector, own))
         _, first, which = np.unique([own for _, own in arriving], axis=1, return_index=True, return_inverse=True)
         parts = [

@@ -19,29 +19,31 @@ _MOST_SIGHT_LINES = 150
 _APERTURE = 0.12  # of the way along a beam, for a collimator that states no distance
 
 
-class Mesh(NamedTuple):
+class Triangles(NamedTuple):
     vertices: Array
     faces: Array
 
 
-def joined(meshes: Iterable[Mesh]) -> Mesh:
+def joined(meshes: Iterable[Triangles]) -> Triangles:
     parts = list(meshes)
     firsts = np.cumsum([0, *(len(part.vertices) for part in parts)])
     faces = [part.faces + first for part, first in zip(parts, firsts, strict=False)]
-    return Mesh(np.concatenate([part.vertices for part in parts]), np.concatenate(faces))
+    return Triangles(np.concatenate([part.vertices for part in parts]), np.concatenate(faces))
 
 
-def quadrangles(corners: Array) -> Mesh:
+def quadrangles(corners: Array) -> Triangles:
     """From (n, 4, 3)."""
     faces = 4 * np.arange(len(corners))[:, None, None] + np.array([(0, 1, 2), (0, 2, 3)])
-    return Mesh(corners.reshape(-1, 3), faces.reshape(-1, 3))
+    return Triangles(corners.reshape(-1, 3), faces.reshape(-1, 3))
 
 
-def shape_mesh(shape: Shape) -> Mesh:
+def shape_mesh(shape: Shape) -> Triangles:
     points = surface_points(shape)
+    if shape.surface is not None:
+        return Triangles(points, shape.surface.faces)
     hull = ConvexHull((points - shape.center) @ shape.rotation / shape.half_size)  # well conditioned even for a foil
     kept, faces = np.unique(hull.simplices, return_inverse=True)
-    return Mesh(points[kept], faces.reshape(-1, 3))
+    return Triangles(points[kept], faces.reshape(-1, 3))
 
 
 def grid_edges(grid: Grid) -> Array:
@@ -82,10 +84,21 @@ class Hardware:
         """The source that is on, for every exposure."""
         return self.rig.to_phantom(..., self._sources[self.rig.exposures.source])
 
+    @cached_property
+    def _fixtures(self) -> Triangles:
+        return joined(map(shape_mesh, self.rig.fixtures))
+
+    def fixtures(self, exposure: int) -> Triangles:
+        return self._fixtures._replace(vertices=self._moved(exposure, self._fixtures.vertices))
+
+    def with_it(self, exposure: int) -> Array:
+        """The exposures by all sources that fire together with this one's."""
+        return self.rig.shots.exposures[self.rig.shots.of_exposure[exposure]]
+
     def pixel_centers(self, exposure: int) -> Array:
         return self._moved(exposure, self._pixels[0])
 
-    def pixel_faces(self, exposure: int) -> Mesh:
+    def pixel_faces(self, exposure: int) -> Triangles:
         centers, across, upward = self._pixels
         corners = [centers + (a * across + b * upward) / 2 for a, b in ((-1, -1), (1, -1), (1, 1), (-1, 1))]
         return quadrangles(self._moved(exposure, np.stack(corners, axis=1)))
@@ -102,7 +115,7 @@ class Hardware:
         outer = count[which.ravel()] == 1  # an edge that two openings share lies inside the beam
         return self._lines(exposure, (edges[outer] if outer.any() else edges).reshape(-1, 3)).reshape(-1, 2, 2, 3)
 
-    def beam(self, exposure: int) -> Mesh:
+    def beam(self, exposure: int) -> Triangles:
         """The sides of the beam."""
         return quadrangles(self._outlines(exposure).reshape(-1, 4, 3)[:, [0, 1, 3, 2]])
 

@@ -67,5 +67,7 @@ def row_layer(row: Row, page: Page) -> tuple[Layer, dict[str, int]]:
 def _place(scanner: Scanner, reading: Reading) -> rows.Reading:
     detector, axes = scanner.detector(reading.detector), scanner.reading_axes(reading.detector)
     flat = np.ravel_multi_index([reading.place[dim] for dim in axes], [len(values) for values, _ in axes.values()])
-    shape = len(scanner.exposures.beam), detector.layout.count, detector.chain.channel_count
-    return rows.Reading(detector, *map(int, np.unravel_index(flat, shape)))
+    shape = len(scanner.shots.pattern), detector.layout.count, detector.chain.channel_count
+    shot, pixel, channel = map(int, np.unravel_index(flat, shape))
+    each = [rows.Reading(detector, int(exposure), pixel, channel) for exposure in scanner.shots.exposures[shot]]
+    return next((one for one in each[1:] if rows.is_lit(scanner, one)), each[0])

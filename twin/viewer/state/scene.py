@@ -21,6 +21,7 @@ from twin.viewer.state import geometry, images
 from twin.viewer.state.pages import MILLIMETRES, Axis, Layer, Page, space_axes
 
 _SOURCE, _BEAM, _COLLIMATOR, _GRID = "#ff4d4d", "#ffc933", "#ffffff", "#8a8f98"
+_FIXTURE = "#d9864a"
 _DETECTORS = ("#33b5ff", "#66e08a", "#c792ff")
 EVENT_COLOURS = {
     "emission": "#b39324",
@@ -86,6 +87,12 @@ def scene_page(exhibit: Exhibit, _: str = "") -> ScenePage:
         _layer("points", "pixel centres", data, **_dot_style(shades, width, 4)),
         _layer("points", "sources", data, **_dot_style("#b35959", 6 * width, 6)),
     ]
+    if rig.fixtures:
+        glow = {"shading": "none", "opacity": 0.2, "blending": "additive"}  # so that a housing hides nothing
+        layers.append(
+            _layer("surface", "fixtures", data, colormap={"name": "fixtures", "colors": [_FIXTURE] * 2}, **glow)
+        )
+        legend["fixtures"] = _FIXTURE
     if transport is not None and transport.tracks is not None:
         layers += track_layers(transport.tracks, transport.phantom, width)
         legend |= {
@@ -155,10 +162,11 @@ def track_layers(tracks: xr.Dataset, phantom: Phantom, width: float) -> list[Lay
 
 
 def _moving(hardware: geometry.Hardware, exposure: int) -> dict[str, Any]:
-    return {
-        "beam": _surface(hardware.beam(exposure)),
-        "rays": _vectors(hardware.rays(exposure)),
-        "collimators": _vectors(hardware.collimators(exposure)),
+    firing = hardware.with_it(exposure)
+    return ({"fixtures": _surface(hardware.fixtures(exposure))} if hardware.rig.fixtures else {}) | {
+        "beam": _surface(geometry.joined(map(hardware.beam, firing))),
+        "rays": _vectors(np.concatenate([hardware.rays(each) for each in firing])),
+        "collimators": _vectors(np.concatenate([hardware.collimators(each) for each in firing])),
         "detector pixels": _surface(hardware.pixel_faces(exposure)),
         "pixel centres": hardware.pixel_centers(exposure)[:, ::-1],
         "sources": hardware.sources(exposure)[:, ::-1],
@@ -210,7 +218,7 @@ def _dot_style(colour: Any, size: float, least_on_screen: int) -> dict[str, Any]
     }
 
 
-def _surface(mesh: geometry.Mesh) -> tuple[Array, Array]:
+def _surface(mesh: geometry.Triangles) -> tuple[Array, Array]:
     return mesh.vertices[:, ::-1], mesh.faces
 
 
