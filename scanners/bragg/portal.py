@@ -12,7 +12,7 @@ from scanners.bragg.blind import VenetianBlind
 from twin.kit import Array, Rig, warn
 
 _ALIGNED = 1e-6
-_ACROSS = (np.arange(8) + 0.5) / 8 - 0.5  # a fan's thickness or a pixel's height, of which a jaw may cover part
+_ACROSS = (np.arange(8) + 0.5) / 8 - 0.5  # a fan's thickness or a pixel's face, of which a jaw may cover part
 
 
 def _refuse(cause: str) -> NoReturn:
@@ -159,8 +159,9 @@ class Portal:
     def past_hardware_out(self, line: float, x: Array, y: Any, energies: Array) -> Array:
         """What they pass on to each column of a line's row, times what a slant adds: (points, columns, energies)."""
         heights = self.blind.height(line, self.pixel_y) + _ACROSS[:, None] * self.pixel_height
+        spots = self.pixel_x + _ACROSS[np.arange(0, 24, 3) % 8, None] * self.pixel_width
         starts = np.stack(np.broadcast_arrays(x, y, 0.0), axis=-1)[:, None, None]
-        ends = np.stack(np.broadcast_arrays(self.pixel_x, self.pixel_y, heights), axis=-1)
+        ends = np.stack(np.broadcast_arrays(spots, self.pixel_y, heights), axis=-1)
         passing = self._past_fixtures(starts, ends, energies)
         if self.detector.chain.has_depth:
             secants = 1 / self.outgoing(x, y)[1]

@@ -46,7 +46,9 @@ class Found(NamedTuple):
     """Arrays (pixels, 1 + exposures, …). The first is without the phantom."""
 
     tallies: Array
-    jumps: Array  # the largest gap between the rays' values, over the root of their mean. Without the phantom, over it
+    # Of the share that each ray passes at a typical energy; without the phantom, of its part of the reading.
+    jumps: Array  # the largest gap, over the root of the highest value, so that it counts as it does beside noise
+    means: Array  # without the phantom, 1/(the number of rays that count)
 
 
 @inline
@@ -78,13 +80,13 @@ def _add_transmitted(photons: Array, scale: float, rates: Array, paths: Array, d
 
 @helper
 def _largest_gap(values: Array, weights: Array, count: int, cells: Array) -> tuple[float, float]:
-    """Between neighbours in size, with each value as far from the mean as its weight makes it count; and that mean.
+    """As in `Found`, with each value as far from the mean as its weight makes it count; and that mean.
 
     The largest gap is never inside one of as many equal cells as there are values, so they need no sorting.
     """
-    mean, low, high = 0.0, np.inf, -np.inf
+    mean, most, low, high = 0.0, 1e-300, np.inf, -np.inf
     for at in range(count):
-        mean += weights[at] * values[at]
+        mean, most = mean + weights[at] * values[at], max(most, values[at])
     for at in range(count):
         values[at] = (values[at] - mean) * weights[at] * count
         low, high, cells[0, at], cells[1, at] = min(low, values[at]), max(high, values[at]), np.inf, -np.inf
@@ -97,7 +99,7 @@ def _largest_gap(values: Array, weights: Array, count: int, cells: Array) -> tup
     for cell in range(count):
         if cells[0, cell] < np.inf:
             gap, low = max(gap, cells[0, cell] - low), cells[1, cell]
-    return gap, mean
+    return gap / math.sqrt(most), mean
 
 
 @helper
@@ -186,7 +188,9 @@ def transmit(
             weights[ray], whole = weight, whole + weight
         for ray in range(rays):
             values[ray] = weights[ray] / (bundles.nominal[ray] * whole + 1e-300)
-        found.jumps[lit, 0] = _largest_gap(values, bundles.nominal, rays, cells)[0]
+        found.jumps[lit, 0], found.means[lit, 0] = _largest_gap(values, bundles.nominal, rays, cells)[0], 0.0
+        for ray in range(rays):
+            found.means[lit, 0] += (weights[ray] / (whole + 1e-300)) ** 2
         count = _thinned(weights, sparing and views > 0, live, boosts)
         for at in range(count):
             for energy in range(energies):
@@ -213,5 +217,17 @@ def transmit(
                 _add_transmitted(arriving, passing * math.exp(optical), attenuation, mean, depth, through)
             for at in range(count if optical < 0.0 else 0):
                 _add_transmitted(spectra[live[at]], boosts[at], attenuation, paths[at], depth, through)
-            found.jumps[lit, 1 + view] = gap / math.sqrt(passing + 1e-300)
+            found.jumps[lit, 1 + view], found.means[lit, 1 + view] = gap, passing
             _read(through, gains, response, layer_of_column, found.tallies[lit, 1 + view])
+
+
+@kernel
+def enter(found: Array, in_air: Array, pixels: Array, wanted: Array, out: Array) -> None:
+    """Set out[exposure, pixel] to the pixel's tallies in air, times the share of them that its rays have found."""
+    for view in range(wanted.shape[1]):
+        for lit in range(len(pixels)):
+            for column in range(found.shape[2] if wanted[lit, view] else 0):
+                whole = found[lit, 0, column]
+                out[view, pixels[lit], column] = (
+                    found[lit, 1 + view, column] / whole * in_air[lit, column] if whole else 0.0
+                )

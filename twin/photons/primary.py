@@ -26,6 +26,7 @@ from twin.scene.phantom import Phantom
 _NOTHING = Phantom(())
 _FEWEST, _FEWEST_IN_MOTION, _MOST_INSTANTS = 4, 16, 256
 _UNLIKE = 0.25  # the share by which a pixel's rays may miss its reading in air, and still stand for it
+_ONE_RAYS_PART = 0.35  # of a reading, above which too few rays make it
 _KEPT_RAYS = 2**22
 
 
@@ -75,27 +76,28 @@ class DirectPhotons:
             out[:, :, air.pixels] = air.tallies
             return out
         wanted, hidden, plan = np.ones((len(air.pixels), len(exposures)), bool), [], None
+        means = np.zeros(wanted.shape, np.float32)
         for rays in levels_from(self._fewest) if self._adapts else [self._fewest]:
             jumps, unusable = np.zeros(wanted.shape, np.float32), np.zeros(len(wanted), bool)
             poses = self._poses(exposures, rays)
             for own, bundles in self._bundles(beam, air.pixels, np.flatnonzero(wanted.any(axis=1)), rays):
-                lit, views = np.nonzero(chosen := wanted[own])
+                chosen, passing = wanted[own], 0.0
                 for tallies, phantom in zip(out, self.phantoms, strict=True):
                     found = self._traced(beam, phantom, bundles, chosen, poses)
-                    passed = found.tallies[:, 1:] * ratio(air.tallies[own], found.tallies[:, 0])[:, None]
-                    tallies[views, bundles.pixels[lit]] = passed[lit, views]
-                    jumps[own] = np.maximum(jumps[own], found.jumps[:, 1:])
+                    _primary.enter(found.tallies, air.tallies[own], bundles.pixels, chosen, tallies)
+                    jumps[own], passing = np.maximum(jumps[own], found.jumps[:, 1:]), passing + found.means[:, 1:]
+                means[own] = np.where(chosen, passing / len(out), means[own])
                 ours, theirs = found.tallies[:, 0].sum(axis=1), air.tallies[own].sum(axis=1)
-                unusable[own] = (np.abs(ours - theirs) > _UNLIKE * theirs) | (found.jumps[:, 0] > rays / 3)
+                unusable[own] = (np.abs(ours - theirs) > _UNLIKE * theirs) | (found.means[:, 0] > _ONE_RAYS_PART)
                 if self._adapts and rays == self._fewest:
                     hidden += [(own, *each.hidden(bundles, poses)) for each in self._thin_shapes(beam, bundles, poses)]
             wires = np.zeros_like(wanted)
             for own, contrast, enough, wire in hidden:
                 jumps[own] = np.maximum(jumps[own], contrast * (rays < enough))
                 wires[own] |= wire & (rays < enough)
-            if self._adapts:
+            if self._adapts and rays < MOST_RAYS:
                 plan = plan or self._plan(air.pixels, exposures)
-                wanted &= plan.further(jumps, wanted, rays, wires) | (unusable & (rays < air.rays))[:, None]
+                wanted &= plan.further(jumps, means, wanted, rays, wires) | (unusable & (rays < air.rays))[:, None]
                 if not wanted.any():
                     break
         return out
@@ -117,9 +119,7 @@ class DirectPhotons:
             first = max(first, affordable_rays(rig, len(pixels), MOST_RAYS if rig.obstacles.fixed else 64))
         tallies = np.zeros((len(pixels), len(self._spectral_tables(beam, _NOTHING).response)))
         shares, taken, wanted = np.zeros(len(pixels)), np.zeros(len(pixels), int), np.ones((len(pixels), 1), bool)
-        plan = Refinement(
-            self.detector, pixels, np.array(budgets(len(pixels), len(rig.exposures.beam_source), first)), 1
-        )
+        plan = None
         for rays in levels_from(first) if self._adapts else [first]:
             jumps = np.zeros(wanted.shape, np.float32)
             for own, bundles in self._bundles(beam, pixels, np.flatnonzero(wanted), rays, keep=False):
@@ -129,7 +129,13 @@ class DirectPhotons:
             bright = tallies.sum(axis=1, keepdims=True)
             # An even slope costs a pixel's rays next to nothing, and the hardware has no faint edges.
             jumps *= np.sqrt(ratio(bright, bright.max(initial=0))) * (jumps > 0.01)
-            if not self._adapts or not (wanted := wanted & plan.further(jumps, wanted, rays)).any():
+            means = ratio(passing := ratio(bright, shares[:, None]), passing.max(initial=0)) * bool(rig.obstacles.fixed)
+            if not (self._adapts and rays < MOST_RAYS and (jumps.any() or means.any())):
+                break
+            plan = plan or Refinement(
+                self.detector, pixels, np.array(budgets(len(pixels), len(rig.exposures.beam_source), first)), 1
+            )
+            if not (wanted := wanted & plan.further(jumps, means.astype(np.float32), wanted, rays)).any():
                 break
         lit = is_lit(shares)
         return self._air.setdefault(beam, _InAir(pixels[lit], tallies[lit], taken[lit]))
@@ -174,7 +180,7 @@ class DirectPhotons:
 
     def _traced(self, beam: int, phantom: Phantom, bundles: Bundles, wanted: Array, poses: Array) -> Found:
         spectral, shape = self._spectral_tables(beam, phantom), (len(wanted), 1 + wanted.shape[1])
-        found = Found(np.zeros((*shape, len(spectral.response))), np.zeros(shape, np.float32))
+        found = Found(np.zeros((*shape, len(spectral.response))), *np.zeros((2, *shape), np.float32))
         arguments = wanted, poses, phantom.solids, spectral, *self.detector.chain.acceptance_tables, self._adapts, found
         grain = 1 + 1024 // (shape[1] * bundles.shares.shape[1])
         in_parallel(_primary.transmit, len(wanted), bundles, *arguments, grain=grain)

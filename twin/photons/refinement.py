@@ -5,12 +5,14 @@ says what its mean may be off by: about that jump over their number. In an even 
 an edge it stays. A pixel also answers for its neighbours' jumps, since their edge may cut a corner that no ray met.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
 
 from twin.base.arrays import Array
+from twin.base.kernels import in_parallel, kernel
 from twin.hardware.detectors.detector import Detector
 from twin.hardware.sources.source import Source
 from twin.photons.lighting import MOST_RAYS
@@ -32,8 +34,8 @@ def budgets(pixels: int, exposures: int, first: int) -> tuple[float, float]:
     The first allows several edges across the lit pixels in a scan of any size. A small scan can afford to follow the
     faintest jumps too.
     """
-    spare = max(min(1e6 / exposures, 48 * pixels) - first * pixels, 2 * pixels, min(2e5 / exposures, 1e4))
-    return 16 * pixels + 8 * MOST_RAYS * pixels**0.5 + 1e6 / exposures, spare
+    spare = max(min(6e5 / exposures, 32 * pixels) - first * pixels, pixels, min(6e4 / exposures, 1e4))
+    return 16 * pixels + 8 * MOST_RAYS * pixels**0.5 + 2e5 / exposures, spare
 
 
 def spot_reach(source: Source, detector: Detector, phantoms: Sequence[Phantom], poses: Array) -> int:
@@ -53,35 +55,56 @@ class Refinement:
 
     def __init__(self, detector: Detector, pixels: Array, budgets: Array, reach: int) -> None:
         """budgets: for these exposures together. reach: how many pixels a jump of the first level is passed on."""
-        self._shape, self._pixels, self._reach = detector.layout.cell.shape, pixels, reach
-        (self._for_edges, self._spare), self._before = budgets, np.zeros((1, 1))
+        (self._for_edges, self._spare), self._reach, self._before = budgets, reach, np.zeros((1, 1))
+        self._places = np.zeros((0, 2), int)
+        if detector.chain.has_neighbours and len(pixels):
+            self._places = np.column_stack(np.divmod(pixels, detector.layout.cell.shape[1]))
+            self._places -= self._places.min(axis=0)
+        self._lit = np.full(self._places.max(axis=0, initial=0) + 1, -1)
+        self._lit[*self._places.T] = np.arange(len(self._places))
 
-    def further(self, jumps: Array, active: Array, rays: int, wires: Array | None = None) -> Array:
-        """Which of the active pixels, which have just had so many rays, go on. `wires` marks those that may hide one."""
-        if rays >= MOST_RAYS or not jumps.any():
-            return np.zeros_like(active)
-        before, self._before = np.broadcast_to(self._before, jumps.shape), self._around(jumps)
-        where = np.nonzero(active & (self._before > _ENOUGH * rays))
-        own, around = jumps[where], self._before[where]
-        edge = (around > _STARK) & (around > _STAYS * np.minimum(before[where], 1))
+    def further(self, jumps: Array, means: Array, active: Array, rays: int, wires: Array | None = None) -> Array:
+        """Which of the active pixels go on, after so many rays. `wires` marks those that may hide one."""
+        before, self._before = np.broadcast_to(self._before, jumps.shape), self._around(jumps, means, active, rays)
+        where = np.flatnonzero(active & (self._before > _ENOUGH * rays))
+        own, around = jumps.flat[where], self._before.flat[where]
+        edge = (around > _STARK) & (around > _STAYS * np.minimum(before.flat[where], 1))
         sizes = np.minimum(np.maximum(own, around * np.where(edge, 1, _FROM_NEIGHBOURS)), 1)
-        edge, chosen = edge if wires is None else edge | wires[where], np.zeros(len(own), bool)
+        edge, chosen = edge if wires is None else edge | wires.flat[where], np.zeros(len(own), bool)
         chosen[edge], self._for_edges = _afforded(sizes[edge], self._for_edges, rays)
         rest = ~chosen & (sizes > _ENOUGH * rays)
         chosen[rest], self._spare = _afforded(sizes[rest], self._spare, rays)
         found = np.zeros_like(active)
-        found[where] = chosen
+        found.flat[where] = chosen
         return found
 
-    def _around(self, jumps: Array) -> Array:
-        reach, self._reach = self._reach, 1
-        if self._shape == (1, 1):
-            return jumps
-        rows, columns = (each - each.min() for each in np.divmod(self._pixels, self._shape[1]))
-        images = np.zeros((rows.max() + 1, columns.max() + 1, jumps.shape[1]), jumps.dtype)
-        images[rows, columns] = jumps
-        sizes = [min(2 * reach + 1, 2 * count - 1) for count in images.shape[:2]]
-        return ndimage.maximum_filter(images, (*sizes, 1))[rows, columns]
+    def _around(self, jumps: Array, means: Array, active: Array, rays: int) -> Array:
+        """The largest jump near each pixel. More rays reach further into a spot's tail, and so need less of that."""
+        reach, self._reach, around = self._reach, (2 * self._reach + 1) // 3, jumps.copy()
+        in_parallel(
+            _with_neighbours, len(self._places), self._lit, self._places, jumps, means, active, rays, around, grain=4096
+        )
+        if reach > 1 and len(self._places):
+            images = np.zeros((*self._lit.shape, jumps.shape[1]), jumps.dtype)
+            images[*self._places.T] = around
+            sizes = [min(2 * reach - 1, 2 * count - 1) for count in self._lit.shape]
+            around = ndimage.maximum_filter(images, (*sizes, 1))[*self._places.T]
+        return around
+
+
+@kernel
+def _with_neighbours(
+    start: int, stop: int, lit: Array, places: Array, jumps: Array, means: Array, active: Array, rays: int, out: Array
+) -> None:
+    """A jump may also lie between two pixels' rays. Then their means differ by more than their slopes explain."""
+    for own in range(start, stop):
+        for row in range(max(places[own, 0] - 1, 0), min(places[own, 0] + 2, lit.shape[0])):
+            for column in range(max(places[own, 1] - 1, 0), min(places[own, 1] + 2, lit.shape[1])):
+                other = lit[row, column]
+                for view in range(jumps.shape[1] if other >= 0 else 0):
+                    jump, one, two = max(jumps[own, view], jumps[other, view]), means[own, view], means[other, view]
+                    between = abs(one - two) / math.sqrt(max(one, two) + 1e-30) - 1.5 * rays * jump
+                    out[own, view] = max(out[own, view], jump, between * active[other, view])
 
 
 def _afforded(jumps: Array, budget: float, rays: int) -> tuple[Array, float]:

@@ -184,7 +184,7 @@ def test_the_bragg_transform_sees_through_fixtures():
     bare = scanners.bragg_scatter(sources=2, columns=12).with_changes({"model.q_max": 0.6, "model.q_count": 40})
     window, post = (
         twin.Box(material="pmma", size=(900, 0.5, 200), center=(0, 380, 0)),
-        twin.Box(material="Pb", size=(50, 5, 200), center=(-25, 405, 0)),
+        twin.Box(material="Pb", size=(50, 5, 200), center=(-50, 405, 0)),
     )
     wisp = twin.Phantom([twin.Box(material=twin.Material("water", 1e-6), size=(50, 16, 9), center=(-25, 0, 0))])
     image, both = (
@@ -216,7 +216,9 @@ def test_air_kerma_from_any_direction_behind_a_shield():
     found = twin.Prediction(scanner, NOTHING, carlo(100)).air_kerma(points)
     np.testing.assert_allclose(found.value, open_air, rtol=0.01)
     shielded = twin.Prediction(with_fixtures(scanner, wall), NOTHING, carlo(20_000)).air_kerma(points[0])
-    assert 1 < shielded.value / (open_air * np.exp(-0.5 * wall.material.attenuation(60))) < 1.1
+    # Photons that are only scattered may still arrive, and those that are absorbed cannot.
+    depths = (0.5 * wall.material.attenuation(60, process) for process in ("total", "photoelectric"))
+    assert 1.1 * np.exp(-next(depths)) < shielded.value / open_air < np.exp(-next(depths))
 
 
 def test_air_kerma_of_scatter_against_the_cross_section():
