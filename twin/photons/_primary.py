@@ -7,12 +7,14 @@ import numpy as np
 
 from twin.base import simd
 from twin.base.arrays import Array
-from twin.base.kernels import helper, index, inline, kernel
+from twin.base.kernels import helper, index, inline, kernel, lean
 from twin.hardware.detectors._acceptance import accepted
 from twin.hardware.detectors._slant import gain
-from twin.scene._solids import Solids, Triple, path_lengths, point_under, vector_under, workspace
+from twin.photons._pooling import Pools, add_passing, add_pooled, set_depth
+from twin.scene._many_rays import ROW, Paths, Room, trace
+from twin.scene._solids import Solids, Triple, point_under, vector_under
 
-_ALIKE = 0.1  # the range of optical depth, for soft photons, up to which a pixel's rays share one sum over energy
+_ONE_SPECTRUM = 0.02  # the range of the filters' optical depth, for soft photons, up to which a pixel's rays share it
 
 
 class Spectral(NamedTuple):
@@ -23,6 +25,7 @@ class Spectral(NamedTuple):
     walls: Array  # attenuation coefficients, like the next
     materials: Array  # (materials, energies), less the world's, which they take the place of
     guides: Array  # (2, materials): those at a typical energy, and at a soft one
+    filter_guides: Array  # (2, terms)
     response: Array  # (columns, energies)
     worth: Array  # of a photon, in all channels together
     slant: Array  # `DetectionChain.slant_tables`
@@ -51,6 +54,39 @@ class Found(NamedTuple):
     means: Array  # without the phantom, 1/(the number of rays that count)
 
 
+class Pixel(NamedTuple):
+    """One thread's room for the pixel in hand. The first arrays go by its rays that are traced."""
+
+    live: Array  # their places among all its rays
+    instant: Array
+    weights: Array
+    boosts: Array
+    values: Array
+    cells: Array
+    rays: Array  # start, heading and length
+    spectra: Array
+    depths: Array  # as `_depths` sets them, for the rays of the exposures that are `waiting`
+    waiting: Array
+    filtered: Array
+    gains: Array
+    arriving: Array
+    through: Array
+    depth: Array
+
+    @staticmethod
+    def empty(rays: int, spectral: Spectral) -> "Pixel":
+        energies = len(spectral.photons)
+        return Pixel(
+            *np.empty((2, rays), np.int64),
+            *np.empty((3, rays)),
+            *(np.empty(shape) for shape in ((2, rays), (rays, 7), (rays, energies), (3, rays + ROW))),
+            np.empty(ROW, np.int64),
+            np.empty(len(spectral.filters)),
+            np.ones((max(len(spectral.slant), 1), energies)),
+            *np.empty((3, energies)),
+        )  # type: ignore[call-arg]
+
+
 @inline
 def _ray(bundles: Bundles, lit: int, ray: int) -> tuple[Triple, Triple, float]:
     starts, ends = bundles.starts, bundles.ends
@@ -61,21 +97,12 @@ def _ray(bundles: Bundles, lit: int, ray: int) -> tuple[Triple, Triple, float]:
 
 
 @helper
-def _add_transmitted(photons: Array, scale: float, rates: Array, paths: Array, depth: Array, out: Array) -> None:
-    clear = True
+def _add_filtered(photons: Array, scale: float, rates: Array, paths: Array, depth: Array, out: Array) -> None:
+    depth[:] = 0.0
     for term in range(len(paths)):
-        if paths[term] != 0.0:
-            for energy in range(len(depth)):
-                depth[energy] = (0.0 if clear else depth[energy]) - paths[term] * rates[term, energy]
-            clear = False
-    if clear:
-        for energy in range(len(depth)):
-            out[energy] += photons[energy] * scale
-    else:
-        for energy in range(len(depth)):
-            out[energy] += (
-                photons[energy] * scale * simd.exp(min(depth[energy], 600.0))
-            )  # a vacuum in air has a negative depth
+        for energy in range(len(depth) if paths[term] else 0):
+            depth[energy] += paths[term] * rates[term, energy]
+    add_passing(photons, scale, depth, out)
 
 
 @helper
@@ -126,19 +153,75 @@ def _thinned(weights: Array, thinning: bool, live: Array, boosts: Array) -> int:
 
 
 @helper
-def _pooled(paths: Array, weights: Array, count: int, guides: Array, mean: Array) -> float:
-    """Set the `mean` paths, and return their optical depth; or −1 if the rays differ too much to go by them."""
-    spread = depth = 0.0
-    for material in range(len(mean)):
-        low, high, mean[material] = np.inf, 0.0, 0.0
-        for at in range(count):
-            path = paths[at, material]
-            low, high, mean[material] = min(low, path), max(high, path), mean[material] + weights[at] * path
-        spread, depth = spread + (high - low) * abs(guides[1, material]), depth + mean[material] * guides[0, material]
-    return depth if spread < _ALIKE and depth < 100.0 else -1.0
+def _one_spectrum(spectral: Spectral, bundles: Bundles, lit: int, mean: Array, weights: Array) -> bool:
+    """Whether the rays' filters are alike. If so, set their `mean` paths, and each ray's photons behind those."""
+    shares, paths, guides = bundles.shares[lit], bundles.filtered[lit], spectral.filter_guides
+    spread, whole = 0.0, shares.sum() + 1e-300
+    weights[:] = 0.0
+    for term in range(len(mean)):
+        low, high, total = np.inf, -np.inf, 0.0
+        for ray in range(len(shares)):
+            if shares[ray] > 0.0:
+                path = paths[ray, term]
+                low, high, total = min(low, path), max(high, path), total + shares[ray] * path
+        spread, mean[term] = spread + max(high - low, 0.0) * guides[1, term], total / whole
+        for ray in range(len(shares)):
+            weights[ray] += (mean[term] - paths[ray, term]) * guides[0, term]
+    for ray in range(len(shares)):
+        weights[ray] = shares[ray] * simd.exp(min(weights[ray], 1.0)) if shares[ray] > 0.0 else 0.0
+    return spread < _ONE_SPECTRUM
 
 
 @helper
+def _each_spectrum(
+    spectral: Spectral,
+    bundles: Bundles,
+    lit: int,
+    axes: Array,
+    plates: Array,
+    depth: Array,
+    spectra: Array,
+    weights: Array,
+) -> None:
+    """Set each ray's photons, and their worth."""
+    spectra[:], weights[:] = 0.0, 0.0
+    for ray in range(len(weights)):
+        share = bundles.shares[lit, ray]
+        if share > 0.0:
+            _add_filtered(spectral.photons, share, spectral.filters, bundles.filtered[lit, ray], depth, spectra[ray])
+            x, y, z = _ray(bundles, lit, ray)[1]
+            pixel, weight = bundles.pixels[lit], 0.0
+            for energy in range(len(depth) if plates[0, 0] or plates[1, 0] else 0):
+                spectra[ray, energy] *= accepted(axes, pixel, plates, -x, -y, -z, spectral.walls[energy])
+            for energy in range(len(depth)):
+                weight += spectra[ray, energy] * spectral.worth[energy]
+            weights[ray] = weight
+
+
+@inline
+def _place(own: Array, instants: Array, count: int, poses: Array, first_pose: int, rays: Array, first: int) -> None:
+    """Move a pixel's `own` rays into the phantom's frame."""
+    for at in range(count):
+        pose, to = index(first_pose + instants[at]), index(first + at)
+        rays[0, to], rays[1, to], rays[2, to] = point_under(poses, pose, (own[at, 0], own[at, 1], own[at, 2]))
+        rays[3, to], rays[4, to], rays[5, to] = vector_under(poses, pose, (own[at, 3], own[at, 4], own[at, 5]))
+        rays[6, to] = own[at, 6]
+
+
+@inline
+def _depths(paths: Paths, count: int, guides: Array, out: Array) -> None:
+    """Each ray's optical depth at the typical and at the soft energy, and the share that it passes at the first."""
+    for at in range(count):
+        typical = soft = 0.0
+        for path in range(paths.counts[at]):
+            material, length = index(paths.materials[at, path]), paths.lengths[at, path]
+            typical, soft = typical + length * guides[0, material], soft + length * guides[1, material]
+        out[0, at], out[1, at] = typical, soft
+    for at in range(count):
+        out[2, at] = simd.exp(-out[0, at])
+
+
+@inline
 def _read(photons: Array, gains: Array, response: Array, layer_of_column: Array, out: Array) -> None:
     for column in range(len(response)):
         total, layer = 0.0, layer_of_column[column]
@@ -147,7 +230,43 @@ def _read(photons: Array, gains: Array, response: Array, layer_of_column: Array,
         out[column] = total
 
 
-@kernel
+@inline
+def _prepare(
+    bundles: Bundles, lit: int, spectral: Spectral, axes: Array, plates: Array, sparing: bool, own: Pixel, found: Found
+) -> tuple[int, bool]:
+    """Fill `own`, and `found` without the phantom. Returns how many rays to trace, and if they share a spectrum."""
+    weights, arriving, in_air = own.weights, own.arriving, found.jumps.shape[1] == 1
+    shared = (
+        sparing and not (plates[0, 0] or plates[1, 0]) and _one_spectrum(spectral, bundles, lit, own.filtered, weights)
+    )
+    if not shared:
+        _each_spectrum(spectral, bundles, lit, axes, plates, own.depth, own.spectra, weights)
+    whole, squares, arriving[:] = weights.sum(), 0.0, 0.0
+    for ray in range(len(weights)):
+        share = weights[ray] / (whole + 1e-300)
+        own.values[ray], squares = share / bundles.nominal[ray], squares + share * share
+    if in_air:
+        found.jumps[lit, 0] = _largest_gap(own.values, bundles.nominal, len(weights), own.cells)[0]
+    found.means[lit, 0], count = squares, _thinned(weights, sparing and not in_air, own.live, own.boosts)
+    if shared:
+        _add_filtered(spectral.photons, whole, spectral.filters, own.filtered, own.depth, arriving)
+    for at in range(0 if shared else count):
+        for energy in range(len(arriving)):
+            own.spectra[at, energy] = own.spectra[own.live[at], energy] * own.boosts[at]
+            arriving[energy] += own.spectra[at, energy]
+    for layer in range(len(spectral.slant)):
+        for energy in range(len(arriving)):
+            own.gains[layer, energy] = gain(spectral.slant, layer, energy, bundles.secants[lit])
+    _read(arriving, own.gains, spectral.response, spectral.layer_of_column, found.tallies[lit, 0])
+    for at in range(0 if in_air else count):
+        origin, heading, length = _ray(bundles, lit, own.live[at])
+        own.rays[at, 0], own.rays[at, 1], own.rays[at, 2] = origin
+        own.rays[at, 3], own.rays[at, 4], own.rays[at, 5] = heading
+        own.rays[at, 6], own.instant[at] = length, bundles.instant[own.live[at]]
+    return count, shared
+
+
+@lean
 def transmit(
     start: int,
     stop: int,
@@ -160,65 +279,57 @@ def transmit(
     plates: Array,
     sparing: bool,
     found: Found,
+    own: Pixel,
+    space: Room,
+    pool: Pools,
 ) -> None:
-    """Fill `found` where wanted[pixel, exposure]. `poses` holds those of each exposure's instants in turn.
+    """Fill `found`, which starts as zeros, where wanted[pixel, exposure]. `poses` has each exposure's instants in turn.
 
     If `sparing`, faint rays are thinned out, and rays that cross much the same matter are summed as one.
     """
-    photons, filters, walls, attenuation, guides, response, worth, slant, layer_of_column = spectral
-    energies, rays, views = len(photons), bundles.shares.shape[1], wanted.shape[1]
-    spectra, gains = np.empty((rays, energies)), np.ones((max(len(slant), 1), energies))
-    arriving, through, depth = np.empty(energies), np.empty(energies), np.empty(energies)
-    weights, boosts, values, cells = np.empty(rays), np.empty(rays), np.empty(rays), np.empty((2, rays))
-    paths, mean, live = np.empty((rays, len(attenuation))), np.empty(len(attenuation)), np.empty(rays, np.int64)
-    work, instants = workspace(solids), len(poses) // max(views, 1)
+    views, rates, depths, through = wanted.shape[1], spectral.materials, own.depths, own.through
+    instants = len(poses) // max(views, 1)
     for lit in range(start, stop):
-        spectra[:], arriving[:], whole = 0.0, 0.0, 0.0
-        for ray in range(rays):
-            weight = 0.0
-            if bundles.shares[lit, ray] > 0.0:
-                _add_transmitted(
-                    photons, bundles.shares[lit, ray], filters, bundles.filtered[lit, ray], depth, spectra[ray]
-                )
-                x, y, z = _ray(bundles, lit, ray)[1]
-                for energy in range(energies if plates[0, 0] or plates[1, 0] else 0):
-                    spectra[ray, energy] *= accepted(axes, bundles.pixels[lit], plates, -x, -y, -z, walls[energy])
-                for energy in range(energies):
-                    weight += spectra[ray, energy] * worth[energy]
-            weights[ray], whole = weight, whole + weight
-        for ray in range(rays):
-            values[ray] = weights[ray] / (bundles.nominal[ray] * whole + 1e-300)
-        found.jumps[lit, 0], found.means[lit, 0] = _largest_gap(values, bundles.nominal, rays, cells)[0], 0.0
-        for ray in range(rays):
-            found.means[lit, 0] += (weights[ray] / (whole + 1e-300)) ** 2
-        count = _thinned(weights, sparing and views > 0, live, boosts)
-        for at in range(count):
-            for energy in range(energies):
-                arriving[energy] += spectra[live[at], energy] * boosts[at]
-        for layer in range(len(slant)):
-            for energy in range(energies):
-                gains[layer, energy] = gain(slant, layer, energy, bundles.secants[lit])
-        _read(arriving, gains, response, layer_of_column, found.tallies[lit, 0])
-        for view in range(views):
-            if not wanted[lit, view]:
+        count, shared = _prepare(bundles, lit, spectral, axes, plates, sparing, own, found)
+        waiting = 0
+        for latest in range(views if count else 0):
+            if wanted[lit, latest]:
+                _place(own.rays, own.instant, count, poses, latest * instants, space.rays, waiting * count)
+                own.waiting[waiting], waiting = latest, waiting + 1
+            if not waiting or ((waiting + 1) * count <= ROW and latest < views - 1):
                 continue
-            for at in range(count):
-                origin, heading, length = _ray(bundles, lit, live[at])
-                pose = view * instants + bundles.instant[live[at]]
-                origin, heading = point_under(poses, pose, origin), vector_under(poses, pose, heading)
-                path_lengths(solids, origin, heading, length, work, paths[at])
-                optical = 0.0
-                for material in range(len(mean)):
-                    optical += paths[at, material] * guides[0, material]
-                values[at] = simd.exp(-optical)
-            gap, passing = _largest_gap(values, weights, count, cells)
-            through[:], optical = 0.0, _pooled(paths, weights, count, guides, mean) if sparing and count else -1.0
-            if optical >= 0.0:
-                _add_transmitted(arriving, passing * math.exp(optical), attenuation, mean, depth, through)
-            for at in range(count if optical < 0.0 else 0):
-                _add_transmitted(spectra[live[at]], boosts[at], attenuation, paths[at], depth, through)
-            found.jumps[lit, 1 + view], found.means[lit, 1 + view] = gap, passing
-            _read(through, gains, response, layer_of_column, found.tallies[lit, 1 + view])
+            trace(solids, waiting * count, space)
+            _depths(space.paths, waiting * count, spectral.guides, depths)
+            for turn in range(waiting):
+                view, first, clear = 1 + own.waiting[turn], turn * count, True
+                for at in range(count):
+                    own.values[at], clear = depths[2, index(first + at)], clear & (depths[1, index(first + at)] == 0.0)
+                if clear:
+                    found.means[lit, view] = 1.0
+                    for column in range(found.tallies.shape[2]):
+                        found.tallies[lit, view, column] = found.tallies[lit, 0, column]
+                    continue
+                found.jumps[lit, view], found.means[lit, view] = _largest_gap(own.values, own.weights, count, own.cells)
+                through[:] = 0.0
+                if sparing:
+                    add_pooled(
+                        pool,
+                        space.paths,
+                        depths,
+                        first,
+                        count,
+                        own.weights,
+                        shared,
+                        own.arriving,
+                        own.spectra,
+                        rates,
+                        through,
+                    )
+                for at in range(0 if sparing else count):
+                    set_depth(space.paths, first + at, 1.0, rates, own.depth)
+                    add_passing(own.spectra[at], 1.0, own.depth, through)
+                _read(through, own.gains, spectral.response, spectral.layer_of_column, found.tallies[lit, view])
+            waiting = 0
 
 
 @kernel

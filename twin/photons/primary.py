@@ -15,12 +15,15 @@ from twin.base.arrays import Array, ratio, unit
 from twin.base.kernels import in_parallel
 from twin.hardware.detectors.detector import Detector
 from twin.hardware.rig import Rig
+from twin.hardware.sources.source import Source
 from twin.photons import _primary
-from twin.photons._primary import Bundles, Found, Spectral
+from twin.photons._pooling import Pools
+from twin.photons._primary import Bundles, Found, Pixel, Spectral
 from twin.photons.lighting import AT_A_TIME, MOST_RAYS, affordable_rays, is_lit, maybe_lit, rays_to
 from twin.photons.ray_patterns import INSTANT, SHARE, ray_pattern
 from twin.photons.refinement import Refinement, budgets, levels_from, spot_reach
 from twin.photons.thin_shapes import ThinShapes
+from twin.scene._many_rays import ROW, Room
 from twin.scene.phantom import Phantom
 
 _NOTHING = Phantom(())
@@ -182,8 +185,17 @@ class DirectPhotons:
         spectral, shape = self._spectral_tables(beam, phantom), (len(wanted), 1 + wanted.shape[1])
         found = Found(np.zeros((*shape, len(spectral.response))), *np.zeros((2, *shape), np.float32))
         arguments = wanted, poses, phantom.solids, spectral, *self.detector.chain.acceptance_tables, self._adapts, found
-        grain = 1 + 1024 // (shape[1] * bundles.shares.shape[1])
-        in_parallel(_primary.transmit, len(wanted), bundles, *arguments, grain=grain)
+        rays, (materials, energies) = bundles.shares.shape[1], spectral.materials.shape
+
+        def piece(start: int, stop: int) -> None:
+            rooms = (
+                Pixel.empty(rays, spectral),
+                Room.empty(phantom.solids, rays + ROW, materials),
+                Pools.empty(rays, materials, energies),
+            )
+            _primary.transmit(start, stop, bundles, *arguments, *rooms)
+
+        in_parallel(piece, len(wanted), grain=1 + 16384 // (shape[1] * rays))
         return found
 
     def _thin_shapes(self, beam: int, bundles: Bundles, poses: Array) -> list[ThinShapes]:
@@ -196,27 +208,29 @@ class DirectPhotons:
 
     def _spectral_tables(self, beam: int, phantom: Phantom) -> Spectral:
         if (key := (int(self.rig.exposures.beam_source[beam]), phantom)) not in self._spectral:
-            source, chain = self.rig.sources[key[0]], self.detector.chain
-            energies, response = (
-                source.spectrum.energies,
-                np.ascontiguousarray(chain.tally_matrix(source.spectrum.energies).T),
-            )
-            world, *obstacles = self.rig.obstacles.attenuation(energies)
-            materials = np.array([world, *(each.attenuation(energies) for each in phantom.materials)]) - world
-            worth = response[: chain.channel_count].sum(axis=0)
-            worth = worth + 1e-9 * worth.max()  # pulses that no bin counts still take a counter's time
-            below = np.cumsum(source.photons_before_shading * worth)
-            self._spectral[key] = Spectral(
-                source.photons_before_shading,
-                np.array([*source.shading.rates, *obstacles, *[world] * (self.rig.world == "air")]).reshape(
-                    -1, len(energies)
-                ),
-                chain.wall_attenuation(energies),
-                materials,
-                materials.T[np.searchsorted(below, below[-1] * np.array([0.5, 0.05]))],
-                response,
-                worth,
-                chain.slant_tables(energies),
-                chain.layer_of_column(len(response)),
-            )
+            self._spectral[key] = _tables(self.rig, self.rig.sources[key[0]], self.detector, phantom)
         return self._spectral[key]
+
+
+def _tables(rig: Rig, source: Source, detector: Detector, phantom: Phantom) -> Spectral:
+    chain, energies = detector.chain, source.spectrum.energies
+    response, photons = np.ascontiguousarray(chain.tally_matrix(energies).T), source.photons_before_shading
+    world, *obstacles = rig.obstacles.attenuation(energies)
+    materials = np.array([world, *(each.attenuation(energies) for each in phantom.materials)]) - world
+    filters = np.reshape([*source.shading.rates, *obstacles, *[world] * (rig.world == "air")], (-1, len(energies)))
+    worth = response[: chain.channel_count].sum(axis=0)
+    worth = worth + 1e-9 * worth.max()  # pulses that no bin counts still take a counter's time
+    below = np.cumsum(photons * worth)
+    guiding = np.searchsorted(below, below[-1] * np.array([0.5, 0.05]))
+    return Spectral(
+        photons,
+        filters,
+        chain.wall_attenuation(energies),
+        materials,
+        materials.T[guiding],
+        filters.T[guiding],
+        response,
+        worth,
+        chain.slant_tables(energies),
+        chain.layer_of_column(len(response)),
+    )

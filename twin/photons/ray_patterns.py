@@ -10,6 +10,7 @@ from twin.hardware.sources.source import Source
 
 PLACE, SPOT, SHARE, INSTANT = slice(0, 2), slice(2, 4), 4, 5
 _FEWEST_IN_HALO = 16
+_BENT_FROM, _BEND = 256, 0.1
 
 
 @lru_cache(maxsize=256)
@@ -42,14 +43,19 @@ def lattice(count: int) -> Array:
     if count == 4:  # no lattice of four is uncorrelated, and these are not in time
         return (np.column_stack([steps, (1, 3, 0, 2), (1, 3, 0, 2), steps, steps]) + 0.5) / count
     strides = np.array([stride for stride in range(1, count + 1) if math.gcd(stride, count) == 1])
-    rises = np.outer(strides, steps[1:]) % count
-    apart = np.minimum(rises, count - rises) ** 2
-    columns, squares = [steps], apart[0].copy()
+    rises = np.outer(strides, steps) % count / count
+    roughness = 1 + 2 * np.pi**2 * (rises**2 - rises + 1 / 6)
+    columns, so_far = [steps], roughness[0].copy()
     for partners in [0], [0], [1], [0, 1, 2, 3]:
-        # The sum of inverse distances is least when no two points are near each other.
-        best = ((squares + apart) ** -3.0).sum(axis=1).argmin()
-        squares += apart[best]
+        # Axis by axis, the stride with the least worst error for functions of square-integrable slope (Sloan's P₂).
+        best = (roughness @ so_far).round(9).argmin()
+        so_far *= roughness[best]
         shifted = (steps * strides[best] + steps[:, None]) % count
         alike = shifted @ (np.array(columns)[partners] - steps.mean()).T
         columns.append(shifted[np.abs(alike).sum(axis=1).argmin()])
-    return (np.column_stack(columns) + 0.5) / count
+    points = (np.column_stack(columns) + 0.5) / count
+    if count >= _BENT_FROM:  # an edge that runs along a lattice's rows would be off by five times the usual
+        for axis in 1, 0:
+            bent = (points[:, axis] + _BEND * points[:, 1 - axis] ** 2) % 1
+            points[:, axis] = (bent.argsort().argsort() + 0.5) / count
+    return points

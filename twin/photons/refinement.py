@@ -20,7 +20,8 @@ from twin.scene.phantom import Phantom
 from twin.scene.shapes import corners_of
 
 _ENOUGH = 2e-5  # a jump over the number of rays
-_STARK, _STAYS = 0.25, 0.75  # an edge is a jump of this size, of which a level has left this share
+_STARK, _STAYS = 0.4, 0.75  # an edge is a jump of this size, of which a level has left this share
+_FINDS_CORNERS = 256  # rays. A corner that so many miss is too small to matter
 _FROM_NEIGHBOURS = 0.3  # the share of their jump that a pixel answers for, unless it is an edge
 
 
@@ -34,7 +35,7 @@ def budgets(pixels: int, exposures: int, first: int) -> tuple[float, float]:
     The first allows several edges across the lit pixels in a scan of any size. A small scan can afford to follow the
     faintest jumps too.
     """
-    spare = max(min(6e5 / exposures, 32 * pixels) - first * pixels, pixels, min(6e4 / exposures, 1e4))
+    spare = max(min(6e5 / exposures, 32 * pixels) - first * pixels, pixels / 4, min(6e4 / exposures, 1e4))
     return 16 * pixels + 8 * MOST_RAYS * pixels**0.5 + 2e5 / exposures, spare
 
 
@@ -68,6 +69,7 @@ class Refinement:
         before, self._before = np.broadcast_to(self._before, jumps.shape), self._around(jumps, means, active, rays)
         where = np.flatnonzero(active & (self._before > _ENOUGH * rays))
         own, around = jumps.flat[where], self._before.flat[where]
+        around = own if rays >= _FINDS_CORNERS else around
         edge = (around > _STARK) & (around > _STAYS * np.minimum(before.flat[where], 1))
         sizes = np.minimum(np.maximum(own, around * np.where(edge, 1, _FROM_NEIGHBOURS)), 1)
         edge, chosen = edge if wires is None else edge | wires.flat[where], np.zeros(len(own), bool)

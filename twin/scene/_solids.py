@@ -90,8 +90,13 @@ def _round(square: float, half_linear: float, constant: float, enter: float, lea
 @inline
 def chord(kind: int, to_unit: Array, shape: int, start: Triple, heading: Triple, length: float) -> tuple[float, float]:
     """Where a ray enters and leaves a convex solid, within its length. It misses unless enter < leave."""
-    x, y, z = point_under(to_unit, shape, start)
-    u, v, w = vector_under(to_unit, shape, heading)
+    return unit_chord(kind, point_under(to_unit, shape, start), vector_under(to_unit, shape, heading), length)
+
+
+@inline
+def unit_chord(kind: int, place: Triple, step: Triple, length: float) -> tuple[float, float]:
+    """As `chord`, in the frame in which the solid fills the cube from −1 to 1."""
+    (x, y, z), (u, v, w) = place, step
     if kind == BALL:
         return _round(u * u + v * v + w * w, x * u + y * v + z * w, x * x + y * y + z * z - 1.0, 0.0, length)
     enter, leave = _slab(z, w, 0.0, length)
@@ -148,7 +153,7 @@ def candidate(solids: Solids, work: Workspace, at: int) -> int:
 
 
 @inline
-def _painted(ends: Array, owner: Array, count: int, shape: int, enter: float, leave: float) -> int:
+def painted(ends: Array, owner: Array, count: int, shape: int, enter: float, leave: float) -> int:
     """Paint over the pieces from `first` to `last`: the first keeps its head, and the last its tail."""
     first = 0
     while ends[first] <= enter:
@@ -186,7 +191,7 @@ def painted_by_mesh(
         if winding == 0:
             enter = here
         elif after == 0 and enter < here:
-            count = _painted(work.ends, work.owner, count, shape, enter, here)
+            count = painted(work.ends, work.owner, count, shape, enter, here)
         winding = after
     return count
 
@@ -204,7 +209,7 @@ def segments(solids: Solids, start: Triple, heading: Triple, length: float, work
         if kind[shape] == MESH:
             count = painted_by_mesh(solids.trees, to_unit, shape, start, heading, length, work, count)
         else:
-            count = _painted(work.ends, work.owner, count, shape, enter, leave)
+            count = painted(work.ends, work.owner, count, shape, enter, leave)
     return count
 
 
@@ -258,8 +263,25 @@ def paths_to_depth(
     """As `path_lengths`, but only until Σ guide·paths reaches `depth`. Returns the distance and the material, or −1."""
     for material in range(len(paths)):
         paths[material] = 0.0
+    pieces = segments(solids, start, heading, length, work)
+    return add_pieces(solids, start, heading, length, guide, depth, work, pieces, paths)
+
+
+@inline
+def add_pieces(
+    solids: Solids,
+    start: Triple,
+    heading: Triple,
+    length: float,
+    guide: Array,
+    depth: float,
+    work: Workspace,
+    pieces: int,
+    paths: Array,
+) -> tuple[float, int]:
+    """`paths_to_depth` for a ray that is cut already."""
     enter = 0.0
-    for piece in range(segments(solids, start, heading, length, work)):
+    for piece in range(pieces):
         shape, leave = work.owner[piece], work.ends[piece]
         material = 0 if shape < 0 else solids.material[shape]
         if material >= 0:
