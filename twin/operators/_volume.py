@@ -1,14 +1,16 @@
 """Joseph's projector for rays in any direction: a step along the steepest axis, and four neighbours across it.
 
-The volume is padded by `PAD` on every side: with zeros in x and y, and with copies of the end slices in z.
+The volume is (y, x, z). It is padded by `PAD` on every side: with zeros in x and y, and with copies of the end
+slices in z.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from twin.base.arrays import Array
-from twin.base.kernels import inline, kernel
+from twin.base.kernels import helper, inline, kernel
 from twin.operators._planar import PAD, clip_steps
 from twin.photons.rays import Rays
 from twin.scene._solids import Triple, point_under
@@ -17,9 +19,19 @@ Counts = tuple[int, int, int]
 _Walk = tuple[int, int, int, float, float, float, float, float]
 
 
+class Box(NamedTuple):
+    """A grid, along x, y and z."""
+
+    corner: Triple  # the first voxel's centre
+    spacing: Triple
+    counts: Counts
+    height: int  # of a padded column, which has room for a vector beyond its end
+
+
 @inline
-def _walk(rays: Rays, view: int, ray: int, corner: Triple, spacing: Triple, counts: Counts) -> _Walk:
+def _walk(rays: Rays, view: int, ray: int, box: Box) -> _Walk:
     """The steepest axis, the steps along it, place and slope on the next two axes, and the length per step."""
+    corner, spacing, counts = box.corner, box.spacing, box.counts
     sx, sy, sz = point_under(rays.poses, view, (rays.starts[ray, 0], rays.starts[ray, 1], rays.starts[ray, 2]))
     ex, ey, ez = point_under(rays.poses, view, (rays.ends[ray, 0], rays.ends[ray, 1], rays.ends[ray, 2]))
     run = (ex - sx) / spacing[0], (ey - sy) / spacing[1], (ez - sz) / spacing[2]
@@ -41,10 +53,9 @@ def _walk(rays: Rays, view: int, ray: int, corner: Triple, spacing: Triple, coun
 
 
 @inline
-def _strides(major: int, counts: Counts) -> Counts:
-    y = counts[0] + 2 * PAD
-    z = y * (counts[1] + 2 * PAD)
-    return (1, y, z) if major == 0 else (y, 1, z) if major == 1 else (z, 1, y)
+def strides_of(major: int, box: Box) -> Counts:
+    x, y = box.height, box.height * (box.counts[0] + 2 * PAD)
+    return (x, y, 1) if major == 0 else (y, x, 1) if major == 1 else (1, x, y)
 
 
 @inline
@@ -53,61 +64,46 @@ def _cell(walk: _Walk, step: int, strides: Counts) -> tuple[int, float, float]:
     return (step + PAD) * strides[0] + int(u) * strides[1] + int(v) * strides[2], u - int(u), v - int(v)
 
 
-@kernel
-def forward(
-    start: int, stop: int, rays: Rays, corner: Triple, spacing: Triple, counts: Counts, volume: Array, out: Array
-) -> None:
-    for view in range(start, stop):
-        for ray in range(rays.first[view], rays.first[view] + rays.count[view]):
-            walk = _walk(rays, view, ray, corner, spacing, counts)
-            strides = _strides(walk[0], counts)
-            du, dv, total = np.uint64(strides[1]), np.uint64(strides[2]), 0.0
-            for step in range(walk[1], walk[2]):
-                signed, fu, fv = _cell(walk, step, strides)
-                at = np.uint64(signed)  # spares the test for negative indices
-                near = volume[at] + fu * (volume[at + du] - volume[at])
-                far = volume[at + dv] + fu * (volume[at + du + dv] - volume[at + dv])
-                total += near + fv * (far - near)
-            out[rays.row[view] + rays.pixel[ray]] = total * walk[7]
+@helper
+def line_integral(rays: Rays, view: int, ray: int, box: Box, volume: Array) -> float:
+    walk = _walk(rays, view, ray, box)
+    strides = strides_of(walk[0], box)
+    du, dv, total = np.uint64(strides[1]), np.uint64(strides[2]), 0.0
+    for step in range(walk[1], walk[2]):
+        signed, fu, fv = _cell(walk, step, strides)
+        at = np.uint64(signed)  # spares the test for negative indices
+        near = volume[at] + fu * (volume[at + du] - volume[at])
+        far = volume[at + dv] + fu * (volume[at + du + dv] - volume[at + dv])
+        total += near + fv * (far - near)
+    return total * walk[7]
 
 
-@kernel
-def backward(
-    start: int,
-    stop: int,
-    major: int,
-    rays: Rays,
-    corner: Triple,
-    spacing: Triple,
-    counts: Counts,
-    values: Array,
-    volume: Array,
+@helper
+def smear(
+    rays: Rays, view: int, ray: int, start: int, stop: int, major: int, box: Box, values: Array, volume: Array
 ) -> None:
-    """Add the rays whose steepest axis is `major`, between two steps along it."""
-    strides = _strides(major, counts)
+    """Add a ray between two steps, if its steepest axis is `major`."""
+    walk = _walk(rays, view, ray, box)
+    if walk[0] != major:
+        return
+    strides, value = strides_of(major, box), values[rays.row[view] + rays.pixel[ray]] * walk[7]
     du, dv = np.uint64(strides[1]), np.uint64(strides[2])
-    for view in range(len(rays.count)):
-        for ray in range(rays.first[view], rays.first[view] + rays.count[view]):
-            walk = _walk(rays, view, ray, corner, spacing, counts)
-            if walk[0] != major:
-                continue
-            value = values[rays.row[view] + rays.pixel[ray]] * walk[7]
-            for step in range(max(start, walk[1]), min(stop, walk[2])):
-                signed, fu, fv = _cell(walk, step, strides)
-                at, far = np.uint64(signed), value * fv
-                near = value - far
-                volume[at] += near - near * fu
-                volume[at + du] += near * fu
-                volume[at + dv] += far - far * fu
-                volume[at + du + dv] += far * fu
+    for step in range(max(start, walk[1]), min(stop, walk[2])):
+        signed, fu, fv = _cell(walk, step, strides)
+        at, far = np.uint64(signed), value * fv
+        near = value - far
+        volume[at] += near - near * fu
+        volume[at + du] += near * fu
+        volume[at + dv] += far - far * fu
+        volume[at + du + dv] += far * fu
 
 
 @kernel
-def step_count(rays: Rays, corner: Triple, spacing: Triple, counts: Counts) -> int:
+def step_count(rays: Rays, box: Box) -> int:
     total = 0
     for view in range(len(rays.count)):
         for ray in range(rays.first[view], rays.first[view] + rays.count[view]):
-            walk = _walk(rays, view, ray, corner, spacing, counts)
+            walk = _walk(rays, view, ray, box)
             total += max(walk[2] - walk[1], 0)
     return total
 
@@ -115,9 +111,7 @@ def step_count(rays: Rays, corner: Triple, spacing: Triple, counts: Counts) -> i
 @kernel
 def entries(
     rays: Rays,
-    corner: Triple,
-    spacing: Triple,
-    counts: Counts,
+    box: Box,
     voxel_at: Array,
     sizes: Array,
     columns: Array,
@@ -127,8 +121,8 @@ def entries(
     count = 0
     for view in range(len(rays.count)):
         for ray in range(rays.first[view], rays.first[view] + rays.count[view]):
-            walk = _walk(rays, view, ray, corner, spacing, counts)
-            strides = _strides(walk[0], counts)
+            walk = _walk(rays, view, ray, box)
+            strides = strides_of(walk[0], box)
             for step in range(walk[1], walk[2]):
                 at, fu, fv = _cell(walk, step, strides)
                 for neighbour in range(4):

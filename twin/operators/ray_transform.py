@@ -6,13 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from twin.base import simd
 from twin.base.arrays import Array, ragged_range
 from twin.base.errors import SettingError, warn
 from twin.base.kernels import in_parallel, thread_count
 from twin.base.limits import require_memory
 from twin.hardware.rig import Rig
-from twin.operators import _planar, _volume
+from twin.operators import _fans, _planar, _volume
 from twin.operators._planar import PAD
+from twin.operators.fans import Fans, fans_of
 from twin.operators.operator import Operator
 from twin.photons.rays import Rays, Station, direct_rays
 from twin.scene.grid import Grid
@@ -41,6 +43,9 @@ class RayTransform(Operator):
     def _with(self, rays: Rays, rows: Array) -> "RayTransform":
         """The same kind of operator for some of the views."""
 
+    def _has_entries(self) -> bool:
+        return bool(self._entry_count())
+
     def subsets(self, count: int) -> list[tuple[Array, Operator]]:
         active = np.flatnonzero(np.logical_or.reduceat(self.used, self.rays.row[:-1]))
         count = min(count, len(active))
@@ -62,7 +67,7 @@ def ray_transform(rays: Rays, grid: Grid, stations: Sequence[Station] = ()) -> R
         operator = _Slice(rays, grid, _in_slice(rays, grid, stations))
     else:
         operator = _Stack.if_level(rays, grid) or _Volume(rays, grid)
-    if operator._entry_count() == 0:
+    if not operator._has_entries():
         raise SettingError(f"No ray crosses {grid}. Check its center, and that its spacing is in mm.")
     return operator
 
@@ -283,48 +288,67 @@ def _mixing(levels: Array, grid: Grid) -> sparse.csr_array:
 
 
 class _Volume(RayTransform):
-    def __init__(self, rays: Rays, grid: Grid) -> None:
+    def __init__(self, rays: Rays, grid: Grid, whole: "tuple[_Volume, Array] | None" = None) -> None:
+        """whole: the operator that this is a part of, and which of its views."""
         super().__init__(rays, grid)
-        self._geometry = rays, tuple(grid.first_xyz), tuple(grid.spacing_xyz), tuple(map(int, grid.counts_xyz))
+        counts, self._whole, self._sorted = tuple(map(int, grid.counts_xyz)), whole, dict[int, Fans]()
+        height = counts[2] + 2 * PAD + _MOST_LANES
+        self._box = _volume.Box(tuple(grid.first_xyz), tuple(grid.spacing_xyz), counts, height)  # type: ignore[arg-type]
         self.used = rays.rows_with_rays()
 
     def _with(self, rays: Rays, rows: Array) -> RayTransform:
-        return _Volume(rays, self.grid)
+        return _Volume(rays, self.grid, (self, np.searchsorted(self.rays.row, rows[rays.row[:-1]], "right") - 1))
+
+    def _fans(self, lanes: int) -> Fans:
+        if self._whole is not None:
+            return self._whole[0]._fans(lanes).of_views(self._whole[1])
+        if lanes not in self._sorted:
+            self._sorted[lanes] = fans_of(self.rays, self.grid, lanes)
+        return self._sorted[lanes]
+
+    def _buffer(self, dtype: np.dtype) -> tuple[Array, Array]:
+        """A padded volume, and the view (z, y, x) of it that is padded in z alone."""
+        nx, ny, nz = self._box.counts
+        volume = np.zeros((ny + 2 * PAD, nx + 2 * PAD, self._box.height), dtype)
+        return volume.reshape(-1), volume[PAD:-PAD, PAD:-PAD, : nz + 2 * PAD].transpose(2, 0, 1)
 
     def _padded(self, image: Array) -> Array:
-        deep = np.pad(image.reshape(self.grid.shape), ((PAD, PAD), (0, 0), (0, 0)), "edge")
-        return np.pad(deep, ((0, 0), (PAD, PAD), (PAD, PAD))).ravel()
+        volume, deep = self._buffer(image.dtype)
+        deep[PAD:-PAD] = image.reshape(self.grid.shape)
+        deep[:PAD], deep[-PAD:] = deep[PAD], deep[-PAD - 1]
+        return volume
 
     def _forward(self, columns: Array) -> Array:
-        out = np.zeros((columns.shape[1], self.shape[0]), columns.dtype)
+        out, width = np.zeros((columns.shape[1], self.shape[0]), columns.dtype), simd.native_width(columns.dtype)
         for image, sums in zip(columns.T, out, strict=True):
-            in_parallel(_volume.forward, len(self.rays.count), *self._geometry, self._padded(image), sums)
+            arguments = self.rays, self._fans(len(width)), self._box, self._padded(image), sums, width
+            in_parallel(_fans.forward, len(self.rays.count), *arguments)
         return np.ascontiguousarray(out.T)
 
     def _backward(self, rows: Array) -> Array:
-        out = np.empty((*self.grid.shape, rows.shape[1]), rows.dtype)
+        out, width = np.empty((*self.grid.shape, rows.shape[1]), rows.dtype), simd.native_width(rows.dtype)
         for vector in range(rows.shape[1]):
-            volume, values = (
-                np.zeros(np.add(self.grid.shape, 2 * PAD), rows.dtype),
-                np.ascontiguousarray(rows[:, vector]),
-            )
-            for major, count in enumerate(map(int, self.grid.counts_xyz)):
-                arguments = major, *self._geometry, values, volume.reshape(-1)
-                in_parallel(_volume.backward, count, *arguments, grain=-(-count // thread_count()))
-            volume[PAD] += volume[:PAD].sum(axis=0)
-            volume[-PAD - 1] += volume[-PAD:].sum(axis=0)
-            out[..., vector] = volume[PAD:-PAD, PAD:-PAD, PAD:-PAD]
+            (volume, deep), values = self._buffer(rows.dtype), np.ascontiguousarray(rows[:, vector])
+            for major, count in enumerate(self._box.counts):
+                arguments = major, self.rays, self._fans(len(width)), self._box, values, volume, width
+                in_parallel(_fans.backward, count, *arguments, grain=-(-count // thread_count()))
+            deep[PAD] += deep[:PAD].sum(axis=0)
+            deep[-PAD - 1] += deep[-PAD:].sum(axis=0)
+            out[..., vector] = deep[PAD:-PAD]
         return out.reshape(self.grid.size, -1)
 
+    def _has_entries(self) -> bool:
+        return bool(_volume.step_count(self.rays.sample(10_000)[0], self._box) or self._entry_count())
+
     def _entry_count(self) -> int:
-        return 4 * _volume.step_count(*self._geometry)
+        return 4 * _volume.step_count(self.rays, self._box)
 
     def _assembled(self) -> sparse.csr_array:
         room = self._entry_count()
         kind = np.int32 if max(room, self.grid.size) < 2**31 else np.int64
         pointers, columns, values = np.zeros(self.shape[0] + 1, kind), np.empty(room, kind), np.empty(room)
         _volume.entries(
-            *self._geometry, self._padded(np.arange(1, self.grid.size + 1)) - 1, pointers[1:], columns, values
+            self.rays, self._box, self._padded(np.arange(1, self.grid.size + 1)) - 1, pointers[1:], columns, values
         )
         pointers = pointers.cumsum(dtype=kind)
         matrix = sparse.csr_array((values[: pointers[-1]], columns[: pointers[-1]], pointers), self.shape)

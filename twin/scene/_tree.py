@@ -100,7 +100,7 @@ def items_met(
             simd.smaller(_distances(nodes, row + x[1], x[2], x[3]), _distances(nodes, row + y[1], y[2], y[3])),
             simd.smaller(_distances(nodes, row + z[1], z[2], z[3]), highs),
         )
-        met = simd.lanes_at_most(enter, leave)
+        met = simd.bits(enter <= leave)
         while met:
             child, met = int(nodes[index(row + _CHILDREN + simd.first_lane(met))]), met & (met - 1)
             queue[index(waiting)], out[index(count)] = child, -1 - child  # only one of them counts, without a branch
