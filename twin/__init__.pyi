@@ -52,6 +52,7 @@ from .hardware.sources.focal_spot import PowerLimit as PowerLimit
 from .hardware.sources.shading import BowTie as BowTie
 from .hardware.sources.source import Source as Source
 from .loading import load as load
+from .loading.ctsimu.scenario import Scenario as Scenario
 from .loading.rotation_axis import find_axis as find_axis
 from .models.coherent.list_mode import ListMode as ListMode
 from .models.coherent.model import CoherentScatter as CoherentScatter

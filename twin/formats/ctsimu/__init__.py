@@ -1,0 +1,1 @@
+"""CTSimU scenarios, industrial CT's JSON exchange format, as plain data."""

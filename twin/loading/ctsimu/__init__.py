@@ -1,0 +1,1 @@
+"""From a CTSimU scenario to a scanner, a phantom and grey values."""
