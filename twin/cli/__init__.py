@@ -22,7 +22,9 @@ app = typer.Typer(
 )
 
 ScannerArgument = Annotated[str, typer.Argument(metavar="SCANNER", help="A name from `twin list`, or a file.")]
-PhantomArgument = Annotated[str, typer.Argument(metavar="PHANTOM", help="A name from `twin list`, or a file.")]
+PhantomArgument = Annotated[
+    str | None, typer.Argument(metavar="PHANTOM", help="The same; by default a CTSimU scenario's own.")
+]
 Engine = Annotated[str, typer.Option(help="analytic, mc for Monte Carlo, or the type of another engine.")]
 Method = Annotated[str | None, typer.Option(help="A reconstructor; by default the scanner's own.")]
 Changes = Annotated[
@@ -93,7 +95,7 @@ def describe(
 @app.command()
 def run(
     scanner: ScannerArgument,
-    phantom: PhantomArgument,
+    phantom: PhantomArgument = None,
     engine: Engine = "analytic",
     method: Method = None,
     changes: Changes = None,
@@ -113,7 +115,7 @@ def run(
 @app.command()
 def acquire(
     scanner: ScannerArgument,
-    phantom: PhantomArgument,
+    phantom: PhantomArgument = None,
     engine: Engine = "analytic",
     changes: Changes = None,
     seed: Seed = 0,
@@ -162,7 +164,7 @@ def calibrate(
 @app.command()
 def compare(
     scanners: Annotated[list[str], typer.Argument(metavar="SCANNER...", help="Names from `twin list`, or files.")],
-    phantom: Annotated[str, typer.Option(help="The object: a name or a file.")],
+    phantom: Annotated[str | None, typer.Option(help="The object: a name or a file; by default a scenario's.")] = None,
     alternative: Annotated[
         list[str] | None,
         typer.Option(help="What it is to be told from, for d′: a phantom, or changes PATH=VALUE to it."),

@@ -14,6 +14,7 @@ from twin.cli.output import Outcome, announce, table
 from twin.design.regions import interior, signal_to_noise
 from twin.formats.atomic import check_writable
 from twin.loading import recipes
+from twin.loading.ctsimu.scenario import is_scenario
 from twin.plots import drawing, pictures
 
 
@@ -33,6 +34,7 @@ def list_names() -> Outcome:
 
 
 def describe(scanner_word: str, phantom_word: str | None, words: list[str], out: Path | None) -> Outcome:
+    phantom_word = phantom_word or (scanner_word if is_scenario(scanner_word) else None)
     changes = recipes.sorted_changes(recipes.assignments(words), *["phantom"] * bool(phantom_word))
     scanner = recipes.described("scanner", scanner_word, changes["scanner"])
     phantom = recipes.described("phantom", phantom_word, changes["phantom"]) if phantom_word else None
@@ -78,11 +80,10 @@ def describe(scanner_word: str, phantom_word: str | None, words: list[str], out:
 
 
 def acquire(
-    scanner_word: str, phantom_word: str, engine: str, words: list[str], seed: int, out: Path | None
+    scanner_word: str, phantom_word: str | None, engine: str, words: list[str], seed: int, out: Path | None
 ) -> Outcome:
-    out = _target(
-        out, f"{recipes.name_of(scanner_word)}_{recipes.name_of(phantom_word)}_scan", scanner_word, phantom_word
-    )
+    phantom_word = recipes.phantom_for([scanner_word], phantom_word)
+    out = _target(out, f"{_stem(scanner_word, phantom_word)}_scan", scanner_word, phantom_word)
     scan = _scan(*_set_up(scanner_word, phantom_word, engine, words), seed)
     scan.save(out)
     detectors = {
@@ -101,7 +102,7 @@ def acquire(
 
 def run(
     scanner_word: str,
-    phantom_word: str,
+    phantom_word: str | None,
     engine: str,
     method: str | None,
     words: list[str],
@@ -110,7 +111,8 @@ def run(
     out: Path | None,
     png: Path | None,
 ) -> Outcome:
-    out = _target(out, f"{recipes.name_of(scanner_word)}_{recipes.name_of(phantom_word)}", scanner_word, phantom_word)
+    phantom_word = recipes.phantom_for([scanner_word], phantom_word)
+    out = _target(out, _stem(scanner_word, phantom_word), scanner_word, phantom_word)
     scanner, phantom, chosen_engine = _set_up(scanner_word, phantom_word, engine, words)
     reconstructor = recipes.method(scanner, method, recipes.assignments(options), recipes.assignments(words))
     return _reconstructed(_scan(scanner, phantom, chosen_engine, seed), reconstructor, out, png)
@@ -201,6 +203,10 @@ def demo(folder: Path, seed: int, words: list[str], with_study: bool) -> Outcome
 
     study = studies.five_scanners(folder, seed)
     return Outcome(facts | {"study": study.facts}, tables + study.tables, lines + study.lines)
+
+
+def _stem(scanner_word: str, phantom_word: str) -> str:
+    return "_".join(map(recipes.name_of, dict.fromkeys([scanner_word, phantom_word])))
 
 
 def _target(out: Path | None, stem: str, *inputs: Path | str | None) -> Path:

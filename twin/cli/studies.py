@@ -16,6 +16,7 @@ _PRINTED = 30
 def compare(scanners: list[str], words: list[str], options: list[str], settings: dict[str, Any], out: Path) -> Outcome:
     changes = recipes.assignments(words) | {f"method.{k}": value for k, value in recipes.assignments(options).items()}
     given = {name: value for name, value in settings.items() if value is not None}
+    given["phantom"] = recipes.phantom_for(scanners, given.get("phantom"))
     if alternative := given.get("alternative"):
         named = len(alternative) == 1 and "=" not in alternative[0]
         given["alternative"] = alternative[0] if named else recipes.assignments(alternative)

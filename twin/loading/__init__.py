@@ -10,12 +10,13 @@ from twin.base.errors import FileError, TwinError, unknown
 from twin.data.measurement import Measurement
 from twin.formats import arrays, descriptions, meshes, native
 from twin.loading import phantoms, scans, stored
+from twin.loading.ctsimu.scenario import Scenario, is_scenario
 
 _Path = str | PathLike[str]
 
 
 def load(path: _Path, *more: _Path, lazy: bool = False, **options: Any) -> Any:
-    """Open a Scanner, Phantom, Measurement or Reconstruction, or a measured scan or voxel phantom.
+    """Open a Scanner, Phantom, Measurement or Reconstruction, a CTSimU Scenario, or a measured scan or voxel phantom.
 
     Several scans of one object in one geometry, at different tube settings, open as one multi-energy Measurement.
     With `lazy`, a Reconstruction's large maps stay in the file, and each part is read when it is used.
@@ -66,10 +67,12 @@ def _reader(path: Path, options: dict[str, Any]) -> Callable[..., Any]:
         raise FileError(f"{str(path)!r} is a folder, and holds no DICOM or TIFF images.")
     if descriptions.is_toml(path):
         return stored.from_toml
+    if is_scenario(path):
+        return Scenario.read
     if path.suffix.casefold() in meshes.KINDS:
         return phantoms.from_mesh
     raise FileError(
-        f"{str(path)!r} is not in a known format: HDF5, TOML, MATLAB, TIFF, NumPy, DICOM, STL, OBJ or PLY. Tables "
-        "open with Spectrum.read, FormFactor.read, MeasuredPattern.read or MeasuredResponse.read, and CIF with "
-        "Material.from_cif."
+        f"{str(path)!r} is not in a known format: HDF5, TOML, MATLAB, TIFF, NumPy, DICOM, STL, OBJ, PLY or "
+        "CTSimU's JSON. Tables open with Spectrum.read, FormFactor.read, MeasuredPattern.read or "
+        "MeasuredResponse.read, and CIF with Material.from_cif."
     )

@@ -12,6 +12,7 @@ from twin.base.errors import DataError
 from twin.data.measurement import Measurement
 from twin.formats import native
 from twin.loading import load
+from twin.loading.ctsimu.scenario import Scenario
 from twin.reconstruct.result import Reconstruction
 from twin.scanner import Scanner
 from twin.scene.phantom import Phantom
@@ -66,6 +67,8 @@ def exhibit(thing: Any) -> Exhibit:
         return Exhibit(thing.method["type"], thing.scanner, thing.phantom, result=thing)
     if isinstance(thing, Measurement):
         return Exhibit("scan", thing.scanner, thing.phantom, scan=thing)
+    if isinstance(thing, Scenario):
+        return Exhibit(thing.scanner.name, thing.scanner, thing.phantom if thing.phantom.shapes else None)
     if isinstance(thing, Scanner):
         return Exhibit(thing.name or "scanner", thing)
     if isinstance(thing, Phantom):

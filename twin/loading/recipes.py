@@ -15,6 +15,7 @@ from twin.engines.analytic import Analytic
 from twin.engines.engine import Engine
 from twin.engines.monte_carlo.engine import MonteCarlo
 from twin.loading import load
+from twin.loading.ctsimu.scenario import is_scenario
 from twin.reconstruct.reconstructor import Reconstructor, reconstructor
 from twin.scanner import Scanner
 from twin.scene.phantom import Phantom
@@ -110,6 +111,15 @@ def described(kind: Kind, recipe: Any, changes: Mapping[str, Any]) -> Any:
         if path.partition(".")[0] not in settings:
             raise unknown(f"setting of {name}:", path.partition(".")[0], [*arguments, *settings])
     return item.with_changes({path: value for path, value in changes.items() if path not in given})
+
+
+def phantom_for(scanners: list[str], phantom: str | None) -> str:
+    """The phantom that is given, or else that of the first scenario among the scanners."""
+    if (found := phantom or next(filter(is_scenario, scanners), None)) is None:
+        raise SettingError(
+            "A phantom is missing: give a name from `twin list`, or a file. Only a scenario has its own."
+        )
+    return found
 
 
 def name_of(recipe: Any) -> str:

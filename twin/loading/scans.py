@@ -22,6 +22,7 @@ from twin.hardware.motion import Rotation
 from twin.hardware.sources.collimators import FanBeam
 from twin.hardware.sources.source import Source
 from twin.loading import flat_field, stored, turntable
+from twin.loading.ctsimu.scenario import Scenario, is_scenario
 from twin.physics.materials import Material
 from twin.physics.spectra import Spectrum
 from twin.scanner import Scanner
@@ -98,6 +99,8 @@ def _with_angles(frames: Frames, angles_deg: Any) -> Frames:
 
 
 def scanner_from(given: Any) -> Scanner:
+    if is_scenario(given):
+        return Scenario.read(given).scanner
     if isinstance(given, str | PathLike):
         given = (stored.from_toml if descriptions.is_toml(given) else stored.from_native)(Path(given))
     return convert(given, Scanner)

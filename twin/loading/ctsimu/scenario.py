@@ -139,6 +139,11 @@ class Scenario:
             self._said.add(note)
 
 
+def is_scenario(given: object) -> bool:
+    """Whether it is the path of one, by its name."""
+    return isinstance(given, str | PathLike) and Path(given).suffix.casefold() == ".json"
+
+
 def _warn_of(what: str, items: Iterable[str]) -> None:
     if named := list(items):
         more = f"; and {len(named) - _MOST_NAMED} more" * (len(named) > _MOST_NAMED)
