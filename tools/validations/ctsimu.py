@@ -3,12 +3,16 @@
 import contextlib
 import io
 import itertools
+import json
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 import tifffile
 from ctsimu.image_analysis.isrb import Interpolation
 from ctsimu.image_analysis.mtf import MTF, MTFfreq
+from ctsimu.scenario import Scenario as TheirScenario
 from matplotlib.figure import Figure
 from runner import DATA, Report
 from scipy import ndimage
@@ -29,6 +33,7 @@ def run(report: Report) -> None:
     panels = figure.subplots(2, 3).ravel()
     checks = partial_pixels, focal_spot, free_beam, unsharpness, circular_scan, placement
     noise(report)
+    trajectories(report)
     for panel, check in zip(panels, checks, strict=True):
         start = time.perf_counter()
         title, picture = check(report)
@@ -133,6 +138,51 @@ def circular_scan(report: Report) -> tuple[str, np.ndarray]:
     share = 100 * rms(errors) / rms(read.flat_field(noise=False) - theirs)
     report.figure("circular scan: the norm of the difference from aRTist's, % of the shadow's", share, most=2)
     return "circular scan: ours less aRTist's, frame 3", errors[3]
+
+
+def trajectories(report: Report) -> None:
+    """The circular scan, changed as the format's other examples change it, beside the toolbox's own geometry."""
+
+    def amount(value: float, unit: str, *drift: float) -> dict:
+        return {"value": value, "unit": unit, "drifts": [{"value": drift, "unit": unit}] * bool(drift)}
+
+    def turn(axis: str | dict, *degrees: float, **more: dict) -> dict:
+        return {"type": "rotation", "axis": axis, "amount": amount(degrees[0], "deg", *degrees[1:]), **more}
+
+    rising = {"center": {"x": 300, "y": 0, "z": amount(0, "mm", -100, 100)}}
+    circling = {"deviations": [turn({"x": 1, "y": 0, "z": 1}, 0, 0, 360, pivot={"x": 300, "y": 0, "z": 0})]}
+    mixed = [turn("v", 3, 0, 5, -2, pivot={"u": 1, "v": -2, "w": 3}), turn("y", 7, pivot={"x": 250, "y": 9, "z": 4})]
+    mixed.append({"type": "translation", "axis": "u", "amount": amount(2, "mm", 0, 4)})
+    cases = {
+        "helix": {"stage": rising},
+        "tilt": {"stage": {"deviations": [turn("x", 4)]}},
+        "wobble": {"stage": {"deviations": [turn({"u": 1, "v": 1, "w": 0}, 4)]}},
+        "gantry": {"source": circling, "detector": circling},
+        "deviations with drifts": {"stage": rising | {"deviations": mixed}},
+    }
+    for name, parts in cases.items():
+        content = json.loads(next(FOLDER.glob("circular_scan/*.json")).read_text())
+        content["samples"][0]["file"] = {"value": str(FOLDER / "circular_scan" / "tetra.stl")}
+        for part, changes in parts.items():
+            content["geometry"][part] |= changes
+        with tempfile.TemporaryDirectory() as folder:
+            (path := Path(folder, "scenario.json")).write_text(json.dumps(content))
+            error = largest_misplacement(twin.Scenario.read(path).scanner, TheirScenario(str(path)))
+        report.figure(f"{name}: source and corner pixels against the toolbox's, mm", error, most=1e-6)
+
+
+def largest_misplacement(scanner: twin.Scanner, theirs: TheirScenario) -> float:
+    def pose(part: object) -> np.ndarray:
+        axes = part.coordinate_system
+        return np.array([[each.x(), each.y(), each.z()] for each in (axes.u, axes.v, axes.w, axes.center)])
+
+    ours, errors = [scanner.sources[0].position, *scanner.detectors[0].layout.pixels.centers[[0, 149, -1]]], []
+    for frame in range(len(scanner.exposures.poses)):
+        theirs.set_frame(frame)
+        source, detector, stage = map(pose, (theirs.source, theirs.detector, theirs.stage))
+        corners = detector[3] + 74.5 * 1.3 * np.array([(-1, 1), (1, 1), (1, -1)]) @ detector[:2]
+        errors.append(scanner.to_phantom(frame, ours) - (np.vstack([source[3], corners]) - stage[3]) @ stage[:3].T)
+    return float(np.abs(errors).max())
 
 
 def rms(values: np.ndarray) -> float:

@@ -9,6 +9,7 @@ from contextvars import ContextVar
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parents[1])
+_WRAPPERS = "contextlib", "functools"  # whose frames lie between the framework's own and the caller's
 _notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
 
 
@@ -42,7 +43,9 @@ def warn(message: str) -> None:
         notes.append(message)
         return
     level, frame = 2, sys._getframe(1)
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and (
+        frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_globals.get("__name__") in _WRAPPERS
+    ):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, TwinWarning, stacklevel=level)
 

@@ -34,6 +34,7 @@ from twin.cli import main
         ({"geometry.detector.center.x": value(200, "um")}, "more than 85°"),
         ({"samples.0.position.center.x": 1}, "needs the components"),
         ({"samples.0.file": "lost.stl"}, "there is no file"),
+        ({"samples.0.file": value("bead.stl", None, ["bead.stl", "lost.stl"])}, "names 'lost.stl'"),
         ({"samples.0.file": "."}, "there is no file"),
         ({"samples.0.file": "scenario.json"}, "is no mesh"),
         ({"materials.0.composition": "water"}, "'water' as a chemical formula"),

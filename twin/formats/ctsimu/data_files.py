@@ -52,10 +52,10 @@ def read_words(path: Path) -> list[str]:
 
 def read_picture(file: PictureFile) -> Array:
     """As (slices, rows, columns), with the top row first."""
-    values = tiff.read(file.path, "readings").values if kind_of(file.path) == "tiff" else _raw(file)
-    if values.ndim not in (2, 3) or not np.isfinite(values).all():
-        raise FileError(f"{str(file.path)!r} must be a grey picture of finite numbers.")
-    return values.reshape(-1, *values.shape[-2:])
+    values = tiff.read(file.path, "readings").values[None] if kind_of(file.path) == "tiff" else _raw(file)
+    if values.ndim != 3 or not np.isfinite(values).all():
+        raise FileError(f"{str(file.path)!r} must be one grey picture of finite numbers, without colours or pages.")
+    return values
 
 
 def _raw(file: PictureFile) -> Array:

@@ -22,7 +22,7 @@ class Description:
         self.name = root["file"]["name"].text() or path.stem
         document.frames = self.frames = _frames(root)
         self._first = optics_of(root), readout_of(root)
-        self.drifting_settings = list(document.drifting)
+        self.drifting_settings = document.drifting
         self.acquisition, self.placement = acquisition_of(root), placement_of(root)
         self.untold = sorted(document.untold)
         self.not_modelled = [*self._without_effect(root), *document.unread()]

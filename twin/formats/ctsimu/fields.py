@@ -39,7 +39,7 @@ class Document:
     def __init__(self, path: Path) -> None:
         self.folder, self.content = path.absolute().parent, _parsed(path)
         self.frames = 1
-        self.drifting: dict[str, Array] = {}  # each frame's value, by path
+        self.tracks: dict[str, Array] = {}  # of the fields that have drifts, by path: the value in each frame
         self.untold: set[str] = set()  # what is marked as not known to the reconstruction
         self.asked: set[str] = set()
         self.passed_over: set[str] = set()
@@ -47,6 +47,11 @@ class Document:
 
     def root(self, frame: int = 0) -> "Field":
         return Field(self, self.content, "", frame)
+
+    @property
+    def drifting(self) -> list[str]:
+        """The fields read so far whose values change."""
+        return [path for path, track in self.tracks.items() if len(track) > 1]
 
     def reserve(self, bytes_per_frame: int) -> None:
         self._bytes += bytes_per_frame * self.frames
@@ -122,18 +127,18 @@ class Field:
 
     def text(self) -> str:
         """Empty if it is null. A drift's text holds until its next one."""
-        if (known := self.document.drifting.get(self.path)) is not None:
-            return str(known[self.frame])
+        if (known := self.document.tracks.get(self.path)) is not None:
+            return str(known[self.frame % len(known)])
         word = self._word(self._bare)
         for drift in self._drifts():
             listed = [self._word(each.value) for each in drift["value"].members()]
             if not (words := listed or data_files.read_words(drift.list_file())):
                 drift.refuse("lists nothing.")
-            self.document.reserve(8)
             frames = self.document.frames
             track = np.array(words, object)[np.arange(frames) * (len(words) - 1) // max(frames - 1, 1)]
             word = str(track[self.frame])
-            self._note_drift(track)
+            self._kept(track)
+            drift.note_if_untold(True, self.path)
         return word
 
     def _word(self, value: Any) -> str:
@@ -143,7 +148,13 @@ class Field:
 
     def file(self) -> Path | None:
         """A file beside the scenario, or at an absolute path."""
-        if not (name := self.text()):
+        name = self.text()
+        for later in dict.fromkeys(self.document.tracks.get(self.path, ())) if self.frame == 0 else ():
+            self._existing(later)  # now, and not after hours of frames
+        return self._existing(name)
+
+    def _existing(self, name: str) -> Path | None:
+        if not name:
             return None
         path = self.document.folder / name.replace("\\", "/")
         try:
@@ -167,7 +178,7 @@ class Field:
         return self.now(track)
 
     def now(self, track: Array) -> float:
-        return float(track[self.frame if len(track) > 1 else 0])
+        return float(track[self.frame % len(track)])
 
     def optional(self, quantity: str = "number", *, positive: bool = False) -> float | None:
         return None if self.is_null else self.number(quantity, positive=positive)
@@ -182,7 +193,7 @@ class Field:
 
     def track(self, quantity: str, default: float | None = None) -> Array:
         """Its value in each frame; or a single one if that does not change."""
-        if (known := self.document.drifting.get(self.path)) is not None:
+        if (known := self.document.tracks.get(self.path)) is not None:
             return known
         if self.is_null:
             return np.array([self.refuse("is missing.") if default is None else default], float)
@@ -195,11 +206,7 @@ class Field:
             frames = self.document.frames
             track = track + np.interp(np.linspace(0, len(keys) - 1, frames), np.arange(len(keys)), keys)
             drift.note_if_untold(bool(keys.any()), self.path)
-        if not np.ptp(track):
-            return track[:1]
-        self.document.reserve(8)
-        self._note_drift(track)
-        return track
+        return track if track is start else self._kept(track)
 
     def start(self, quantity: str) -> float:
         """Its value without its drifts."""
@@ -220,9 +227,10 @@ class Field:
                 drift[key].pass_over()
         return [drift for drift in drifts if drift.value is not None]
 
-    def _note_drift(self, track: Array) -> None:
-        if (track != track[0]).any():
-            self.document.drifting[self.path] = track
+    def _kept(self, track: Array) -> Array:
+        self.document.reserve(8)
+        self.document.tracks[self.path] = track if (track != track[0]).any() else track[:1]
+        return self.document.tracks[self.path]
 
     def _finite(self, value: Any) -> float:
         if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < _LARGEST_NUMBER:

@@ -20,7 +20,7 @@ class GreyValues:
     def __init__(self, description: Description, free_beam: Array) -> None:
         """free_beam: the first frame's signal without samples, in keV."""
         self._description, self._acquisition = description, description.acquisition
-        self._curve, self._picture = (lru_cache(8)(each) for each in (data_files.read_curve, data_files.read_picture))
+        self._curve, self._picture = lru_cache(8)(data_files.read_curve), lru_cache(8)(data_files.read_picture)
         self._free_beam, self._peak, self._first = free_beam, np.array(free_beam.max(), float), description.readout(0)
         if not self._peak:
             raise FileError("source.current is 0 in the first frame, to whose free beam the grey values refer.")

@@ -22,7 +22,11 @@ from twin.scene.shapes import Box
 def detector_of(panel: settings.Panel, pose: Array, source: Array) -> Detector:
     """Its rows rise against v, so they are upright where the format's picture is."""
     layout = Panel(
-        center=pose[:, 3], normal=_front(pose, source), up=-pose[:, 1], shape=panel.shape, pitch=panel.pitch[::-1]
+        center=tuple(pose[:, 3]),
+        normal=tuple(_front(pose, source)),
+        up=tuple(-pose[:, 1]),
+        shape=panel.shape,
+        pitch=(panel.pitch[1], panel.pitch[0]),
     )
     # A wide slab has no blur of its own. The scenario states the whole unsharpness.
     sensors = [
@@ -43,7 +47,11 @@ def plates_of(panel: settings.Panel, pose: Array, source: Array) -> list[Box]:
     width, height = np.multiply(panel.pitch, panel.shape[::-1]) + 24 * depth
     for at, (substance, thickness) in enumerate(panel.front):
         center = pose[:, 3] + (depth - thickness / 2) * _front(pose, source)
-        place = {"center": center, "rotation_deg": tuple(turns_deg(pose)), "label": f"detector filter {at}"}
+        place: dict[str, Any] = {
+            "center": center,
+            "rotation_deg": tuple(turns_deg(pose)),
+            "label": f"detector filter {at}",
+        }
         plates.append(Box(material=material_of(substance), size=(width, height, thickness), **place))
         depth -= thickness
     return plates

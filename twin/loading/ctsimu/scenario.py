@@ -32,10 +32,12 @@ _MOST_NAMED = 12
 class Scenario:
     """A scan in CTSimU's JSON format. Open one with `read`. docs/ctsimu.md says what is modelled."""
 
-    def __init__(self, path: Path) -> None:
-        self._path, self._said = path, set[str]()
+    def __init__(self, path: str | PathLike[str]) -> None:
+        if not isinstance(path, str | PathLike):
+            raise FileError(f"A Scenario needs a file's path, not a {type(path).__name__}.")
+        self._path, self._said = Path(path).expanduser(), set[str]()
         with self._naming_the_file():
-            self._description = Description(path)
+            self._description = Description(self._path)
             self._scene = Scene(self._description)
             self._signals = Signals(self._scene)
             self._scene.check()
@@ -44,9 +46,7 @@ class Scenario:
     @classmethod
     def read(cls, path: str | PathLike[str]) -> "Scenario":
         """From a JSON file of the format's versions 1.0 to 1.2, and the files that it names."""
-        if not isinstance(path, str | PathLike):
-            raise FileError(f"Scenario.read needs a file's path, not a {type(path).__name__}.")
-        return cls(Path(path).expanduser())
+        return cls(path)
 
     def __repr__(self) -> str:
         rows, columns = self._description.optics(0).panel.shape

@@ -76,9 +76,9 @@ class Scene:
         fixed = [] if free else self._shapes(run[0], fixtures=True)
         return Scanner(
             name=self.description.name,
-            sources=[source_of(optics, source, self._detector, mas, efficiency)],
-            detectors=[panel.detector_of(sensing, self._detector, source)],
-            fixtures=[*fixed, *panel.plates_of(optics.panel, self._detector, source)],
+            sources=(source_of(optics, source, self._detector, mas, efficiency),),
+            detectors=(panel.detector_of(sensing, self._detector, source),),
+            fixtures=(*fixed, *panel.plates_of(optics.panel, self._detector, source)),
             motion=motion_through(self._poses[run], self.description.placement.stage_angles_deg[run]),
             world=world_of(optics.environment),
         )
@@ -94,7 +94,7 @@ class Scene:
             self._shapes(0, fixtures=fixtures)
 
     def phantom(self, frame: int) -> Phantom:
-        return Phantom(self._shapes(frame, fixtures=False), name=self.description.name)
+        return Phantom(tuple(self._shapes(frame, fixtures=False)), name=self.description.name)
 
     def as_pictures(self, readings: Array, frame: int) -> Array:
         return panel.as_pictures(readings, self._detector, self._source[frame])
@@ -113,7 +113,7 @@ class Scene:
             vertices=np.multiply(surface.vertices, sample.scale),
             faces=surface.faces,
             material=material_of(sample.substance),
-            center=pose[:, 3],
+            center=tuple(pose[:, 3]),
             rotation_deg=tuple(turns_deg(pose)),
             label=sample.name,
         )

@@ -47,7 +47,7 @@ def source_of(optics: Optics, pose: Array, detector: Array, mas: float, efficien
     by_charge = isinstance(spectrum, TubeSpectrum)
     return Source(
         spectrum=spectrum,
-        position=pose[:, 3],
+        position=tuple(pose[:, 3]),
         direction=axes[2],
         up=axes[1],
         collimator=collimator,
@@ -112,7 +112,7 @@ def _spectrum(emission: Emission, efficiency: Path | None) -> tuple[Spectrum, fl
         spectrum = Spectrum.table(energies[kept], photons[kept], filters=filters)
         output = float(photons[kept] @ transmitted(filters, energies[kept]))
     elif emission.monochromatic:
-        spectrum = LineSpectrum(energy=emission.voltage, filters=filters_of(emission.window + emission.filters))
+        spectrum = LineSpectrum(energy=emission.voltage or 0, filters=filters_of(emission.window + emission.filters))
         output = LINE_OUTPUT * float(transmitted(spectrum.filters, spectrum.energies)[0])
     else:
         spectrum = _tube(emission)
