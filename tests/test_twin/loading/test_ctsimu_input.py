@@ -66,6 +66,13 @@ def test_a_damaged_file_is_named(tmp_path, text, cause):
         twin.Scenario.read(tmp_path / "bad.json")
 
 
+@pytest.mark.parametrize("text", ["nan\n1\n2", "#DIV/0!\n1\n2", "(3.5)\n1\n2", "1\n2\n3-", "1\n\n2\n3", "0;1\n1;2"])
+def test_no_drift_is_lost_silently(tmp_path, text):
+    (tmp_path / "drift.csv").write_text(text)
+    with pytest.raises(twin.FileError, match=r"drift\.csv"):
+        read(tmp_path, {"geometry.stage.center.z": value(0, "mm", {"file": "drift.csv"})})
+
+
 def test_a_file_as_windows_saves_it_with_a_last_comma(tmp_path):
     path = written(tmp_path, {"file.name": 'Prüfkörper ",]'})
     path.write_text(path.read_text().replace("\n ]\n}", ",\n ],\n}"), "utf-16", newline="\r\n")

@@ -1,6 +1,7 @@
 """The files that a scenario refers to: curves, lists of drifts, and pictures."""
 
 import math
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from twin.formats import tables, tiff
 from twin.formats.opening import damage_named, kind_of, require_room
 
 RAW_TYPES = "uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64"
+_COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A)")  # and not a spreadsheet's error, such as #DIV/0!
 
 
 class PictureFile(NamedTuple):
@@ -36,13 +38,19 @@ def read_curve(path: Path) -> tuple[Array, Array]:
 
 
 def read_numbers(path: Path) -> Array:
-    """A single column."""
-    rows = tables.table_of(tables.read_lines(path), repr(str(path)), columns=1).rows
-    if rows.shape[1] != 1:
-        raise FileError(
-            f"{str(path)!r} has {rows.shape[1]} columns, and a list of drifts has one. Write decimals with a point."
-        )
-    return rows[:, 0]
+    """A single column. No line is passed over as a heading, since one value less would shift all the others."""
+    name, lines = repr(str(path)), tables.read_lines(path)
+    values = [line for line in lines if not _COMMENT.match(line[1])]
+    table = tables.table_of(values, name, columns=1)
+    if table.rows.shape[1] != 1:
+        raise FileError(f"{name} has several columns, and a list of drifts has one. Write decimals with a point.")
+    if len(table.rows) < len(values):
+        number, text = values[0 if table.header else len(table.rows)]
+        raise FileError(f"Line {number} of {name} is no number: {text[:60]!r}. Start a remark with '# '.")
+    steps = np.diff(numbers := [number for number, _ in lines if values[0][0] <= number <= values[-1][0]])
+    if len(set(steps)) > 1:
+        raise FileError(f"Line {numbers[steps.argmax()] + 1} of {name} is empty. Fill it in, or remove it.")
+    return table.rows[:, 0]
 
 
 def read_words(path: Path) -> list[str]:

@@ -20,7 +20,10 @@ class Description:
         root = document.root()
         is_newer = _version(root["file"]) > _NEWEST
         self.name = root["file"]["name"].text() or path.stem
-        document.frames = self.frames = _frames(root)
+        if (frames := root["acquisition"]["number_of_projections"].count()) > MOST_FRAMES:
+            raise TooLargeError(f"It has {frames:,} frames, and a scenario may have {MOST_FRAMES:,} frames.")
+        document.frames = self.frames = frames  # before any other field is read, since drifts are spread over them
+        _require_few_enough_pixels(root["detector"], frames)
         self._first = optics_of(root), readout_of(root)
         self.drifting_settings = document.drifting
         self.acquisition, self.placement = acquisition_of(root), placement_of(root)
@@ -71,12 +74,8 @@ def _version(file: Field) -> tuple[int, int]:
     return major, minor
 
 
-def _frames(root: Field) -> int:
-    frames = root["acquisition"]["number_of_projections"].count()
-    pixels = root["detector"]["rows"].count() * root["detector"]["columns"].count()
-    if frames > MOST_FRAMES or frames * pixels > MOST_READINGS:
+def _require_few_enough_pixels(detector: Field, frames: int) -> None:
+    if frames * (pixels := detector["rows"].count() * detector["columns"].count()) > MOST_READINGS:
         raise TooLargeError(
-            f"It has {frames:,} frames of {pixels:,} pixels. A scenario may have {MOST_FRAMES:,} frames, and "
-            f"{MOST_READINGS:,} pixels in all of them together."
+            f"It has {frames:,} frames of {pixels:,} pixels, and a scenario may have {MOST_READINGS:,} pixels in all."
         )
-    return frames

@@ -1,9 +1,6 @@
 """Poses (…, 3, 4) as the settings of shapes and motions."""
 
-import warnings
-
 import numpy as np
-from scipy.spatial import transform
 
 from twin.base import frames
 from twin.base.arrays import Array
@@ -23,10 +20,12 @@ def alike(poses: Array, others: Array) -> bool:
 
 
 def turns_deg(poses: Array) -> Array:
-    """About x, then y, then z."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Gimbal lock")  # any of the equal answers will do
-        return transform.Rotation.from_matrix(poses[..., :3]).as_euler("xyz", degrees=True) + 0.0
+    """About x, then y, then z. The last two follow from what the first leaves, which stays exact at gimbal lock."""
+    x = np.arctan2(poses[..., 2, 1], poses[..., 2, 2])
+    cos, sin = np.cos(x)[..., None], np.sin(x)[..., None]
+    second, third = poses[..., 1] * cos - poses[..., 2] * sin, poses[..., 1] * sin + poses[..., 2] * cos
+    y, z = np.arctan2(-poses[..., 2, 0], third[..., 2]), np.arctan2(-second[..., 0], second[..., 1])
+    return np.degrees(np.stack([x, y, z], axis=-1)) + 0.0
 
 
 def motion_through(poses: Array, stage_angles_deg: Array) -> Motion:
