@@ -28,18 +28,25 @@ def beads(count: int) -> twin.Phantom:
 def ring(triangles: int) -> twin.Phantom:
     sections = round((triangles / 4) ** 0.5)
     torus = trimesh.creation.torus(50, 25, 2 * sections, sections)
-    return twin.Phantom([twin.Mesh(vertices=torus.vertices, faces=torus.faces, material="water", rotation_deg=(40, 0, 0))])
+    return twin.Phantom(
+        [twin.Mesh(vertices=torus.vertices, faces=torus.faces, material="water", rotation_deg=(40, 0, 0))]
+    )
 
 
 def run(report: Report) -> None:
     scanner, exact = cone_beam(views=24, pixels=128), twin.Analytic(noise=False)
     engines = {"analytic": exact, "Monte Carlo": twin.MonteCarlo(histories=100_000, noise=False)}
-    pairs = {"1,000 shapes over 25": (beads(1000), beads(25)), "400,000 triangles over 4,000": (ring(400_000), ring(4000))}
+    pairs = {
+        "1,000 shapes over 25": (beads(1000), beads(25)),
+        "400,000 triangles over 4,000": (ring(400_000), ring(4000)),
+    }
     for what, pair in pairs.items():
         for name, engine in engines.items():
             many, few = (seconds(partial(scanner.acquire, each, engine, seed=0), 2) for each in pair)
             report.figure(f"{name}: time of {what} ({few:.2f} s)", many / few, most=3)
     bag, cone = phantoms.luggage(1), scanners.dual_energy_ct("cone", views=60, columns=256, rows=64)
     for name, each in ("dual-energy CT", scanners.dual_energy_ct()), ("a cone beam", cone):
-        by_need, fixed = (seconds(partial(each.acquire, bag, engine)) for engine in (exact, twin.Analytic(noise=False, samples=4)))
+        by_need, fixed = (
+            seconds(partial(each.acquire, bag, engine)) for engine in (exact, twin.Analytic(noise=False, samples=4))
+        )
         report.figure(f"{name}: time of rays by need over that of four each ({fixed:.2f} s)", by_need / fixed)

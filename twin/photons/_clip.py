@@ -172,6 +172,25 @@ def _set_moved(out: Array, pixel: int, sample: int, frame: Array, x: float, y: f
         out[pixel, sample, axis] = x * frame[0, axis] + y * frame[1, axis] + z * frame[2, axis] + frame[3, axis]
 
 
+@inline
+def _flux(x: float, y: float, z: float, face: tuple[float, float, float]) -> float:
+    return at_spot(abs(x * face[0] + y * face[1] + z * face[2]), math.sqrt(x * x + y * y + z * z))
+
+
+@kernel
+def _four_points(pattern: Array) -> Array:
+    """Points on the anode with the mean and the variances of a pattern's."""
+    points = np.empty((4, 2))
+    for axis in range(2):
+        mean = square = 0.0
+        for sample in range(len(pattern)):
+            mean += pattern[sample, 4] * pattern[sample, 2 + axis]
+            square += pattern[sample, 4] * pattern[sample, 2 + axis] ** 2
+        for point in range(4):
+            points[point, axis] = mean + (2 * (point >> axis & 1) - 1) * math.sqrt(max(square - mean * mean, 0.0))
+    return points
+
+
 @kernel
 def rays_to_pixels(
     start: int,
@@ -196,6 +215,7 @@ def rays_to_pixels(
     areas, seen = np.empty(len(bounds) - 1), np.empty((3, 3))
     for sample in range(len(pattern)):
         extent[0], extent[1] = max(extent[0], abs(pattern[sample, 2])), max(extent[1], abs(pattern[sample, 3]))
+    anode = _four_points(pattern)
     for index in range(start, stop):
         pixel, penumbra = pixels[index], False
         for corner in range(4 if extent[0] > 0.0 or extent[1] > 0.0 else 0):
@@ -205,6 +225,12 @@ def rays_to_pixels(
         penumbra = penumbra or (lit < _WHOLE and (extent[0] > 0.0 or extent[1] > 0.0))
         (u, v, w), (i, j, k) = (pixel[1, 0], pixel[1, 1], pixel[1, 2]), (pixel[2, 0], pixel[2, 1], pixel[2, 2])
         face = v * k - w * j, w * i - u * k, u * j - v * i
+        if not (penumbra or parallel) and (extent[0] > 0.0 or extent[1] > 0.0):  # the size as seen from all the spot
+            x, y, z = pixel[0, 0], pixel[0, 1], pixel[0, 2]
+            seen_from = 0.0
+            for point in range(4):
+                seen_from += _flux(x - anode[point, 0], y - anode[point, 1], z, face) / 4
+            size *= seen_from / max(_flux(x, y, z, face), 1e-300)
         whole = tilted = 0.0
         held, count = -1, 0  # the opening whose polygon is at hand
         for sample in range(len(pattern)):
@@ -228,9 +254,7 @@ def rays_to_pixels(
             in_opening[index, sample, 0], in_opening[index, sample, 1], in_opening[index, sample, 2] = x, y, z
             _set_moved(starts, index, sample, frame, right + x * parallel, up + y * parallel, 0.0)
             # The points are uniform over the pixel, and the flux is not.
-            facing = abs(x * face[0] + y * face[1] + z * face[2])
-            flux = 1.0 if parallel else at_spot(facing, math.sqrt(x * x + y * y + z * z))
-            sizes[index, sample] = size * pattern[sample, 4] * flux
+            sizes[index, sample] = size * pattern[sample, 4] * (1.0 if parallel else _flux(x, y, z, face))
             whole, tilted = whole + size * pattern[sample, 4], tilted + sizes[index, sample]
         for sample in range(len(pattern)):
             sizes[index, sample] *= whole / tilted if tilted > 0.0 else 0.0

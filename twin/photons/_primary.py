@@ -338,7 +338,8 @@ def enter(found: Array, in_air: Array, pixels: Array, wanted: Array, out: Array)
     for view in range(wanted.shape[1]):
         for lit in range(len(pixels)):
             for column in range(found.shape[2] if wanted[lit, view] else 0):
-                whole = found[lit, 0, column]
-                out[view, pixels[lit], column] = (
-                    found[lit, 1 + view, column] / whole * in_air[lit, column] if whole else 0.0
-                )
+                part, whole = found[lit, 1 + view, column], found[lit, 0, column]
+                share = (
+                    1.0 if part == whole else part / whole if whole else 0.0
+                )  # a clear pixel reads exactly as in air
+                out[view, pixels[lit], column] = share * in_air[lit, column]

@@ -84,7 +84,7 @@ class DirectPhotons:
             jumps, unusable = np.zeros(wanted.shape, np.float32), np.zeros(len(wanted), bool)
             poses = self._poses(exposures, rays)
             for own, bundles in self._bundles(beam, air.pixels, np.flatnonzero(wanted.any(axis=1)), rays):
-                chosen, passing = wanted[own], 0.0
+                chosen, passing = wanted[own], np.zeros(())
                 for tallies, phantom in zip(out, self.phantoms, strict=True):
                     found = self._traced(beam, phantom, bundles, chosen, poses)
                     _primary.enter(found.tallies, air.tallies[own], bundles.pixels, chosen, tallies)
@@ -118,12 +118,14 @@ class DirectPhotons:
         rig, source = self.rig, self.rig.sources[self.rig.exposures.beam_source[beam]]
         pixels, first = maybe_lit(rig, beam, self.detector), self._fewest
         # A slit or a penumbra may hide between few rays.
+        # Without fixtures all pixels take the same rays, so that the spot's photons are each counted once.
+        adapts = self._adapts and bool(rig.obstacles.fixed)
         if self._adapts and (rig.obstacles.fixed or source.emitter.extent.any()):
             first = max(first, affordable_rays(rig, len(pixels), MOST_RAYS if rig.obstacles.fixed else 64))
         tallies = np.zeros((len(pixels), len(self._spectral_tables(beam, _NOTHING).response)))
         shares, taken, wanted = np.zeros(len(pixels)), np.zeros(len(pixels), int), np.ones((len(pixels), 1), bool)
         plan = None
-        for rays in levels_from(first) if self._adapts else [first]:
+        for rays in levels_from(first) if adapts else [first]:
             jumps = np.zeros(wanted.shape, np.float32)
             for own, bundles in self._bundles(beam, pixels, np.flatnonzero(wanted), rays, keep=False):
                 found = self._traced(beam, _NOTHING, bundles, np.zeros((len(own), 0), bool), np.zeros((0, 3, 4)))
@@ -132,8 +134,8 @@ class DirectPhotons:
             bright = tallies.sum(axis=1, keepdims=True)
             # An even slope costs a pixel's rays next to nothing, and the hardware has no faint edges.
             jumps *= np.sqrt(ratio(bright, bright.max(initial=0))) * (jumps > 0.01)
-            means = ratio(passing := ratio(bright, shares[:, None]), passing.max(initial=0)) * bool(rig.obstacles.fixed)
-            if not (self._adapts and rays < MOST_RAYS and (jumps.any() or means.any())):
+            means = ratio(passing := ratio(bright, shares[:, None]), passing.max(initial=0))
+            if not (adapts and rays < MOST_RAYS and (jumps.any() or means.any())):
                 break
             plan = plan or Refinement(
                 self.detector, pixels, np.array(budgets(len(pixels), len(rig.exposures.beam_source), first)), 1

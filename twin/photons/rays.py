@@ -10,7 +10,7 @@ from twin.base.arrays import Array, ragged_range, unit
 from twin.base.errors import SettingError
 from twin.hardware.detectors.detector import Detector
 from twin.hardware.rig import Rig
-from twin.photons.lighting import Lighting, light, mean_rays
+from twin.photons.lighting import Lighting, light, mean_rays, rays_to
 
 
 class Rays(NamedTuple):
@@ -110,9 +110,17 @@ def signal_shifts(rig: Rig, beam: int, detector: Detector, pixels: Array) -> Arr
 
 
 def _to_mean_depth(rig: Rig, beam: int, detector: Detector, lighting: Lighting) -> Lighting:
-    shifts = signal_shifts(rig, beam, detector, lighting.pixels)[:, None]
+    """Where a beam is narrower than the pixel, it is the beam that says where the ray runs."""
+    if not (shifts := signal_shifts(rig, beam, detector, lighting.pixels)).any():
+        return lighting
+    runs, faces = (lighting.ends - lighting.starts)[:, 0], detector.layout.pixels
+    onwards = runs * ((shifts**2).sum(axis=1) / (runs * shifts).sum(axis=1))[:, None]
+    spread = rays_to(rig, beam, detector, lighting.pixels, 4).ends
+    for edges in faces.across[lighting.pixels], faces.upward[lighting.pixels]:
+        narrow = np.ptp(np.einsum("prx,px->pr", spread, edges), axis=1) < 0.6 * (edges**2).sum(axis=1)
+        shifts = shifts + unit(edges) * ((onwards * unit(edges)).sum(axis=1) * narrow)[:, None]
     parallel = rig.sources[rig.exposures.beam_source[beam]].collimator.parallel
-    return lighting._replace(starts=lighting.starts + shifts * parallel, ends=lighting.ends + shifts)
+    return lighting._replace(starts=lighting.starts + shifts[:, None] * parallel, ends=lighting.ends + shifts[:, None])
 
 
 def reaches(rig: Rig, detector: Detector) -> bool:

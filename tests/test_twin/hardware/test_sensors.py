@@ -348,3 +348,11 @@ def test_a_study_ranks_by_the_detectors_own_figures(tmp_path):
 def test_refusals(build, cause):
     with pytest.raises(twin.SettingError, match=cause):
         build()
+
+
+def test_a_thin_beam_keeps_its_ray_however_deep_the_sensor():
+    silicon = twin.EnergyIntegrating(sensor=twin.Sensor(material="Si", thickness=4, escape=False))
+    panel = twin.Panel(center=(0, 100, 0), normal=(1, -1, 0), shape=(1, 1), pitch=20)
+    grid = twin.Grid(shape=(41, 41), spacing=0.2)
+    row = bench(twin.PencilBeam(diameter=0.1), panel, silicon).system_matrix(grid).to_sparse().toarray()
+    assert np.average(grid.axis("x"), weights=row.reshape(41, 41).sum(axis=0)) == pytest.approx(0, abs=0.01)
