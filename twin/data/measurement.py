@@ -17,6 +17,7 @@ from twin.base.seeds import checked_seed
 from twin.data.readings import ByDetector, by_beam, labelled
 from twin.data.tallies import Transport
 from twin.formats import native
+from twin.formats.lazy import is_lazy
 from twin.hardware.rig import AnyRig, Rig
 from twin.photons.primary import DirectPhotons
 from twin.scene.phantom import Phantom
@@ -163,6 +164,21 @@ class Measurement(Generic[AnyRig]):
         detector, counts = self.scanner.detector(name), self.counts[name]
         values = array.variable.set_dims(dict(counts.sizes)).values
         return values.reshape(-1, detector.layout.count, detector.chain.channel_count)
+
+    def some_shots(self, name: str, start: int, stop: int) -> Array:
+        """Those of `by_shot`'s counts. A scan that stayed in its file reads no more than the steps that hold them."""
+        detector, counts = self.scanner.detector(name), self.counts[name].variable
+        shape = -1, detector.layout.count, detector.chain.channel_count
+        if not is_lazy(counts):
+            return counts.values.reshape(shape)[start:stop]
+        steps = [len(each.coordinates) for each in self.scanner.exposures.axes.values() if not each.together]
+        parts = []
+        while start < stop:
+            *outer, inner = map(int, np.unravel_index(start, steps))
+            count = min(stop - start, steps[-1] - inner)
+            parts.append(counts[(*outer, slice(inner, inner + count))].values.reshape(shape))
+            start += count
+        return np.concatenate(parts)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the native format, with the whole scanner and phantom."""

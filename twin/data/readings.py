@@ -8,6 +8,7 @@ import xarray as xr
 from twin.base.arrays import Array, real_array
 from twin.base.component import FrozenMapping
 from twin.base.errors import DataError, SettingError, unknown
+from twin.formats.lazy import is_lazy
 from twin.hardware.rig import Rig
 
 
@@ -30,6 +31,8 @@ def labelled(rig: Rig, name: str, values: Any, *, partial: bool = False) -> xr.D
     sizes = {dim: len(coordinates) for dim, (coordinates, _) in axes.items()}
     if isinstance(values, xr.DataArray):
         values = values.isel({dim: _order(values[dim].values, axes[dim][0]) for dim in axes if dim in values.indexes})
+        if is_lazy(values.variable) and list(values.sizes.items()) == list(sizes.items()):
+            return _with_axes(rig, name, values.variable, list(sizes))
     array = real_array(values, f"The readings of {name!r}")
     long = [dim for dim, size in sizes.items() if size > 1]
     if isinstance(values, xr.DataArray) and set(values.dims) <= set(sizes):
@@ -46,10 +49,13 @@ def labelled(rig: Rig, name: str, values: Any, *, partial: bool = False) -> xr.D
         )
     dims = [dim for dim in sizes if dim in given or not partial]
     ordered = xr.Variable(given, array).set_dims({dim: sizes[dim] for dim in dims}).values
+    return _with_axes(rig, name, np.require(ordered, requirements=["C", "W"]), dims)
+
+
+def _with_axes(rig: Rig, name: str, values: Array | xr.Variable, dims: list[str]) -> xr.DataArray:
+    axes = rig.reading_axes(name)
     coords = {dim: (dim, axes[dim][0], {"units": axes[dim][1]} if axes[dim][1] else {}) for dim in dims}
-    return xr.DataArray(
-        np.require(ordered, requirements=["C", "W"]), coords, dims, attrs={"units": rig.detector(name).chain.unit}
-    )
+    return xr.DataArray(values, coords, dims, attrs={"units": rig.detector(name).chain.unit})
 
 
 def _order(given: Array, wanted: Array) -> Array | slice:

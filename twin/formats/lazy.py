@@ -9,7 +9,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from twin.base.arrays import Array
-from twin.base.limits import require_memory
+from twin.base.limits import memory_limit, require_memory
 
 Key = tuple[Any, ...]  # an integer or a slice for each axis
 
@@ -25,6 +25,11 @@ class _OnDemand(BackendArray):
         size = np.broadcast_to(np.empty((), self.dtype), self.shape)[key].nbytes
         require_memory(size, "This part of the array", "Take a slice of it, or set TWIN_MEMORY_GB.")
         return np.asarray(self._read(key), self.dtype)
+
+
+def stays_in_file(size: float) -> bool:
+    """Whether a scan of so many bytes is read only in parts. The rest of the memory is for what is made of it."""
+    return size > memory_limit() / 2
 
 
 def is_lazy(variable: xr.Variable) -> bool:

@@ -12,6 +12,7 @@ from twin.data.measurement import Measurement
 from twin.data.tallies import Transport
 from twin.engines.engine import Engine
 from twin.formats import descriptions, native
+from twin.formats.lazy import stays_in_file
 from twin.models.coherent.list_mode import ListMode
 from twin.reconstruct.result import Reconstruction
 from twin.scanner import Scanner
@@ -57,7 +58,9 @@ def _from_native(file: h5py.File, lazy: bool) -> Any:
         about = native.read_description(file["acquisition"])
         if "transport" in file:
             about["transport"] = Transport.read(file["transport"], common["scanner"], common["phantom"])
-        arrays = {name: native.read_arrays(group) for name, group in native.members(file["detectors"]).items()}
+        groups = native.members(file["detectors"])
+        large = any(stays_in_file(getattr(each.get("counts"), "nbytes", 0)) for each in groups.values())
+        arrays = {name: native.read_arrays(group, lazy=large) for name, group in groups.items()}
         counts, air = ({name: each[part] for name, each in arrays.items()} for part in ("counts", "air"))
         return Measurement(
             **common, **about | {"engine": convert(about["engine"], Engine | None)}, counts=counts, air=air

@@ -76,6 +76,11 @@ class Problem:
         """The shape of one image."""
         return self.grid.shape if self.q is None else (len(self.q), *self.grid.shape)
 
+    @property
+    def unknowns(self) -> int:
+        """The length of one image."""
+        return int(self.operator.shape[1])
+
     @cached_property
     def weights(self) -> Array:
         """The inverse variance, and zero where masked."""
@@ -113,6 +118,14 @@ class Problem:
         return scene_maps.dataset(self.grid, named, self.energy)
 
     # What a model's own kind of problem may do better. Solvers ask for these, and so need not know the kind.
+
+    def blocks(self, rows: int) -> Iterator[Callable[[], tuple[Array, Array]]]:
+        """The data and the mask, so many rows at a time. Each block comes from a call, which any thread may make."""
+        for at in range(0, len(self.mask), rows):
+            yield lambda some=slice(at, at + rows): (self.data[some], self.mask[some])  # type: ignore[misc]
+
+    def check_blocks(self) -> None:
+        """Say what is wrong with the data, if that shows only when all `blocks` have been made."""
 
     def on_bases(self, library: tuple[Material, ...] | None, count: int) -> "Problem":
         """The problem in the coefficients of so many profiles that span a library, if its unknowns are profiles."""

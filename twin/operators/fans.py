@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twin.base import frames
+from twin.base import frames, simd
 from twin.base.arrays import Array, ratio
 from twin.photons.rays import Rays
 from twin.scene.grid import Grid
@@ -28,7 +28,7 @@ class Fans(NamedTuple):
 def fans_of(rays: Rays, grid: Grid, lanes: int) -> Fans:
     lines, members = [np.zeros((0, 6, lanes))], [np.zeros((0, lanes), np.int64)]
     first, count = np.zeros((2, len(rays.count)), np.int64)
-    for start in np.unique(rays.first[rays.count >= _FEWEST_RAYS]):
+    for start in np.unique(rays.first[(rays.count >= _FEWEST_RAYS) & simd.permutes_quickly()]):
         views = np.flatnonzero((rays.first == start) & (rays.count > 0))
         own = np.arange(start, start + rays.count[views[0]])
         if (found := _sorted(rays, own, rays.poses[views], grid, lanes)) is not None:

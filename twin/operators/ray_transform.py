@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -67,9 +68,18 @@ def ray_transform(rays: Rays, grid: Grid, stations: Sequence[Station] = ()) -> R
         operator = _Slice(rays, grid, _in_slice(rays, grid, stations))
     else:
         operator = _Stack.if_level(rays, grid) or _Volume(rays, grid)
+    return _crossed(operator)
+
+
+def _crossed(operator: RayTransform) -> RayTransform:
     if not operator._has_entries():
-        raise SettingError(f"No ray crosses {grid}. Check its center, and that its spacing is in mm.")
+        raise SettingError(f"No ray crosses {operator.grid}. Check its center, and that its spacing is in mm.")
     return operator
+
+
+def require_crossing(rays: Rays, grid: Grid) -> None:
+    """For a 3-D grid. It takes no memory for each ray."""
+    _crossed(_Volume(rays, grid))
 
 
 def along_rays(rays: Rays, grid: Grid) -> RayTransform:
@@ -294,7 +304,10 @@ class _Volume(RayTransform):
         counts, self._whole, self._sorted = tuple(map(int, grid.counts_xyz)), whole, dict[int, Fans]()
         height = counts[2] + 2 * PAD + _MOST_LANES
         self._box = _volume.Box(tuple(grid.first_xyz), tuple(grid.spacing_xyz), counts, height)  # type: ignore[arg-type]
-        self.used = rays.rows_with_rays()
+
+    @cached_property
+    def used(self) -> Array:  # type: ignore[override]
+        return self.rays.rows_with_rays()
 
     def _with(self, rays: Rays, rows: Array) -> RayTransform:
         return _Volume(rays, self.grid, (self, np.searchsorted(self.rays.row, rows[rays.row[:-1]], "right") - 1))

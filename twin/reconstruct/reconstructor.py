@@ -71,7 +71,9 @@ class Reconstructor(Component):
         if not isinstance(grid, Grid | None):
             raise SettingError(f"grid must be a twin.Grid, not {grid!r}.")
         grid = model_of(scan.scanner).chosen_grid(scan.scanner, grid)
-        require_memory(160.0 * grid.size, f"A reconstruction of shape {grid.shape}", "Use a coarser grid.")
+        require_memory(
+            self._bytes_per_voxel(scan) * grid.size, f"A reconstruction of shape {grid.shape}", "Use a coarser grid."
+        )
         _warn_of_unknown_gain(scan)
         if self.correct_dead_time:
             scan = scan.without_dead_time()
@@ -101,6 +103,9 @@ class Reconstructor(Component):
             seed=scan.seed,
         )
 
+    def _bytes_per_voxel(self, scan: Measurement) -> float:
+        return 160.0
+
     def _run(
         self, problem: Problem, history: list[Mapping[str, float]], callback: Callable[[Iteration], Any] | None
     ) -> tuple[Array, bool]:
@@ -117,7 +122,7 @@ class Reconstructor(Component):
         return self._as_columns(images, problem), False
 
     def _as_columns(self, images: Any, problem: Problem) -> Array:
-        shape = problem.operator.shape[1], len(problem.maps)
+        shape = problem.unknowns, len(problem.maps)
         if (
             images is None
             or np.size(images) != shape[0] * shape[1]

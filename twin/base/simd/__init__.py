@@ -23,6 +23,7 @@ from twin.base.simd.lanes import (
     numbered,
     packed,
     permute,
+    permutes_quickly,
     smaller,
     splat,
     store,

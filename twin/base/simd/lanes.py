@@ -12,10 +12,19 @@ from twin.base.simd.vector import INT32, VectorType, call_llvm, common, compared
 
 
 @cache
-def native_width(dtype: np.dtype) -> tuple[int, ...]:
-    """A `width` that fills one register of the processor which kernels are compiled for, and at least 32 bytes."""
+def _register_bytes() -> int:
+    """Of the x86 processor that kernels are compiled for, if it can permute a register's lanes; else 0."""
     features = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
-    return (0,) * ((64 if "+avx512f" in features else 32) // np.dtype(dtype).itemsize)
+    return 64 if "+avx512f" in features else 32 if "+avx2" in features else 0
+
+
+def native_width(dtype: np.dtype) -> tuple[int, ...]:
+    """A `width` that fills one register, and at least 32 bytes."""
+    return (0,) * ((_register_bytes() or 32) // np.dtype(dtype).itemsize)
+
+
+def permutes_quickly() -> bool:
+    return bool(_register_bytes())
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, vector: VectorType) -> Any:
@@ -81,13 +90,29 @@ def lane(_: Any, vector: Any, place: Any) -> Any:
 
 @intrinsic
 def permute(_: Any, vector: Any, places: Any) -> Any:
-    """vector[places], with the places modulo its width. The compiler finds the one instruction that does this."""
+    """vector[places], with 32-bit places modulo its width. In the native width it is one instruction."""
+    size, double = vector.width * vector.dtype.bitwidth // 8, vector.dtype.bitwidth == 64
 
     def build(_context: Any, builder: Any, _: Any, values: Any) -> Any:
-        found, chosen = values[0], builder.and_(values[1], constant(values[1].type, vector.width - 1))
+        source, chosen = values
+        if isinstance(vector.dtype, types.Float) and size == _register_bytes():
+            if double:
+                chosen = builder.zext(chosen, ir.VectorType(ir.IntType(64), vector.width))
+            if size == 64:
+                return call_llvm(
+                    builder, f"x86.avx512.permvar.{'df' if double else 'sf'}.512", source.type, source, chosen
+                )
+            if double:  # as pairs of floats
+                chosen = builder.add(
+                    builder.mul(chosen, constant(chosen.type, 2**33 + 2)), constant(chosen.type, 2**32)
+                )
+            floats, wholes = ir.VectorType(ir.FloatType(), 8), ir.VectorType(INT32, 8)
+            both = builder.bitcast(source, floats), builder.bitcast(chosen, wholes)
+            return builder.bitcast(call_llvm(builder, "x86.avx2.permps", floats, *both), source.type)
+        found, chosen = source, builder.and_(chosen, constant(chosen.type, vector.width - 1))
         for at in map(INT32, range(vector.width)):
             found = builder.insert_element(
-                found, builder.extract_element(values[0], builder.extract_element(chosen, at)), at
+                found, builder.extract_element(source, builder.extract_element(chosen, at)), at
             )
         return found
 

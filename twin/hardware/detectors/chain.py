@@ -362,10 +362,13 @@ class DetectionChain:
 
     # The way back: what readings say of their own noise, and of the photons.
 
-    def forget(self, readings: Array, exposure_time: float | None) -> None:
-        """Undo `remember`, in place."""
+    def forget(
+        self, readings: Array, exposure_time: float | None, states: dict[int, memory.State] | None = None
+    ) -> None:
+        """Undo `remember`, in place. `states`, empty at first, carries it on from one block of exposures to the next."""
+        states = {} if states is None else states
         for channel, parts in self._memories(exposure_time):
-            memory.forget(readings[..., channel], parts)
+            states[channel] = memory.forget(readings[..., channel], parts, states.get(channel))
 
     def sharpened(self, readings: Array, spectrum: Spectrum) -> Array:
         """Readings (exposures, pixels, channels), less as much of the sensor's spread as noise allows."""

@@ -9,6 +9,7 @@ import numpy as np
 from twin.base.arrays import Array
 
 Parts = list[tuple[float, float]]
+State = tuple[Array, Array]  # the last exposure, and what each part holds
 
 
 def remember(readings: Array, parts: Parts, read_noise: Array, random: np.random.Generator | None) -> None:
@@ -24,14 +25,18 @@ def remember(readings: Array, parts: Parts, read_noise: Array, random: np.random
             exposure += random.standard_normal(len(now)) * lost
 
 
-def forget(readings: Array, parts: Parts) -> None:
-    """The inverse of `remember`. A reading that is missing is taken to have been like the last one."""
+def forget(readings: Array, parts: Parts, state: State | None = None) -> State:
+    """The inverse of `remember`. A reading that is missing is taken to have been like the last one.
+
+    To go on with further exposures, give it the state that it returned.
+    """
     shares, kept = np.array(parts).T[..., None]
-    last = np.nan_to_num(
-        readings[np.isfinite(readings).argmax(axis=0), np.arange(readings.shape[1])], posinf=0, neginf=0
-    )
-    held = np.tile(last, (len(parts), 1))
+    if state is None:
+        first = readings[np.isfinite(readings).argmax(axis=0), np.arange(readings.shape[1])]
+        state = (last := np.nan_to_num(first, posinf=0, neginf=0)), np.tile(last, (len(parts), 1))
+    last, held = state
     for exposure in readings:
         exposure[:] = (exposure - (shares * held).sum(axis=0)) / (1 - shares.sum())
         last = np.where(np.isfinite(exposure), exposure, last)
         held += (1 - kept) * (last - held)
+    return last, held

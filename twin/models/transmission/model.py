@@ -10,6 +10,7 @@ from twin.models.problem import Problem
 from twin.models.transmission import coverage
 from twin.models.transmission.field_of_view import fitting_grid
 from twin.models.transmission.sinogram import transmission_problem
+from twin.models.transmission.streamed import Streamed, streams
 from twin.operators.operator import Operator
 from twin.operators.ray_transform import direct_transform
 from twin.scene.grid import Grid
@@ -34,7 +35,7 @@ class Transmission(Model):
         return coverage.lengthened(problem)
 
     def problem_to_invert(self, scan: Measurement, grid: Grid) -> Problem:
-        return transmission_problem(scan, grid, whole=False)
+        return Streamed(scan, grid) if streams(scan, grid) else transmission_problem(scan, grid, whole=False)
 
     def row(self, scanner: Rig, grid: Grid, reading: rows.Reading, known: rows.Known) -> rows.Row:
         return rows.direct_row(scanner, grid, reading)

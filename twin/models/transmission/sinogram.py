@@ -59,14 +59,9 @@ def transmission_problem(scan: Measurement, grid: Grid, *, whole: bool = True) -
     used = operator.used if whole else direct_rays(rig)[0].rows_with_rays()
     data, variance, mask, depth, maps, energy = sinogram(scan)
     lost = 1 - (mask & operator.used).sum() / operator.used.sum()
-    if lost == 1:
-        raise DataError("No reading is usable: all are zero, negative or NaN. Check the data and the exposure.")
-    if lost > 0.2:
-        warn(f"{lost:.0%} of the rays are starved or masked, and are left out. Check exposure, voltage and bad pixels.")
     mask &= used
     data[~mask] = 0
-    if not data.any():
-        warn("Every line integral is zero, so the image will be empty. Does the phantom lie in the beam?")
+    check_data(lost, bool(data.any()))
     if whole:
         coverage.warn_of_matter_outside(rig, grid, depth * mask, lengthens=not rig.purpose.uses_scatter)
     if whole and len(grid.shape) == 2:
@@ -82,6 +77,16 @@ def transmission_problem(scan: Measurement, grid: Grid, *, whole: bool = True) -
         depth=depth,
         rig=scan.scanner,
     )
+
+
+def check_data(lost: float, attenuated: bool) -> None:
+    """lost: the share of the rays that have no usable reading."""
+    if lost == 1:
+        raise DataError("No reading is usable: all are zero, negative or NaN. Check the data and the exposure.")
+    if lost > 0.2:
+        warn(f"{lost:.0%} of the rays are starved or masked, and are left out. Check exposure, voltage and bad pixels.")
+    if not attenuated:
+        warn("Every line integral is zero, so the image will be empty. Does the phantom lie in the beam?")
 
 
 def sinogram(scan: Measurement) -> Sinogram:
@@ -164,7 +169,7 @@ def _channels(scan: Measurement, station: Station, readings: _Readings) -> _Chan
     energies, beam_of_view = [], rig.exposures.beam[station.exposures[:, 0]]
     order = np.argsort(beam_of_view, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(beam_of_view[order])) + 1)
-    spectra = _DetectedSpectra(rig, station)
+    spectra = DetectedSpectra(rig, station)
     for lighting, members in zip(station.lighting.values(), groups, strict=True):
         working = detector.chain.pixel_map.working[lighting.pixels]
         if not working.any():
@@ -217,7 +222,7 @@ def _by_channel(spectra: Array, matrix: Array, layer_of_channel: Array) -> Array
     return (spectra @ matrix)[:, layer_of_channel, np.arange(len(layer_of_channel))]
 
 
-class _DetectedSpectra:
+class DetectedSpectra:
     """What each channel of a station sees in air. Beams of a sweep mostly repeat, so answers are kept."""
 
     def __init__(self, rig: Rig, station: Station) -> None:

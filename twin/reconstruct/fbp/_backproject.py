@@ -1,55 +1,136 @@
-"""The voxel-driven back projection of FBP."""
+"""The voxel-driven back projection of FBP.
 
-import math
+The kernels add filtered[view, column, row] to out[y, x, z], for the rows y from `start` to `stop`. views[view] holds two
+affine functions of (x, y): the depth, and the column index times the depth. The row index is
+row_maps[column, 0] + row_maps[column, 1] · z/depth. A parallel beam has depth 1.
+"""
 
+from typing import Any
+
+import numpy as np
+
+from twin.base import simd
 from twin.base.arrays import Array
-from twin.base.kernels import kernel
+from twin.base.kernels import index, inline, lean
+
+TILE = 16  # columns of voxels along x and y, which read the same columns of the data
+ROOM = 32  # past a column's last row, for the vectors that start within it
 
 
-@kernel
-def backproject(
+@inline
+def _seen(views: Array, view: int, parallel: bool, x: float, y: float, columns: int) -> tuple[int, float, float, float]:
+    """The column on the left, or −1; the weights of that and the next; and 1/depth."""
+    nearness = 1.0 if parallel else 1.0 / (views[view, 0, 0] * x + views[view, 0, 1] * y + views[view, 0, 2])
+    place = (views[view, 1, 0] * x + views[view, 1, 1] * y + views[view, 1, 2]) * nearness
+    if not (0.0 <= place < columns - 1 and nearness > 0.0):
+        return -1, 0.0, 0.0, 0.0
+    right = (place - int(place)) * nearness * nearness
+    return int(place), nearness * nearness - right, right, nearness
+
+
+@lean
+def voxels(
     start: int,
     stop: int,
     filtered: Array,
     views: Array,
     row_maps: Array,
+    rows: int,
     parallel: bool,
     xs: Array,
     ys: Array,
     zs: Array,
     out: Array,
 ) -> None:
-    """Add filtered[view, column, row, map] to out[y, x, z, map], for the rows y from `start` to `stop`.
-
-    views[view] holds two affine functions of (x, y): the depth, and the column index times the depth. The row index
-    is row_maps[column, 0] + row_maps[column, 1] · z/depth. A parallel beam has depth 1.
-    """
-    _, columns, rows, maps = filtered.shape
+    """For a slice or two."""
     for view in range(len(views)):
         for j in range(start, stop):
-            depth_0, column_0 = (
-                views[view, 0, 1] * ys[j] + views[view, 0, 2],
-                views[view, 1, 1] * ys[j] + views[view, 1, 2],
-            )
             for i in range(len(xs)):
-                nearness = 1.0 if parallel else 1.0 / (views[view, 0, 0] * xs[i] + depth_0)
-                place = (views[view, 1, 0] * xs[i] + column_0) * nearness
-                if not (0.0 <= place < columns - 1 and nearness > 0.0):
-                    continue
-                column = int(place)
-                right = (place - column) * nearness * nearness
-                left = nearness * nearness - right
-                if rows == 1 and len(zs) == 1:
-                    for m in range(maps):
-                        out[j, i, 0, m] += (
-                            left * filtered[view, column, 0, m] + right * filtered[view, column + 1, 0, m]
-                        )
-                    continue
-                for k in range(len(zs)):
+                column, left, right, nearness = _seen(views, view, parallel, xs[i], ys[j], filtered.shape[1])
+                for k in range(len(zs) if column >= 0 else 0):
+                    column = index(column)
+                    if rows == 1:
+                        out[j, i, k] += left * filtered[view, column, 0] + right * filtered[view, column + 1, 0]
+                        continue
                     height = min(max(row_maps[column, 0] + row_maps[column, 1] * zs[k] * nearness, 0.0), rows - 1.0)
-                    row = math.floor(height)
-                    above, upper = min(row + 1, rows - 1), height - row
-                    for m in range(maps):
-                        low = left * filtered[view, column, row, m] + right * filtered[view, column + 1, row, m]
-                        high = left * filtered[view, column, above, m] + right * filtered[view, column + 1, above, m]
-                        out[j, i, k, m] += low + upper * (high - low)
+                    row = index(int(height))
+                    low = left * filtered[view, column, row] + right * filtered[view, column + 1, row]
+                    high = left * filtered[view, column, row + 1] + right * filtered[view, column + 1, row + 1]
+                    out[j, i, k] += low + (height - row) * (high - low)
+
+
+@inline
+def _add_column(
+    filtered: Array,
+    at: int,
+    left: float,
+    right: float,
+    offset: float,
+    scale: float,
+    rows: int,
+    zs: Array,
+    out: Array,
+    to: int,
+    width: Any,
+) -> None:
+    """Neighbouring voxels read neighbouring rows, so loads and permutations take the place of gathers."""
+    lanes, height, top = len(width), filtered.shape[2], np.float32(rows - 1)
+    one, other, first, rise = np.float32(left), np.float32(right), np.float32(offset), np.float32(scale)
+    for k in range(0, len(zs), lanes):
+        heights = simd.smaller(simd.larger(simd.load(zs, k, width) * rise + first, 0.0), top)
+        row = simd.converted(heights, np.int32)
+        ends = simd.lane(row, 0), simd.lane(row, lanes - 1)
+        lowest, highest = min(ends[0], ends[1]), max(ends[0], ends[1])
+        upper, row = heights - simd.converted(row, heights), row - lowest
+        low = high = upper
+        for window in range(0, highest - lowest + 2, lanes):
+            values = one * simd.load(filtered, at + lowest + window, width) + other * simd.load(
+                filtered, at + height + lowest + window, width
+            )
+            low = simd.where(row >= window, simd.permute(values, row), low)
+            high = simd.where(row + 1 >= window, simd.permute(values, row + 1), high)
+        simd.store(out, to + k, simd.load(out, to + k, width) + low + upper * (high - low))
+
+
+@lean
+def columns(
+    start: int,
+    stop: int,
+    filtered: Array,
+    views: Array,
+    row_maps: Array,
+    rows: int,
+    parallel: bool,
+    xs: Array,
+    ys: Array,
+    zs: Array,
+    out: Array,
+    width: Any,
+) -> None:
+    """For rising `zs` that fill whole vectors."""
+    for top in range(start, stop, TILE):
+        for side in range(0, len(xs), TILE):
+            for view in range(len(views)):
+                for j in range(top, min(top + TILE, stop)):
+                    for i in range(side, min(side + TILE, len(xs))):
+                        column, left, right, nearness = _seen(
+                            views, view, parallel, xs[index(i)], ys[index(j)], filtered.shape[1]
+                        )
+                        if column >= 0:
+                            at, to = (
+                                (view * filtered.shape[1] + column) * filtered.shape[2],
+                                (j * len(xs) + i) * len(zs),
+                            )
+                            offset, scale = row_maps[index(column), 0], row_maps[index(column), 1] * nearness
+                            _add_column(filtered, at, left, right, offset, scale, rows, zs, out, to, width)
+
+
+@lean
+def turned(start: int, stop: int, sums: Array, slices: Array, out: Array) -> None:
+    """Add sums[map, y, x, plane] to out[slices[plane], y, x, map]."""
+    for j in range(start, stop):
+        for m in range(len(sums)):
+            for side in range(0, sums.shape[2], TILE):
+                for plane in range(len(slices)):
+                    for i in range(side, min(side + TILE, sums.shape[2])):
+                        out[index(slices[plane]), j, index(i), m] += sums[m, j, index(i), plane]

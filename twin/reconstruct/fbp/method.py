@@ -1,18 +1,21 @@
 """Filtered back projection for circular orbits: parallel, fan and cone beams (Feldkamp), over any arc."""
 
 from collections.abc import Callable
+from itertools import islice
 from typing import Literal
 
 import numpy as np
 from scipy import fft
 
+from twin.base import simd
 from twin.base.arrays import Array
 from twin.base.component import setting
 from twin.base.errors import warn
-from twin.base.kernels import in_parallel
+from twin.base.kernels import in_parallel, map_threads, thread_count
 from twin.data.measurement import Measurement
 from twin.models.model import model_of
 from twin.models.problem import FAINT, GENERAL_METHODS, Problem
+from twin.photons.rays import direct_rays
 from twin.reconstruct.fbp import _backproject
 from twin.reconstruct.fbp.orbit import NotAnOrbit, Orbit, orbit
 from twin.reconstruct.reconstructor import Reconstructor
@@ -24,7 +27,9 @@ _WINDOWS: dict[str, Callable[[Array], Array]] = {
     "cosine": lambda frequency: np.cos(np.pi / 2 * frequency),
     "hann": lambda frequency: np.cos(np.pi / 2 * frequency) ** 2,
 }
-_READINGS_AT_A_TIME = 2**21
+_READINGS_AT_A_TIME = 2**20
+_FILTERED_AT_A_TIME = 2**17  # numbers, which stay in the cache
+_FEWEST_VIEWS = 8  # in a block, since each block passes over the whole image
 _MOST_PLANES = 32  # in a slice
 _CONE_DEG = 8.0  # a ball loses 1% at this tilt
 _LAMINOGRAPHY_DEG = 2.0  # where no ray lies in the source's plane; the objects are then flat, and lose much more
@@ -46,6 +51,11 @@ class FBP(Reconstructor):
     def problem(self, scan: Measurement, grid: Grid) -> Problem:
         return model_of(scan.scanner).problem_to_invert(scan, grid)
 
+    def _bytes_per_voxel(self, scan: Measurement) -> float:
+        rig = scan.scanner
+        one_map = len(rig.sources) == 1 and all(each.chain.channel_count == 1 for each in rig.detectors)
+        return 10.0 if one_map and not model_of(rig).uses_scatter else super()._bytes_per_voxel(scan)
+
     def solve(self, problem: Problem) -> Array:
         images, complaints = self._images(problem, path := orbit(problem.rig))
         for complaint in complaints:
@@ -61,11 +71,6 @@ class FBP(Reconstructor):
         finest = path.row_height * scale if len(path.rise) > 1 else np.diff(levels).min(initial=np.inf)
         planes = 1 if len(grid.shape) == 2 else int(np.clip(grid.spacing_xyz[2] / finest + 0.5, 1, _MOST_PLANES))
         zs = np.add.outer(grid.axis("z"), ((np.arange(planes) + 0.5) / planes - 0.5) * grid.spacing_xyz[2]).ravel()
-        out = np.zeros((len(zs), len(ys), len(xs), len(problem.maps)), np.float32)
-        data, mask = (
-            problem.data.reshape(len(path.angles), -1, out.shape[-1]),
-            problem.mask.reshape(len(path.angles), -1),
-        )
         # Each slice comes from the orbit whose middle row passes nearest to it.
         distances = np.abs(zs[:, None] - levels - lift - path.rise.mean() * scale)
         reach = ((np.ptp(path.rise) + path.row_height) * scale + grid.spacing_xyz[2] / planes) / 2
@@ -74,31 +79,18 @@ class FBP(Reconstructor):
             complaints.append(
                 f"{(shares == 0).sum()} of the {len(shares)} slices lie outside the beam, and are left at zero."
             )
-        for level in np.unique(distances.argmin(axis=1)[covered]):
-            views, slices = np.flatnonzero(path.levels == levels[level]), covered & (distances.argmin(axis=1) == level)
+        circles, nearest = [], distances.argmin(axis=1)
+        for level in np.unique(nearest[covered]):
+            views, slices = np.flatnonzero(path.levels == levels[level]), np.flatnonzero(covered & (nearest == level))
             circle = _Circle(path, path.angles[views], grid, self)
-            part = np.zeros((len(ys), len(xs), slices.sum(), out.shape[-1]), np.float32)
-            block = max(1, _READINGS_AT_A_TIME // (len(path.rise) * len(circle.targets)))
-            for at in range(0, len(views), block):
-                some, chosen = slice(at, at + block), views[at : at + block, None, None]
-                filtered = circle.filtered(_filled(data[chosen, path.pixels], mask[chosen, path.pixels]), some)
-                arguments = (
-                    filtered,
-                    circle.views[some],
-                    circle.row_maps,
-                    path.parallel,
-                    xs,
-                    ys,
-                    zs[slices] - levels[level] - lift,
-                    part,
-                )
-                in_parallel(_backproject.backproject, len(ys), *arguments)
-            out[slices] = part.transpose(2, 0, 1, 3)
+            circles.append(_Slab(circle, views, slices, zs[slices] - levels[level] - lift, xs, ys, len(problem.maps)))
             complaints += [complaint for complaint in circle.complaints if complaint not in complaints]
+        profile = _add_views(problem, path, circles)
+        out = np.zeros((len(shares), len(ys), len(xs), len(problem.maps)), np.float32)
+        while circles:
+            circles.pop().add_to(out, planes)
         if planes > 1:
-            out = out.reshape(-1, planes, *out.shape[1:]).sum(axis=1)
             out /= np.maximum(shares, 1)[:, None, None, None]
-        profile = data[..., -1].mean(axis=0)[path.pixels].mean(axis=0)
         if profile[[0, -1]].min() > FAINT * min(profile.max(), 1) > 0:
             complaints.append(
                 "The object is wider than the field of view, which raises FBP's values. Widen the detector."
@@ -107,9 +99,71 @@ class FBP(Reconstructor):
         return out.reshape(grid.size, -1), complaints
 
 
+class _Slab:
+    """The planes that come from one circle of views, while those are summed."""
+
+    def __init__(
+        self, circle: "_Circle", views: Array, planes: Array, zs: Array, xs: Array, ys: Array, maps: int
+    ) -> None:
+        self.circle, self.views, self._planes, self._across = circle, views, planes, (xs, ys)
+        self._width = simd.native_width(np.dtype(np.float32)) if len(zs) > 2 else (0,)
+        self._zs = np.pad(zs, (0, -len(zs) % len(self._width)), "edge").astype(np.float32)
+        self._sums = np.zeros((maps, len(ys), len(xs), len(self._zs)), np.float32)
+
+    def add(self, filtered: Array, some: slice) -> None:
+        path, (xs, ys) = self.circle.path, self._across
+        for values, sums in zip(filtered, self._sums, strict=True):
+            geometry = self.circle.views[some], self.circle.row_maps, len(path.rise), path.parallel, xs, ys, self._zs
+            if len(self._width) > 1:
+                in_parallel(
+                    _backproject.columns, len(ys), values, *geometry, sums, self._width, grain=_backproject.TILE
+                )
+            else:
+                in_parallel(_backproject.voxels, len(ys), values, *geometry, sums)
+
+    def add_to(self, out: Array, planes: int) -> None:
+        in_parallel(_backproject.turned, out.shape[1], self._sums, self._planes // planes, out)
+
+
+def _add_views(problem: Problem, path: Orbit, slabs: list[_Slab]) -> Array:
+    """Filter and back-project all views, a few at a time. Returns each column's mean in the last map."""
+    assert problem.rig is not None
+    pixels = int(direct_rays(problem.rig)[0].row[1])
+    size, in_order = (
+        max(_READINGS_AT_A_TIME // pixels, _FEWEST_VIEWS),
+        np.array_equal(path.pixels.ravel(), np.arange(pixels)),
+    )
+
+    def filtered(
+        block: tuple[int, Callable[[], tuple[Array, Array]]],
+    ) -> tuple[Array, list[tuple[_Slab, slice, Array]]]:
+        first, found = block[0] * size, []
+        data, mask = (each.reshape(-1, pixels, *each.shape[1:]) for each in block[1]())
+        data, mask = (
+            each.reshape(-1, *path.pixels.shape, *each.shape[2:]) if in_order else each[:, path.pixels]
+            for each in (data, mask)
+        )
+        for slab in slabs:
+            some = slice(*np.searchsorted(slab.views, (first, first + size)))
+            if len(own := slab.views[some] - first):
+                part = (data, mask) if len(own) == len(data) else (data[own], mask[own])
+                found.append((slab, some, slab.circle.filtered(_filled(*part), some)))
+        return data[..., -1].sum(axis=0).sum(axis=0, dtype=float), found
+
+    profile = np.zeros(path.pixels.shape[1])
+    blocks = enumerate(problem.blocks(size * pixels))
+    while batch := list(islice(blocks, thread_count())):
+        for sums, found in list(map_threads(filtered, batch)):
+            profile += sums
+            for slab, some, values in found:
+                slab.add(values, some)
+    problem.check_blocks()
+    return profile / (len(path.angles) * len(path.rise))
+
+
 def _warn_of_tilted_rays(path: Orbit, grid: Grid, image: Array) -> None:
     """Rays that cross the orbit's plane at an angle leave a cone of frequencies unmeasured. No weight mends that."""
-    matter = np.maximum(image, 0).reshape(len(grid.axis("z")), -1).sum(axis=1, dtype=float)
+    matter = np.array([np.maximum(each, 0).sum() for each in image.reshape(len(grid.axis("z")), -1)], float)
     if path.parallel or not matter.any():
         return
     off_plane = np.abs(grid.axis("z")[:, None] - np.unique(path.levels) - path.source[2]).min(axis=1)
@@ -135,6 +189,9 @@ def first_guess(problem: Problem) -> Array:
 
 def _filled(data: Array, mask: Array) -> Array:
     """Data (views, rows, columns, maps) with masked rays interpolated along the row, and empty rows copied."""
+    if mask.all():
+        return data
+    data = data.copy()
     columns, held = np.arange(mask.shape[2]), np.asarray(mask.any(axis=2))
     for view, row in zip(*np.nonzero(held & ~mask.all(axis=2)), strict=True):
         known = mask[view, row]
@@ -155,7 +212,7 @@ class _Circle:
     """The weights, filter and tables for one orbit."""
 
     def __init__(self, path: Orbit, angles: Array, grid: Grid, settings: FBP) -> None:
-        self.path, self.complaints = path, list[str]()
+        self.path, self.complaints, self.room = path, list[str](), 1 if len(grid.shape) == 2 else _backproject.ROOM
         equiangular = not path.parallel and _even(path.fan_angles) and not _even(path.across)
         native = path.fan_angles if equiangular else path.across
         self._step = step = float(np.diff(native).mean() if _even(native) else np.median(np.diff(native)) / 2)
@@ -172,7 +229,7 @@ class _Circle:
 
         radius = 1.0 if path.parallel else path.radius
         cosines = 1.0 if path.parallel else 1 / np.sqrt(1 + path.across**2 + path.rise**2)
-        self._ray_weights = radius * cosines * np.ones_like(path.rise)
+        self._ray_weights = (radius * cosines * np.ones_like(path.rise)).astype(np.float32)
         self._view_weights = self._redundancy(angles)
         self._length = fft.next_fast_len(2 * len(self._columns), real=True)
         self._response = self._filter(equiangular, grid.spacing_xyz[:2].min() / (radius * step), settings)
@@ -257,13 +314,32 @@ class _Circle:
         return shares[:, None] * own / (own + opposite)
 
     def filtered(self, data: Array, views: slice) -> Array:
-        """From (views, rows, columns, maps) to the kernel's (views, columns, rows, maps)."""
-        weights = (self._view_weights[views, None] * self._ray_weights).astype(np.float32)
-        rows = _resampled(np.moveaxis(data, 3, 2) * weights[:, :, None], self._native, self._columns)
-        rows = fft.irfft(fft.rfft(rows, self._length) * self._response, self._length)[..., : len(self._columns)]
-        if self._resampled_at is not None:  # the kernel divides by depth², and an arc needs distance²
-            rows = _resampled(rows, self._columns, self._resampled_at) * np.cos(self._resampled_at) ** 2
-        return np.ascontiguousarray(rows.transpose(0, 3, 1, 2), np.float32)
+        """From (views, rows, columns, maps) to the kernels' (maps, views, columns, rows and room for a vector)."""
+        count, rows, _, maps = data.shape
+        out = np.zeros((maps, count, len(self.targets), rows + self.room), np.float32)
+        for at in range(0, count, size := max(_FILTERED_AT_A_TIME // (rows * self._length), 1)):
+            some = slice(at, at + size)
+            weights = self._view_weights[views][some, None].astype(np.float32) * self._ray_weights
+            lines = self._laid_out(np.moveaxis(data[some], 3, 0) * weights)
+            spectra = fft.rfft(lines, self._length, overwrite_x=True)
+            spectra *= self._response
+            lines = fft.irfft(spectra, self._length, overwrite_x=True)[..., : len(self._columns)]
+            if self._resampled_at is not None:  # the kernel divides by depth², and an arc needs distance²
+                lines = _resampled(lines, self._columns, self._resampled_at) * np.cos(self._resampled_at) ** 2
+            out[:, some, :, :rows] = lines.swapaxes(2, 3)
+        return out
+
+    def _laid_out(self, lines: Array) -> Array:
+        """On the evenly spaced columns."""
+        first, count = round((self._native[0] - self._columns[0]) / self._step), len(self._native)
+        if (
+            np.abs(self._columns[first : first + count] - self._native[: len(self._columns) - first]).max()
+            > 1e-6 * self._step
+        ):
+            return _resampled(lines, self._native, self._columns)
+        found = np.zeros((*lines.shape[:-1], self._length), np.float32)
+        found[..., first : first + count] = lines
+        return found
 
 
 def _even(values: Array) -> bool:
