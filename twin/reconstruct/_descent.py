@@ -8,7 +8,7 @@ import numpy as np
 from twin.base import simd
 from twin.base.arrays import Array
 from twin.base.kernels import index, inline, kernel, lean
-from twin.base.simd import add, divide, multiply, total
+from twin.base.simd import add, multiply, total
 
 LANES = 8  # one voxel's events are padded to whole vectors
 _WIDTH = (0,) * LANES
@@ -235,7 +235,7 @@ def _poisson_step(
     for at in range(0, count if step else 0, LANES):
         change = simd.multiply_add(steps, simd.load(gains, first + at, _WIDTH), simd.load(local.change, at, _WIDTH))
         simd.store(local.change, at, change)
-        simd.store(local.weight, at, divide(ones, add(simd.load(local.mean, at, _WIDTH), change)))
+        simd.store(local.weight, at, ones / add(simd.load(local.mean, at, _WIDTH), change))
     return step
 
 
@@ -284,7 +284,7 @@ def sweep(
             for at in range(0, count, LANES):
                 simd.store(local.change, at, zeros)
                 if poisson:
-                    simd.store(local.weight, at, divide(ones, simd.load(local.mean, at, _WIDTH)))
+                    simd.store(local.weight, at, ones / simd.load(local.mean, at, _WIDTH))
             for part in range(parts):
                 first = index(part * room)
                 simd.store(gains, first + count, zeros)
