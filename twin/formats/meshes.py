@@ -1,7 +1,5 @@
 """Closed surfaces, by trimesh, and the voxels inside them."""
 
-import codecs
-import io
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,11 +10,10 @@ from scipy.sparse import csgraph
 
 from twin.base.arrays import Array, ragged_range
 from twin.base.errors import FileError, TooLargeError
-from twin.formats import arrays
+from twin.formats import arrays, mesh_files
 
 KINDS = ".stl", ".obj", ".ply"
 _LARGEST_FILE = 2**30  # bytes
-_WIDE_TEXT = codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE
 
 
 def read(path: str | PathLike[str], scale: float) -> Any:
@@ -31,24 +28,17 @@ def read(path: str | PathLike[str], scale: float) -> Any:
                 f"{str(path)!r} has {size / 2**30:.1f} GiB, and a mesh may have 1. Use fewer triangles."
             )
         arrays.require_room((size,), path, "Use fewer triangles.")
-        content = Path(path).read_bytes()
-        if kind == ".obj" or content.removeprefix(codecs.BOM_UTF8).isascii() or content.startswith(_WIDE_TEXT):
-            content = _as_plain_text(content)
-        loaded = trimesh.load_mesh(io.BytesIO(content), file_type=kind[1:], skip_materials=True, process=False)
-        if not len(loaded.faces):
+        vertices, faces = mesh_files.parsed(Path(path).read_bytes(), kind, repr(str(path)))
+        if not len(faces):
             raise FileError(f"{str(path)!r} holds no triangles. Is it cut short, or only points?")
-        if not np.isfinite(loaded.vertices).all():
+        if faces.min() < 0 or faces.max() >= len(vertices):
+            raise FileError(f"{str(path)!r} has a face with a corner that is none of its {len(vertices):,} vertices.")
+        if not np.isfinite(vertices).all():
             raise FileError(f"{str(path)!r} has a corner that is no finite number.")
-        mesh = trimesh.Trimesh(loaded.vertices * scale, loaded.faces)  # which joins corners that coincide
+        mesh = trimesh.Trimesh(vertices * scale, faces)  # which joins corners that coincide
         if cause := why_not_closed(mesh.vertices, mesh.faces):
             raise FileError(f"{str(path)!r} {cause}, so it has no inside. Repair the mesh.")
         return mesh
-
-
-def _as_plain_text(content: bytes) -> bytes:
-    """Names and comments may be in any encoding, and say nothing of the shape."""
-    text = content.decode("utf-16" if content.startswith(_WIDE_TEXT) else "utf-8-sig", "ignore")
-    return text.encode("ascii", "ignore") if "\0" not in text else content
 
 
 def why_not_closed(vertices: Array, faces: Array) -> str:
