@@ -12,7 +12,7 @@ import numpy as np
 
 from twin.base.arrays import Array
 from twin.base.component import convert
-from twin.base.errors import FileError, SettingError, unknown
+from twin.base.errors import FileError, SettingError, unknown, warn
 from twin.formats.text import read_text
 
 Decimal = Literal[".", ","]
@@ -24,6 +24,7 @@ _NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)([ed][-+]?\d+)?", re.I)
 _SLIP = re.compile(
     r"[-+<>~]?[\d.,]*\d\S{0,2}[\d.,]*|(\S?|\S+ )[\d.,]*\d|-?(nan|inf\w*)|n/?a|null|none|#\S+|[-?]*", re.I
 )
+_AMONG_WORDS = re.compile(r"(?<![\w^/])[-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?(?![\d/])", re.I)
 _GROUPED = r"[-+]?[1-9]\d{0,2}(%s\d{3})+"
 _SAMPLE = 200  # lines
 _SEPARATORS = ";\t| ,"
@@ -148,11 +149,19 @@ def table_of(
     lone = [at for at in numeric if len(only := _trimmed(cells[at])) == 1 and _NUMBER.fullmatch(only[0])]
     last = next((at for at in range(wide[-1] + 1, len(lines)) if cells[at] and at not in lone), len(lines))
     header = [text for _, text in lines[: wide[0]]]
+    rows = np.array([values(at) for at in wide])
+    above = next((at for at in reversed(range(wide[0])) if cells[at]), None) if corner is None else None
+    for beside, inwards in (above, rows), (last if last < len(lines) else None, rows[::-1]):
+        if beside is not None and _continues(cells[beside], inwards):
+            warn(
+                f"Line {lines[beside][0]} of {name} looks like a row with words in it, and is left out: "
+                f"{lines[beside][1][:60]!r}. Remove the words, or start the line with # if it is no row."
+            )
     return Table(
         name=name,
         header=header,
         names=_names(header, separator, width - margin),
-        rows=np.array([values(at) for at in wide]),
+        rows=rows,
         before=[values(at, -1)[0] for at in lone if at < wide[0]],
         after=[values(at, -1)[0] for at in lone if wide[-1] < at < last],
         corner=corner,
@@ -213,6 +222,18 @@ def _is_row(cells: list[str]) -> bool:
     if len(cells) > 3 and all(numbers[1:]):
         return True
     return any(numbers) and all(number or _SLIP.fullmatch(cell) for number, cell in zip(numbers, cells, strict=True))
+
+
+def _continues(cells: list[str], rows: Array) -> bool:
+    """Whether a line of text has a number for each column, and its first is in step with the rows next to it."""
+    numbers = [found for cell in cells for found in _AMONG_WORDS.findall(cell)]
+    if len(numbers) != rows.shape[1] or len(numbers) < 2 or not any(map(_NUMBER.fullmatch, cells)):
+        return False
+    first, column = float(numbers[0].replace(",", ".")), rows[:_SAMPLE, 0]
+    steps = np.diff(column)
+    if len(steps) and ((steps > 0).all() or (steps < 0).all()):
+        return bool(0 <= (column[0] - first) / steps[0] <= 5)
+    return len(" ".join(cells).split()) <= len(numbers) + 2
 
 
 def _decimal(rows: list[tuple[int, list[str]]], name: str, separator: str) -> Decimal:

@@ -288,3 +288,21 @@ def test_an_empty_cell_at_either_end_of_a_pattern_or_form_factor_is_named(tmp_pa
         twin.MeasuredPattern.read(path, wavelength=1.54)
     with pytest.raises(twin.FileError, match="empty cell"):
         twin.FormFactor.read(path, convention="sin/lambda")
+
+
+@pytest.mark.parametrize("separator", ["\t", " ", ";", ","])
+@pytest.mark.parametrize("row", ["about {}|1500", "{}|about 1500", "{} keV|1500", "roughly at {}|1500"])
+@pytest.mark.parametrize(("line", "energy"), [(2, 20.5), (5, 23.5)])
+def test_a_first_or_last_row_with_words_is_not_lost_in_silence(tmp_path, separator, row, line, energy):
+    lines = ["E|N", "20.5|1500", "21.5|1600", "22.5|1700", "23.5|1500"]
+    lines[line - 1] = row.format(energy)
+    with pytest.raises((twin.FileError, twin.TwinWarning), match=f"Line {line} "):
+        read_table(written(tmp_path, "\n".join(lines).replace("|", separator)))
+
+
+@pytest.mark.parametrize(
+    "header", ["Energy  120", "keV, 80 kVp", "120 kVp\t10 mA", "Spectrum 1 of 2", "col1\tcol2", "# about 20.5\t1500"]
+)
+def test_a_header_may_hold_numbers(tmp_path, header):
+    table = read_table(written(tmp_path, f"{header}\n21.5\t1600\n22.5\t1700\n"))
+    assert (table.header, len(table.rows)) == ([header], 2)
