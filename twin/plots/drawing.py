@@ -1,6 +1,8 @@
 """A scanner drawn to scale."""
 
 from collections.abc import Sequence
+from itertools import groupby
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,9 +21,13 @@ from twin.plots.lettering import legend_entries, literal
 from twin.scene._solids import BALL, CUBE
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
-from twin.scene.shapes import Shape
+from twin.scene.shapes import Shape, Uniform
 
 _MOST_BEAMS = 60
+_DENSEST_GAS = 0.01  # g/cm³
+_PHANTOM = {"facecolor": to_rgba("0.4", 0.12), "edgecolor": "0.4"}
+_FIXTURE = {"facecolor": to_rgba("saddlebrown", 0.3), "edgecolor": "saddlebrown", "zorder": 0.5}
+_BORE = _FIXTURE | {"facecolor": to_rgba("white", 0.8), "linestyle": ":"}
 _CORNERS = np.array([(x, y, z) for x in (-1, 1) for y in (-1, 1) for z in (-1, 1)], float)
 
 
@@ -61,26 +67,37 @@ def draw_view(panel: Axes, axes: list[int], rig: Rig, grid: Grid | None, phantom
         box = _outline(grid.corners[:, axes])
         panel.add_collection(PolyCollection([box], facecolor="none", edgecolor="0.3", linestyle="--", label="grid"))
     if phantom is not None:
-        _draw_shapes(panel, axes, phantom.shapes, "0.4", 0.12, "phantom")
-    _draw_shapes(panel, axes, rig.fixtures, "saddlebrown", 0.3, "fixtures")
+        _draw_shapes(panel, axes, phantom.shapes, _PHANTOM, "phantom")
+    labels = {False: "fixtures", True: "bores in fixtures"}
+    for empty, run in groupby(rig.fixtures, is_bore):  # in their order, since a later one replaces what it overlaps
+        _draw_shapes(panel, axes, list(run), _BORE if empty else _FIXTURE, labels.pop(empty, None))
     panel.set(xlabel=f"{'xyz'[axes[0]]} (mm)", ylabel=f"{'xyz'[axes[1]]} (mm)")
     panel.autoscale()
     panel.set_aspect("equal", adjustable="datalim")
 
 
-def _draw_shapes(panel: Axes, axes: list[int], shapes: Sequence[Shape], colour: str, alpha: float, label: str) -> None:
+def is_bore(fixture: Shape) -> bool:
+    """Whether it takes matter away, being of a gas or a vacuum."""
+    return isinstance(fixture, Uniform) and fixture.material.density < _DENSEST_GAS
+
+
+def _draw_shapes(
+    panel: Axes, axes: list[int], shapes: Sequence[Shape], style: dict[str, Any], label: str | None
+) -> None:
     if not shapes:
         return
     convex = [_outline(surface_points(shape)[:, axes]) for shape in shapes if shape.surface is None]
-    fill = to_rgba(colour, alpha)
-    panel.add_collection(PolyCollection(convex, facecolor=fill, edgecolor=colour, linewidth=0.5, label=label))
+    panel.add_collection(PolyCollection(convex, linewidth=0.5, label=label, **style))
     for shape, surface in ((each, each.surface) for each in shapes if each.surface is not None):
         # The triangles that face the viewer cover its shadow, and the edges that only one of them has outline it.
         points = surface_points(shape)[:, axes]
         a, b, c = points[surface.faces].transpose(1, 0, 2)
         front = surface.faces[(b - a)[:, 0] * (c - a)[:, 1] - (b - a)[:, 1] * (c - a)[:, 0] > 1e-12]
-        panel.add_artist(PathPatch(Path.make_compound_path_from_polys(points[front]), facecolor=fill, linewidth=0))
-        panel.add_collection(LineCollection(list(points[open_edges(front)[0]]), color=colour, linewidth=0.5))
+        shadow = Path.make_compound_path_from_polys(points[front])
+        panel.add_artist(PathPatch(shadow, linewidth=0, **style | {"linestyle": "-"}))
+        outline = LineCollection(list(points[open_edges(front)[0]]), linewidth=0.5)
+        outline.set(**style | {"facecolor": "none"})
+        panel.add_collection(outline)
 
 
 def beam_points(rig: Rig, beam: int) -> Array:

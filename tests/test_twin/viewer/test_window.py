@@ -5,6 +5,8 @@ import threading
 import attrs
 import numpy as np
 import pytest
+import rigs
+import trimesh
 
 import twin
 from twin.formats import native
@@ -121,6 +123,26 @@ def test_the_scanner_moves_with_the_exposure_and_its_pixels_can_be_picked(user, 
     user.finish()
     place = user.bench.inspector.picker.reading.place
     assert (place["view"], place["column"]) == (1, 5) and "matrix row" in viewer.layers
+
+
+def test_fixtures_turn_with_sources_that_fire_together(user):
+    ring, scanner, viewer = trimesh.creation.annulus(20, 30, 10), rigs.ct(views=4, columns=6), user.viewer
+    part = twin.Mesh(vertices=ring.vertices, faces=ring.faces, material="Al")
+    bore = twin.Box(material="air", size=(4, 4, 4), center=(25, -300, 0))
+    changes = {
+        "sources": [scanner.sources[0], scanner.sources[0].with_changes({"position": (50, -400, 0)})],
+        "fixtures": [part.with_changes({"center": (0, -300, 0)}), bore],
+        "motion": [scanner.motion, twin.SimultaneousSources()],
+    }
+    user.bench.open(exhibits([scanner.with_changes(changes).acquire(twin.Phantom([part]), seed=0)]))
+    user.choose(user.bench.subject, "scan: scanner")
+    viewer.dims.set_current_step(0, 2)
+    for name, middle in ("fixtures", (0, 0, 300)), ("bores", (0, 25, 300)):
+        assert viewer.layers[name].vertices.mean(axis=0) == pytest.approx(middle, abs=1e-6)
+    assert len(viewer.layers["phantom"].faces) == len(ring.faces)  # and not its hull's
+    lit = viewer.layers["firing source"].data
+    assert lit[lit[:, 0] == 2, 1:] == pytest.approx(np.array([(0, 0, 400), (0, 50, 400)]))
+    assert "view = 90 deg   source = 0 + 1" in viewer.canvas.overlays.text.text
 
 
 def test_a_changed_setting_runs_beside_the_previous_result(user, experiment, tmp_path, monkeypatch):

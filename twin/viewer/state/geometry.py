@@ -9,7 +9,7 @@ from scipy.spatial import ConvexHull
 
 from twin.base.arrays import Array, unit
 from twin.hardware.rig import Rig
-from twin.plots.drawing import beam_lines, surface_points
+from twin.plots.drawing import beam_lines, is_bore, surface_points
 from twin.scene.grid import Grid
 from twin.scene.shapes import Shape
 
@@ -81,15 +81,22 @@ class Hardware:
         return self._moved(exposure, self._sources)
 
     def firing(self) -> Array:
-        """The source that is on, for every exposure."""
-        return self.rig.to_phantom(..., self._sources[self.rig.exposures.source])
+        """The sources that are on, as (exposures, sources that fire together, 3)."""
+        places = self.rig.to_phantom(..., self._sources[self.rig.exposures.source])
+        return places[self.rig.shots.exposures[self.rig.shots.of_exposure]]
 
     @cached_property
-    def _fixtures(self) -> Triangles:
-        return joined(map(shape_mesh, self.rig.fixtures))
+    def _fixtures(self) -> dict[str, Triangles]:
+        groups: dict[str, list[Triangles]] = {}
+        for each in self.rig.fixtures:
+            groups.setdefault("bores" if is_bore(each) else "fixtures", []).append(shape_mesh(each))
+        return {name: joined(meshes) for name, meshes in groups.items()}
 
-    def fixtures(self, exposure: int) -> Triangles:
-        return self._fixtures._replace(vertices=self._moved(exposure, self._fixtures.vertices))
+    def fixtures(self, exposure: int) -> dict[str, Triangles]:
+        """The "fixtures" of matter and the "bores" in them, as far as there are any."""
+        return {
+            name: mesh._replace(vertices=self._moved(exposure, mesh.vertices)) for name, mesh in self._fixtures.items()
+        }
 
     def with_it(self, exposure: int) -> Array:
         """The exposures by all sources that fire together with this one's."""

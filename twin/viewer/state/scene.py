@@ -21,7 +21,7 @@ from twin.viewer.state import geometry, images
 from twin.viewer.state.pages import MILLIMETRES, Axis, Layer, Page, space_axes
 
 _SOURCE, _BEAM, _COLLIMATOR, _GRID = "#ff4d4d", "#ffc933", "#ffffff", "#8a8f98"
-_FIXTURE = "#d9864a"
+_FIXTURES = {"fixtures": "#d9864a", "bores": "#3d6bff"}
 _DETECTORS = ("#33b5ff", "#66e08a", "#c792ff")
 EVENT_COLOURS = {
     "emission": "#b39324",
@@ -87,12 +87,10 @@ def scene_page(exhibit: Exhibit, _: str = "") -> ScenePage:
         _layer("points", "pixel centres", data, **_dot_style(shades, width, 4)),
         _layer("points", "sources", data, **_dot_style("#b35959", 6 * width, 6)),
     ]
-    if rig.fixtures:
+    for name in hardware.fixtures(first):
         glow = {"shading": "none", "opacity": 0.2, "blending": "additive"}  # so that a housing hides nothing
-        layers.append(
-            _layer("surface", "fixtures", data, colormap={"name": "fixtures", "colors": [_FIXTURE] * 2}, **glow)
-        )
-        legend["fixtures"] = _FIXTURE
+        layers.append(_layer("surface", name, data, colormap={"name": name, "colors": [_FIXTURES[name]] * 2}, **glow))
+        legend[name] = _FIXTURES[name]
     if transport is not None and transport.tracks is not None:
         layers += track_layers(transport.tracks, transport.phantom, width)
         legend |= {
@@ -103,7 +101,8 @@ def scene_page(exhibit: Exhibit, _: str = "") -> ScenePage:
             exhibit.scan and getattr(exhibit.scan.engine, "variance_reduction", False)
         )
     exposure = exposure_axis(rig)
-    firing = np.column_stack([np.arange(len(exposure.values)), hardware.firing()[:, ::-1]])
+    places = hardware.firing()
+    firing = np.column_stack([np.arange(len(places)).repeat(places.shape[1]), places.reshape(-1, 3)[:, ::-1]])
     axes = [exposure, *MILLIMETRES]
     layers.append(Layer("points", "firing source", firing, axes, _dot_style(_SOURCE, 12 * width, 11)))
     return ScenePage(layers, axes, {"exposure": first}, solid=True, legend=legend, hint=hint, hardware=hardware)
@@ -126,7 +125,10 @@ class _ExposureAxis(Axis):
 def exposure_axis(rig: Rig) -> Axis:
     words = np.array([""], object)
     for dim, steps in rig.exposures.axes.items():
-        own = np.array([coordinate_text(dim, value, steps.unit) + "   " for value in steps.coordinates], object)
+        values = (
+            [" + ".join(map(str, steps.coordinates))] * len(steps.coordinates) if steps.together else steps.coordinates
+        )
+        own = np.array([coordinate_text(dim, value, steps.unit) + "   " for value in values], object)
         words = np.add.outer(words, own).ravel()
     return _ExposureAxis(*Axis.of(xr.DataArray(words, dims="exposure")))
 
@@ -163,7 +165,7 @@ def track_layers(tracks: xr.Dataset, phantom: Phantom, width: float) -> list[Lay
 
 def _moving(hardware: geometry.Hardware, exposure: int) -> dict[str, Any]:
     firing = hardware.with_it(exposure)
-    return ({"fixtures": _surface(hardware.fixtures(exposure))} if hardware.rig.fixtures else {}) | {
+    return {name: _surface(mesh) for name, mesh in hardware.fixtures(exposure).items()} | {
         "beam": _surface(geometry.joined(map(hardware.beam, firing))),
         "rays": _vectors(np.concatenate([hardware.rays(each) for each in firing])),
         "collimators": _vectors(np.concatenate([hardware.collimators(each) for each in firing])),
