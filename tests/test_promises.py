@@ -168,6 +168,31 @@ def stored_items():
     }
 
 
+def stored_with_fixtures():
+    corners, faces = [(0, 0, 0), (30, 0, 0), (0, 30, 0), (0, 0, 30)], [(0, 2, 1), (0, 1, 3), (0, 3, 2), (1, 2, 3)]
+    wedge = twin.Mesh(vertices=corners, faces=faces, material="Al", center=(5, 0, 0), label="wedge")
+    beam = twin.FanBeam(opening_deg=10, thickness_deg=1)
+    tubes = [
+        twin.Source(spectrum=twin.Spectrum.line(60), position=(x, -300, 0), collimator=beam, photons=1e6)
+        for x in (-20, 20)
+    ]
+    scanner = twin.Scanner(
+        sources=tubes,
+        detectors=[twin.Detector(name="row", layout=twin.Panel(center=(0, 300, 0), shape=(1, 4), pitch=20))],
+        fixtures=[
+            twin.Box(material="PMMA", size=(100, 10, 20), center=(0, -200, 0)),
+            wedge.with_changes({"center": (0, 200, 0)}),
+        ],
+        motion=[twin.Belt(steps=2, step=4, speed=200), twin.SimultaneousSources()],
+    )
+    phantom = twin.Phantom([wedge])
+    return {
+        "fixtures.toml": scanner,
+        "mesh.toml": phantom,
+        "fixtures_monte_carlo.h5": scanner.acquire(phantom, twin.MonteCarlo(histories=2000, noise=False), seed=0),
+    }
+
+
 def raw(name, path, folder=STORED):
     with h5py.File(folder / name) as file:
         return file[path][()]
@@ -249,10 +274,29 @@ def test_files_of_format_2():
     )
 
 
+def test_fixtures_meshes_and_motion_of_format_2():
+    folder, name = STORED.with_name("format2"), "fixtures_monte_carlo.h5"
+    scanner, phantom, scan = (twin.load(folder / each) for each in ("fixtures.toml", "mesh.toml", name))
+    assert (scan.scanner, scan.phantom) == (scanner, phantom)
+    (plate, wedge), (belt, firing) = scanner.fixtures, scanner.motion
+    assert (plate.material.name, plate.size, wedge.center) == ("PMMA", (100, 10, 20), (0, 200, 0))
+    assert isinstance(wedge, twin.Mesh) and isinstance(firing, twin.SimultaneousSources)
+    assert phantom.path_lengths([(-99, -10, -10)], [(99, -10, -10)]).item() == pytest.approx(20)
+    assert (belt.speed, belt.goes_on) == (200, True)
+    assert twin.Prediction(scanner, phantom).scan_time() == pytest.approx(0.04)
+    counts, parts, energy = scan.counts["row"], scan.transport.parts["row"], scan.transport.energy
+    assert counts.dims == ("belt", "row", "column")
+    np.testing.assert_array_equal(counts, raw(name, "detectors/row/counts", folder))
+    np.testing.assert_allclose(parts.sum("kind"), counts, rtol=1e-6)
+    assert parts.kind[-1] == "fixtures" and 0 < parts[-1].sum() < parts.sel(kind="primary").sum()
+    absorbed = raw(name, "transport/estimates/ledger", folder)[:, -1].sum()
+    assert float(energy.energy.sel(place="fixtures").sum()) == pytest.approx(absorbed) and absorbed > 0
+
+
 if __name__ == "__main__":
     known = set(SURFACE.read_text("utf-8").splitlines()) if SURFACE.exists() else set()
     SURFACE.write_text("\n".join([*sorted(known | set(surface())), ""]), "utf-8")
     LATEST.mkdir(exist_ok=True)
-    for name, item in stored_items().items():
+    for name, item in (stored_items() | stored_with_fixtures()).items():
         if not (LATEST / name).exists():
             item.save(LATEST / name)
