@@ -99,7 +99,7 @@ def lengths_between(solids: Solids, materials: int, starts: Array, ends: Array) 
     starts, ends = np.broadcast_arrays(starts, ends)
     lengths = np.zeros((starts.size // 3, 1 + materials))
     if materials:
-        flat = (np.require(each.reshape(-1, 3), float, ["C", "W"]) for each in (starts, ends))
+        flat = (np.array(each, float, order="C").reshape(-1, 3) for each in (starts, ends))
         in_parallel(_queries.paths_between, len(lengths), solids, *flat, lengths, grain=1024)
     return lengths[:, 1:].reshape(*starts.shape[:-1], materials)
 

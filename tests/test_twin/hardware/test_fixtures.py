@@ -180,6 +180,7 @@ def test_the_coherent_model_sees_through_a_mask():
     np.testing.assert_allclose(modelled, engine, rtol=0.06)
 
 
+@pytest.mark.filterwarnings("error::FutureWarning")
 def test_the_bragg_transform_sees_through_fixtures():
     bare = scanners.bragg_scatter(sources=2, columns=12).with_changes({"model.q_max": 0.6, "model.q_count": 40})
     window, post = (
