@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from twin.base import frames
 from twin.base.arrays import Array
 from twin.base.errors import warn
 from twin.hardware.detectors.collimators import AntiScatterGrid, Slit
@@ -9,6 +10,7 @@ from twin.hardware.detectors.detector import Detector
 from twin.hardware.detectors.layouts import Arc
 from twin.hardware.rig import Rig
 from twin.photons.lighting import light
+from twin.scene.matter import GAS, lying_beneath
 from twin.scene.phantom import Phantom
 from twin.scene.shapes import Voxels
 
@@ -80,27 +82,39 @@ def _warn_of_collisions(scanner: Rig, phantom: Phantom) -> None:
 
 
 def _warn_of_overlaps(scanner: Rig, phantom: Phantom) -> None:
-    """A phantom that runs into a fixture is dimmed by both in the direct rays, and by the fixture alone in scatter."""
+    """Where the two overlap, the direct rays are dimmed by both, and scatter meets only the one on top."""
     if not scanner.fixtures or not phantom.shapes:
         return
-    count, each = len(scanner.exposures.beam), max(2048 // len(scanner.fixtures), 8)
+    each, poses = max(2048 // len(scanner.fixtures), 8), scanner.swept_poses
     points = np.concatenate([shape.points_in_box(each) for shape in scanner.fixtures])
     fixture = _solid_shapes(Phantom(scanner.fixtures), points)
-    moved = scanner.to_phantom(np.arange(0, count, 1 + count // 50)[:, None], points[fixture >= 0])
-    if ((shapes := _solid_shapes(phantom, moved.reshape(-1, 3))) >= 0).any():
-        at = int(np.argmax(shapes >= 0))
-        own, other = int(fixture[fixture >= 0][at % moved.shape[1]]), int(shapes[at])
-        warn(
-            f"Fixture {scanner.fixtures[own].label or own!r} runs into the phantom's shape "
-            f"{phantom.shapes[other].label or other!r}. Move one of them."
-        )
+    points, fixture, poses = points[fixture >= 0], fixture[fixture >= 0], poses[:: 1 + len(poses) // 64]
+    if scanner.moves_on and len(scanner.exposures.beam) < 32:
+        count = len(scanner.exposures.beam)
+        poses = scanner.schedule.poses(np.arange(count)[:, None], np.linspace(-0.5, 0.5, 96 // count)).reshape(-1, 3, 4)
+    moved, fixture = frames.moved(poses[:, None], points).reshape(-1, 3), np.tile(fixture, len(poses))
+    solid, erasing = (
+        _solid_shapes(phantom, moved),
+        np.where(fixture < lying_beneath(scanner.fixtures), phantom.locate(moved)[0], -1),
+    )
+    for shapes, remedy in (
+        (solid, "Move one of them."),
+        (erasing, "Its empty part erases that fixture for scatter, so crop it."),
+    ):
+        if (shapes >= 0).any():
+            own, other = (int(each[np.argmax(shapes >= 0)]) for each in (fixture, shapes))
+            warn(
+                f"Fixture {scanner.fixtures[own].label or own!r} runs into the phantom's shape "
+                f"{phantom.shapes[other].label or other!r}. {remedy}"
+            )
+            return
 
 
 def _solid_shapes(phantom: Phantom, points: Array) -> Array:
     """The shape at each point, or −1 where there is no more than a gas."""
     shapes, materials, relative = phantom.locate(points)
     densities = np.array([0, *(material.density for material in phantom.materials)])
-    return np.where(densities[materials] * relative > 0.02, shapes, -1)
+    return np.where(densities[materials] * relative > GAS, shapes, -1)
 
 
 def _warn_of_erased_parts(phantom: Phantom) -> None:

@@ -254,7 +254,14 @@ class Together(Motion):
         return [time for motion in self.motions for time in motion.step_times]
 
     def paced(self, step_time: float | None) -> Motion:
-        return self.with_changes({"motions": [motion.paced(step_time) for motion in self.motions]})
+        """In lock step, what does not say otherwise goes on if the others do."""
+        motions = [
+            each.with_changes({"continuous": True})
+            if self.goes_on and getattr(each, "continuous", False) is None
+            else each
+            for each in self.motions
+        ]
+        return self.with_changes({"motions": [motion.paced(step_time) for motion in motions]})
 
     def slowed(self, factor: float) -> Motion:
         return self.with_changes({"motions": [motion.slowed(factor) for motion in self.motions]})

@@ -21,12 +21,19 @@ def materials_of(shapes: Sequence[Shape]) -> tuple[Material, ...]:
     return tuple(dict.fromkeys(material for shape in shapes for material in shape.made_of))
 
 
-def packed(groups: Sequence[Sequence[Shape]], materials: Sequence[Sequence[Material]]) -> Solids:
-    """Groups of shapes that each move as one. Each has its own materials, and all are numbered in turn from 1."""
-    shapes, numbers = list(chain(*groups)), []
-    for group, own, first in zip(groups, materials, np.cumsum([1, *map(len, materials)]), strict=False):
-        number = {material: index for index, material in enumerate(own, first)}
-        numbers += [np.array([number[each] for each in shape.made_of], np.uint16) for shape in group]
+def packed(
+    groups: Sequence[Sequence[Shape]], materials: Sequence[Sequence[Material]], layers: Sequence[int] | None = None
+) -> Solids:
+    """Groups of shapes that each move as one. Each has its own materials, and all are numbered in turn from 1.
+
+    layers: the groups from the bottom to the top, if not as they are listed.
+    """
+    layers, firsts, numbers = layers or range(len(groups)), np.cumsum([1, *map(len, materials)]), []
+    for layer in layers:
+        number = {material: index for index, material in enumerate(materials[layer], firsts[layer])}
+        numbers += [np.array([number[each] for each in shape.made_of], np.uint16) for shape in groups[layer]]
+    groups = [groups[layer] for layer in layers]
+    shapes = list(chain(*groups))
     count = len(shapes)
     material, voxel_counts, voxel_start = np.full(count, -1), np.ones((count, 3), int), np.zeros(count, int)
     voxel_material, voxel_density = [np.zeros(0, np.uint16)], [np.zeros(0, np.float32)]
@@ -85,12 +92,12 @@ def _trees(shapes: Sequence[Shape], bounds: Array, sizes: Sequence[int]) -> Tree
     )
 
 
-def placed(solids: Solids, moving: int, pose: Array) -> Solids:
-    """The solids in another frame, from which `pose` leads to that of the first group, of so many shapes."""
-    to_unit, to_group = solids.to_unit.copy(), solids.trees.to_group.copy()
-    to_unit[:moving] = frames.chained(to_unit[:moving], pose)
-    if moving and len(to_group):
-        to_group[0] = frames.chained(to_group[0], pose)
+def placed(solids: Solids, moving: slice, pose: Array) -> Solids:
+    """The solids in another frame, from which `pose` leads to that of the `moving` ones: the first or second group."""
+    to_unit, to_group, group = solids.to_unit.copy(), solids.trees.to_group.copy(), int(moving.start > 0)
+    to_unit[moving] = frames.chained(to_unit[moving], pose)
+    if moving.stop > moving.start and len(to_group):
+        to_group[group] = frames.chained(to_group[group], pose)
     return solids._replace(to_unit=to_unit, trees=solids.trees._replace(to_group=to_group))
 
 

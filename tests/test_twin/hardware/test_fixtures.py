@@ -256,3 +256,36 @@ def test_fixtures_are_drawn_stored_and_changed_by_path(tmp_path):
     assert again.scanner == scanner
     assert again.transport.parts["panel"].equals(scan.transport.parts["panel"])
     assert again.transport.energy.equals(scan.transport.energy)
+
+
+@pytest.mark.parametrize("beads", [0, 9])
+@pytest.mark.parametrize("bore", ["vacuum", "air"])
+def test_a_tunnels_bore_leaves_the_phantom_in_it_whole(bore, beads):
+    tunnel = [
+        twin.Cylinder(material="C", radius=100.01, height=50),
+        twin.Cylinder(material=bore, radius=100, height=50),
+    ]
+    jaw = twin.Box(material="W", size=(5, 5, 5), center=(0, 0, 200))
+    side = twin.Panel(center=(300, 0, 0), shape=(1, 1), pitch=10)
+    bare = bench(twin.PencilBeam(diameter=4), side, scanner={"motion": twin.Belt(steps=1, step=1, center=30)})
+    ball = twin.Phantom([twin.Sphere(material="water", radius=20 - at, center=(0, 0, 30)) for at in range(1 + beads)])
+    for engine in (
+        twin.MonteCarlo(histories=5000, noise=False),
+        twin.Analytic(noise=False, scatter=True, scatter_points=256),
+    ):
+        one, other = (
+            each.acquire(ball, engine, seed=0) for each in (bare, bare.with_changes({"fixtures": [*tunnel, jaw]}))
+        )
+        assert other.counts["panel"].item() == pytest.approx(one.counts["panel"].item(), rel=0.05)
+        if one.transport:
+            assert other.absorbed_fraction == pytest.approx(one.absorbed_fraction, rel=0.1)
+
+
+def test_a_collision_within_a_step_and_a_phantom_that_erases_a_wall_are_warned_of():
+    plate = twin.Box(material="steel", size=(50, 50, 2), center=(0, 0, 25))
+    moving = bench(scanner={"fixtures": [plate], "motion": twin.Belt(steps=1, step=200, continuous=True)})
+    with pytest.warns(twin.TwinWarning, match="Move one"):
+        moving.acquire(twin.Phantom([twin.Sphere(material="water", radius=10)]), EXACT)
+    tunnel = [twin.Cylinder(material=each, radius=radius, height=50) for each, radius in (("C", 60), ("air", 50))]
+    with pytest.warns(twin.TwinWarning, match="crop it"):
+        bench(scanner={"fixtures": tunnel}).acquire(twin.Phantom([twin.Box(material="air", size=(98, 98, 50))]), EXACT)

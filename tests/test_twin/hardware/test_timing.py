@@ -177,3 +177,19 @@ def test_the_compton_model_sums_sources_that_fire_together():
     data = scanner.model.scatter_data(scanner.acquire(rod, twin.Analytic(noise=False, scatter_points=2048)), grid)
     images = np.column_stack([truth[name].values.ravel() for name in ("photoelectric", "compton")])
     np.testing.assert_allclose(data.model.forward(images), data.counts, rtol=0.04)
+
+
+def test_motions_in_lock_step_go_on_together():
+    helix = twin.Together([twin.Rotation(views=4, period=1), twin.Belt(steps=4, step=4)])
+    edge = twin.Phantom([twin.Box(material="W", size=(50, 50, 50), center=(0, 0, 28))])
+    scan = bench(twin.PencilBeam(diameter=0.01), scanner={"motion": helix}).acquire(edge, EXACT)
+    assert scan.counts["panel"].sum(("row", "column")).values / 1e6 == pytest.approx([1, 1, 0.75, 0], abs=0.02)
+
+
+def test_a_study_says_when_its_budget_changes_a_speed(tmp_path):
+    scanner = bench(scanner={"motion": twin.Belt(steps=2, step=4, speed=100)})
+    ball = twin.Phantom([twin.Sphere(material="water", radius=10)])
+    study = twin.Study(scanner, ball, vary={"motion.speed": [100, 400]}, equal="scan_time", figures=["scan_time"])
+    with twin.cluster(workers=0), pytest.warns(twin.TwinWarning, match="have notes"):
+        notes = study.run(tmp_path).table.notes
+    assert ["0.25 times its stated speed" in each for each in notes] == [False, True]

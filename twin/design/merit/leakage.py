@@ -66,7 +66,10 @@ def air_kerma(scanner: Rig, phantom: Phantom, points: ArrayLike, histories: int 
     places = real_array(points, "The points").astype(float)
     if places.shape[-1:] != (3,) or not 0 < places.size <= 3 * _MOST_POINTS or not np.isfinite(places).all():
         raise SettingError(f"Give from 1 to {_MOST_POINTS:,} points (x, y, z) in mm, not an array {places.shape}.")
-    flat, sensors = places.reshape(-1, 3), [each for detector in scanner.detectors for each in slabs_of(detector)]
+    flat, sensors = (
+        places.reshape(-1, 3),
+        [each for detector in scanner.detectors if detector.shades for each in slabs_of(detector)],
+    )
     rig = Rig(
         sources=scanner.sources,
         detectors=(Detector(layout=_Probes(centers=flat), response=_Kerma(), collimator=_Evenly()),),

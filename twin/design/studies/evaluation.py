@@ -4,7 +4,7 @@ import math
 
 from threadpoolctl import threadpool_limits
 
-from twin.base.errors import TooLargeError, TwinError, collected_warnings
+from twin.base.errors import TooLargeError, TwinError, collected_warnings, warn
 from twin.design.merit import exposure
 from twin.design.studies import figures, keys
 from twin.design.studies.point import Point, Record
@@ -19,7 +19,13 @@ def evaluate(point: Point) -> Record:
         if point.equal is not None and point.budget is not None:
             spent, error = exposure.spent(point.scanner, list(point.phantoms), point.equal, point.seed)
             factor, doubt = point.budget / spent, error / spent
-            point = point._replace(scanner=exposure.exposed(point.scanner, factor, longer=point.equal != "power"))
+            longer, motions = point.equal != "power", point.scanner.schedule.motions
+            if longer and abs(factor - 1) > 0.01 and any(each.slowed(2) != each for each in motions):
+                warn(
+                    f"At equal {point.equal} this design moves at {1 / factor:.3g} times its stated speed. To compare "
+                    "speeds, give equal=None."
+                )
+            point = point._replace(scanner=exposure.exposed(point.scanner, factor, longer=longer))
         trials = [figures.Trial(point, index) for index in range(len(point.phantoms))]
         found: dict[str, tuple[float, float]] = {}
         failures = []

@@ -50,7 +50,7 @@ class _Contents(NamedTuple):
 
 
 def blocks(matter: Matter) -> Blocks:
-    solids, materials, moving = matter.solids, len(matter.materials), len(matter.phantom.shapes)
+    solids, materials, moving = matter.solids, len(matter.materials), matter.moving
     size, first = np.ones_like(solids.voxel_counts), np.zeros(len(solids.kind), int)
     sole, common, others = solids.material.copy(), solids.material.copy(), np.zeros((len(first), 2, 3))
     contents, of_blocks = [_Contents(np.eye(materials), np.ones(materials, bool))], [np.zeros(0, int)]
@@ -64,14 +64,15 @@ def blocks(matter: Matter) -> Blocks:
             others[shape] = corners * size[shape] / solids.voxel_counts[shape] * 2 - 1
         contents.append(own)
         of_blocks.append(numbered_from + filling.ravel())
-    common[:moving][_overlapped(solids.bounds[:moving])] = common[moving:] = common[solids.kind == MESH] = NONE
+    common[moving][_overlapped(solids.bounds[moving])] = common[solids.kind == MESH] = NONE
+    common[: moving.start] = common[moving.stop :] = NONE
     fillings = _packed(_Contents(*map(np.concatenate, zip(*contents, strict=True))))
     return Blocks(size, first, np.concatenate(of_blocks), sole, common, others, fillings)
 
 
 def _cut_up(matter: Matter, shape: int) -> tuple[Array, _Contents, Array]:
     """A box of voxels: the size of its blocks, their distinct fillings, and each block's, as (z, y, x)."""
-    counts, half_size = matter.solids.voxel_counts[shape], (*matter.phantom.shapes, *matter.fixed)[shape].half_size
+    counts, half_size = matter.solids.voxel_counts[shape], matter.shapes[shape].half_size
     size = np.clip(np.round(_BLOCK * counts / (2 * half_size)), 1, counts).astype(int)
     by_block = np.column_stack(_block_contents(matter.solids, shape, size, len(matter.materials)))
     distinct, filling = np.unique(by_block, axis=0, return_inverse=True)

@@ -178,9 +178,20 @@ def _process_at(draw: float, compton: float, scattering: float, surviving: float
 
 
 @inline
+def _in_phantom(rules: Rules, shape: int) -> int:
+    """A shape's place in the phantom; one past the last for a fixed one. The world and ESCAPED stay as they are."""
+    own = shape - rules.first_shape
+    return shape if shape < 0 else own if 0 <= own < rules.phantom_shapes else rules.phantom_shapes
+
+
+@inline
 def _kind_after(rules: Rules, photon: Photon, first: bool, process: int) -> int:
     in_phantom = process if first else MULTIPLE
-    return FROM_FIXTURE if (photon.shape >= rules.phantom_shapes) | (photon.kind == FROM_FIXTURE) else in_phantom
+    return (
+        FROM_FIXTURE
+        if (_in_phantom(rules, photon.shape) == rules.phantom_shapes) | (photon.kind == FROM_FIXTURE)
+        else in_phantom
+    )
 
 
 @inline
@@ -261,13 +272,13 @@ def _ledger_entry(shape: int, phantom_shapes: int, gone: bool) -> int:
 
 
 @inline
-def _account(phantom_shapes: int, alive: int, to_dose: Array, dose_scale: float, bank: Bank, scratch: Scratch) -> None:
+def _account(rules: Rules, alive: int, to_dose: Array, dose_scale: float, bank: Bank, scratch: Scratch) -> None:
     """Enter in the ledger, and in the dose map, the energy that each photon has lost."""
-    (nz, ny, nx), touched = scratch.dose.shape, bank.touched[0]
+    (nz, ny, nx), touched, phantom_shapes = scratch.dose.shape, bank.touched[0], rules.phantom_shapes
     for at in range(alive):
         slot = bank.alive[at]
         photon = bank.photons[slot]
-        shape, gone, lives = photon.shape, photon.process == _GONE, photon.after >= LOWEST_ENERGY
+        shape, gone, lives = _in_phantom(rules, photon.shape), photon.process == _GONE, photon.after >= LOWEST_ENERGY
         lost, in_shape = photon.arriving - photon.weight * photon.after * lives, (shape >= 0) & (not gone)
         entry, absorbed = index(_ledger_entry(shape, phantom_shapes, gone)), in_shape & (shape < phantom_shapes)
         bank.touched[index(touched + 1)] = np.int64(slot) << _ENTRY_BITS | entry
@@ -367,7 +378,7 @@ def run(
             _fly(world, solids, alive, forced, clear, bank, scores, scratch)
             _choose_processes(world, solids, alive, scatters, bank, scores, scratch)
             _collide(world, alive, bank)
-            _account(rules.phantom_shapes, alive, to_dose, dose_scale, bank, scratch)
+            _account(rules, alive, to_dose, dose_scale, bank, scratch)
             alive, scatters = _leave(world, alive, scatters == 0, bank), scatters + 1
         if scores.touched[0]:
             _detection.close_history(world.pixels.layout, world.pixels.detector, scores, scratch.total)

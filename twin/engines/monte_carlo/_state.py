@@ -22,7 +22,8 @@ EMISSION, ABSORPTION, ESCAPE, DETECTION = 0, 4, 5, 6
 class Rules(NamedTuple):
     seed: int
     stride: int  # from one history of an exposure and instant to the next
-    phantom_shapes: int  # any further ones are fixed to the scanner
+    first_shape: int  # of the phantom; the others are fixed to the scanner
+    phantom_shapes: int
     most_scatters: int
     doppler: bool
     reduce_variance: bool

@@ -88,6 +88,7 @@ class Simulation:
         rules = Rules(
             seed,
             count * len(self._instants),
+            self.matter.moving.start,
             len(phantom.shapes),
             -1 if max_scatters is None else max_scatters,
             doppler,
@@ -293,7 +294,7 @@ def _instants(count: int) -> Array:
 def _clear_of_hardware(rig: Rig, matter: Matter) -> list[bool]:
     """For each exposure, whether all pixels and fixtures lie outside the box round a phantom that stands still."""
     (low, high), poses = matter.phantom.bounds, rig.exposures.poses
-    boxes, clear = [matter.solids.bounds[len(matter.phantom.shapes) :]], np.full(len(poses), not rig.moves_on)
+    boxes, clear = [np.delete(matter.solids.bounds, matter.moving, axis=0)], np.full(len(poses), not rig.moves_on)
     for centers, across, upward in (detector.layout.pixels for detector in rig.detectors):
         reach = (np.abs(across) + np.abs(upward)) / 2
         boxes.append(np.stack([centers - reach, centers + reach], axis=1))
