@@ -21,6 +21,7 @@ from twin.photons.rays import Rays
 from twin.scene._solids import point_under, vector_under
 
 _BAND = 256  # fans that go through several views before the next ones, while their voxels are in the cache
+_AT_A_TIME = 2  # rays that a voxel fetches
 _SLACK = 0.01  # voxels, for rounding
 
 
@@ -154,56 +155,69 @@ def _window(walks: _Walks, step: int, box: Box) -> tuple[int, int, int]:
     """The first and the last column that has a ray on its right, and the lowest voxel."""
     columns, layers = box.counts[1 - walks.major] + PAD - 1, box.counts[2] + PAD
     return (
-        max(int(_at(walks.least_u, step)), 0),
+        min(max(int(_at(walks.least_u, step)), 0), columns),
         min(int(_at(walks.most_u, step)), columns),
         min(max(int(_at(walks.least_v, step)), 0), layers),
     )
 
 
 @inline
+def _pair(volume: Array, at: int, across: int, u: Lanes, below: Lanes, upper: Lanes, width: Any) -> Lanes:
+    """What two columns give the rays that pass at `u` from the first."""
+    left, right, one, other = simd.load(volume, at, width), simd.load(volume, at + across, width), _hat(u), _hat(u - 1.0)
+    low = one * simd.permute(left, below) + other * simd.permute(right, below)
+    high = one * simd.permute(left, below + 1) + other * simd.permute(right, below + 1)
+    return low + upper * (high - low)
+
+
+@inline
 def _sums(walks: _Walks, box: Box, volume: Array, width: Any) -> Lanes:
-    strides, total = _volume.strides_of(walks.major, box), simd.splat(0.0, walks.length)
+    (along, across, _), total = _volume.strides_of(walks.major, box), simd.splat(0.0, walks.length)
     here = simd.splat(walks.start, total)
     for step in range(walks.start, walks.stop):
-        least, last, lowest = _window(walks, step, box)
-        u, v, live = _at(walks.u, here), _at(walks.v, here) - lowest, (here >= walks.first) & (here <= walks.last)
-        below = simd.converted(v, np.int32)
+        column, last, lowest = _window(walks, step, box)
+        u, v, live = _at(walks.u, here) - column, _at(walks.v, here) - lowest, (here >= walks.first) & (here <= walks.last)
+        below, at = simd.converted(v, np.int32), (step + PAD) * along + column * across + lowest
         upper, here = v - simd.converted(below, v), here + 1.0
-        for column in range(least, last + 2, 2):
-            at = (step + PAD) * strides[0] + column * strides[1] + lowest
-            both = u - column
-            left, right = simd.load(volume, at, width), simd.load(volume, at + strides[1], width)
-            one, other = _hat(both), _hat(both - 1.0)
-            low = one * simd.permute(left, below) + other * simd.permute(right, below)
-            high = one * simd.permute(left, below + 1) + other * simd.permute(right, below + 1)
-            total = simd.where(live, total + (low + upper * (high - low)), total)
+        found = _pair(volume, at, across, u, below, upper, width)
+        while column < last:
+            column, at, u = column + 2, at + 2 * across, u - 2.0
+            found += _pair(volume, at, across, u, below, upper, width)
+        total = simd.where(live, total + found, total)
     return total * walks.length
 
 
 @inline
+def _add_to_pair(volume: Array, at: int, across: int, u: Lanes, v: Lanes, carried: Lanes, ray: Lanes, count: int, width: Any) -> None:
+    """Each voxel takes from `count` rays, from its `ray` on."""
+    one, other, voxels = carried * _hat(u), carried * _hat(u - 1.0), simd.numbered(v)
+    left, right = simd.load(volume, at, width), simd.load(volume, at + across, width)
+    while count > 0:
+        for _ in range(_AT_A_TIME):
+            weight = _hat(simd.permute(v, ray) - voxels)
+            left, right, ray = left + weight * simd.permute(one, ray), right + weight * simd.permute(other, ray), ray + 1
+        count -= _AT_A_TIME
+    simd.store(volume, at, left)
+    simd.store(volume, at + across, right)
+
+
+@inline
 def _spread(walks: _Walks, start: int, stop: int, values: Lanes, box: Box, volume: Array, width: Any) -> None:
-    strides, voxels, lanes = _volume.strides_of(walks.major, box), simd.numbered(values), len(width)
-    here = simd.splat(start, values)
+    (along, across, _), lanes, here = _volume.strides_of(walks.major, box), len(width), simd.splat(start, values)
+    closest = min(_at(walks.gap, start), _at(walks.gap, stop - 1))
+    count = int(min((2 + 2 * walks.uneven) / closest + 1, lanes))
+    count += count % _AT_A_TIME
+    gap, offset = _Line(simd.splat(walks.gap.place, values), walks.gap.slope), simd.numbered(values) - (1 + walks.uneven + walks.even_v.place)
     for step in range(start, stop):
-        least, last, lowest = _window(walks, step, box)
-        u, v, live = _at(walks.u, here), _at(walks.v, here) - lowest, (here >= walks.first) & (here <= walks.last)
-        carried, per_gap, here = simd.where(live, values, 0.0), 1.0 / _at(walks.gap, step), here + 1.0
-        count = int(min((2 + 2 * walks.uneven) * per_gap + 1, lanes))
-        nearest = (voxels + (lowest - 1 - walks.uneven - _at(walks.even_v, step))) * per_gap + 1.0
+        column, last, lowest = _window(walks, step, box)
+        u, v, live = _at(walks.u, here) - column, _at(walks.v, here) - lowest, (here >= walks.first) & (here <= walks.last)
+        nearest = (offset + lowest - here * walks.even_v.slope) / _at(gap, here) + 1.0
         first = simd.converted(simd.smaller(simd.larger(nearest, 0.0), lanes - count), np.int32)
-        for column in range(least, last + 2, 2):
-            at = (step + PAD) * strides[0] + column * strides[1] + lowest
-            one, other = carried * _hat(u - column), carried * _hat(u - column - 1.0)
-            left, right, ray = simd.load(volume, at, width), simd.load(volume, at + strides[1], width), first
-            for _ in range(count):
-                weight = _hat(simd.permute(v, ray) - voxels)
-                left, right, ray = (
-                    left + weight * simd.permute(one, ray),
-                    right + weight * simd.permute(other, ray),
-                    ray + 1,
-                )
-            simd.store(volume, at, left)
-            simd.store(volume, at + strides[1], right)
+        carried, at, here = simd.where(live, values, 0.0), (step + PAD) * along + column * across + lowest, here + 1.0
+        _add_to_pair(volume, at, across, u, v, carried, first, count, width)
+        while column < last:
+            column, at, u = column + 2, at + 2 * across, u - 2.0
+            _add_to_pair(volume, at, across, u, v, carried, first, count, width)
 
 
 @lean

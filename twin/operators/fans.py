@@ -40,7 +40,7 @@ def fans_of(rays: Rays, grid: Grid, lanes: int) -> Fans:
 
 def _sorted(rays: Rays, own: Array, poses: Array, grid: Grid, lanes: int) -> Array | None:
     """One beam's rays as (fans, lanes), band by band from below; or None if they stand in no upright columns."""
-    pixels, middle = rays.pixel[own], own[len(own) // 2]
+    pixels, middle = rays.pixel[own], own[np.linalg.norm(rays.ends[own] - rays.ends[own].mean(axis=0), axis=1).argmin()]
     offsets = (rays.ends[own] - rays.ends[middle]) @ poses[0, :, :3].T
     aside, above = np.hypot(offsets[:, 0], offsets[:, 1]), offsets[:, 2]
     upwards, sideways = (
@@ -70,7 +70,7 @@ def _sorted(rays: Rays, own: Array, poses: Array, grid: Grid, lanes: int) -> Arr
     )
     at_start = abs((rays.starts[own[neighbour]] - rays.starts[middle]) @ poses[0, 2, :3])
     gap = (at_start + max(farthest, 0) * (abs(above[neighbour]) - at_start)) / grid.spacing_xyz[2]
-    used = int(min((lanes - 2.1) / max(gap, 1e-9) + 1, lanes))
+    used = int(min((lanes - 2.1) / max(1.02 * gap, 1e-9) + 1, lanes))
     if used < _FEWEST_LANES:
         return None
     band, place = np.divmod(row - row.min(), used)
