@@ -164,7 +164,12 @@ def _window(walks: _Walks, step: int, box: Box) -> tuple[int, int, int]:
 @inline
 def _pair(volume: Array, at: int, across: int, u: Lanes, below: Lanes, upper: Lanes, width: Any) -> Lanes:
     """What two columns give the rays that pass at `u` from the first."""
-    left, right, one, other = simd.load(volume, at, width), simd.load(volume, at + across, width), _hat(u), _hat(u - 1.0)
+    left, right, one, other = (
+        simd.load(volume, at, width),
+        simd.load(volume, at + across, width),
+        _hat(u),
+        _hat(u - 1.0),
+    )
     low = one * simd.permute(left, below) + other * simd.permute(right, below)
     high = one * simd.permute(left, below + 1) + other * simd.permute(right, below + 1)
     return low + upper * (high - low)
@@ -176,7 +181,11 @@ def _sums(walks: _Walks, box: Box, volume: Array, width: Any) -> Lanes:
     here = simd.splat(walks.start, total)
     for step in range(walks.start, walks.stop):
         column, last, lowest = _window(walks, step, box)
-        u, v, live = _at(walks.u, here) - column, _at(walks.v, here) - lowest, (here >= walks.first) & (here <= walks.last)
+        u, v, live = (
+            _at(walks.u, here) - column,
+            _at(walks.v, here) - lowest,
+            (here >= walks.first) & (here <= walks.last),
+        )
         below, at = simd.converted(v, np.int32), (step + PAD) * along + column * across + lowest
         upper, here = v - simd.converted(below, v), here + 1.0
         found = _pair(volume, at, across, u, below, upper, width)
@@ -188,14 +197,20 @@ def _sums(walks: _Walks, box: Box, volume: Array, width: Any) -> Lanes:
 
 
 @inline
-def _add_to_pair(volume: Array, at: int, across: int, u: Lanes, v: Lanes, carried: Lanes, ray: Lanes, count: int, width: Any) -> None:
+def _add_to_pair(
+    volume: Array, at: int, across: int, u: Lanes, v: Lanes, carried: Lanes, ray: Lanes, count: int, width: Any
+) -> None:
     """Each voxel takes from `count` rays, from its `ray` on."""
     one, other, voxels = carried * _hat(u), carried * _hat(u - 1.0), simd.numbered(v)
     left, right = simd.load(volume, at, width), simd.load(volume, at + across, width)
     while count > 0:
         for _ in range(_AT_A_TIME):
             weight = _hat(simd.permute(v, ray) - voxels)
-            left, right, ray = left + weight * simd.permute(one, ray), right + weight * simd.permute(other, ray), ray + 1
+            left, right, ray = (
+                left + weight * simd.permute(one, ray),
+                right + weight * simd.permute(other, ray),
+                ray + 1,
+            )
         count -= _AT_A_TIME
     simd.store(volume, at, left)
     simd.store(volume, at + across, right)
@@ -207,10 +222,17 @@ def _spread(walks: _Walks, start: int, stop: int, values: Lanes, box: Box, volum
     closest = min(_at(walks.gap, start), _at(walks.gap, stop - 1))
     count = int(min((2 + 2 * walks.uneven) / closest + 1, lanes))
     count += count % _AT_A_TIME
-    gap, offset = _Line(simd.splat(walks.gap.place, values), walks.gap.slope), simd.numbered(values) - (1 + walks.uneven + walks.even_v.place)
+    gap, offset = (
+        _Line(simd.splat(walks.gap.place, values), walks.gap.slope),
+        simd.numbered(values) - (1 + walks.uneven + walks.even_v.place),
+    )
     for step in range(start, stop):
         column, last, lowest = _window(walks, step, box)
-        u, v, live = _at(walks.u, here) - column, _at(walks.v, here) - lowest, (here >= walks.first) & (here <= walks.last)
+        u, v, live = (
+            _at(walks.u, here) - column,
+            _at(walks.v, here) - lowest,
+            (here >= walks.first) & (here <= walks.last),
+        )
         nearest = (offset + lowest - here * walks.even_v.slope) / _at(gap, here) + 1.0
         first = simd.converted(simd.smaller(simd.larger(nearest, 0.0), lanes - count), np.int32)
         carried, at, here = simd.where(live, values, 0.0), (step + PAD) * along + column * across + lowest, here + 1.0

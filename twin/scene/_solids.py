@@ -11,7 +11,7 @@ from twin.scene import _tree, _triangles, _walk
 from twin.scene._walk import Triple
 
 CUBE, CYLINDER, BALL, MESH = range(4)  # a mesh lies in its cube
-_EDGE = 1.0 + 1e-12
+EDGE = 1.0 + 1e-12
 
 
 class Trees(NamedTuple):
@@ -71,7 +71,7 @@ def vector_under(maps: Array, index: int, vector: Triple) -> Triple:
 def _slab(start: float, step: float, enter: float, leave: float) -> tuple[float, float]:
     if abs(step) < 1e-14:
         # A ray along the face between two boxes lies in both, whatever the rounding, and then the later one wins.
-        return (enter, leave) if abs(start) <= _EDGE else (1.0, 0.0)
+        return (enter, leave) if abs(start) <= EDGE else (1.0, 0.0)
     inverse = 1.0 / step
     return max(enter, -start * inverse - abs(inverse)), min(leave, -start * inverse + abs(inverse))
 
@@ -309,7 +309,7 @@ def contains(kind: int, to_unit: Array, shape: int, point: Triple) -> bool:
     x, y, z = point_under(to_unit, shape, point)
     if kind == BALL:
         return x * x + y * y + z * z < 1.0
-    return (abs(z) <= _EDGE) & (x * x + y * y < 1.0 if kind == CYLINDER else (abs(x) <= _EDGE) & (abs(y) <= _EDGE))
+    return (abs(z) <= EDGE) & (x * x + y * y < 1.0 if kind == CYLINDER else (abs(x) <= EDGE) & (abs(y) <= EDGE))
 
 
 @inline

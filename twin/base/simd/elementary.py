@@ -133,6 +133,11 @@ def _split(_: Any, value: Any) -> Any:
 def log(x: float) -> float:
     """ln x of a positive, normal number, to 1e-9. Unlike the C library's, it is no call that spills registers."""
     mantissa, exponent = _split(x)
+    return _joined_log(mantissa, exponent)
+
+
+@inline
+def _joined_log(mantissa: Any, exponent: Any) -> Any:
     s = (mantissa - 1.0) / (mantissa + 1.0)
     square = s * s
     return exponent * 0.6931471805599453 + s * (
@@ -147,12 +152,7 @@ def add(_: Any, a: Any, b: Any) -> Any:
 
 @inline
 def logarithm(x: Lanes) -> Lanes:
-    """ln x of positive, normal float32 lanes."""
-    raw = viewed(x, np.int32)
-    exponent = (raw - 0x3F3504F3) >> 23
-    mantissa = viewed(raw - (exponent << 23), np.float32)
-    s = (mantissa - 1.0) / (mantissa + 1.0)
-    square = s * s
-    return converted(exponent, x) * 0.6931471805599453 + s * (
-        2.0 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7)))
-    )
+    """`log` of float64 lanes."""
+    raw = viewed(x, np.int64)
+    exponent = (raw - 0x3FE6A09E667F3BCD) >> 52
+    return _joined_log(viewed(raw - (exponent << 52), x), converted(converted(exponent, np.int32), x))

@@ -11,7 +11,7 @@ import numpy as np
 from twin.base.arrays import Array
 from twin.base.kernels import index, inline, kernel
 from twin.physics._lookup import TOTAL, at_energy
-from twin.scene._solids import MESH, Solids
+from twin.scene._solids import Solids
 from twin.scene.matter import Matter
 
 _BLOCK = 16.0  # mm
@@ -37,7 +37,7 @@ class Blocks(NamedTuple):
     filling: Array  # of every block of every box of voxels
     sole_filling: Array  # if it has only one, else NONE
     # A flight that stays in the commonest filling needs no walk from block to block.
-    common_filling: Array  # or NONE if the shape may be concave or overlapped
+    common_filling: Array
     other_blocks: Array  # (shapes, 2, 3): a box round the rest, in the frame of the unit solid
     fillings: Fillings
 
@@ -50,7 +50,7 @@ class _Contents(NamedTuple):
 
 
 def blocks(matter: Matter) -> Blocks:
-    solids, materials, moving = matter.solids, len(matter.materials), matter.moving
+    solids, materials = matter.solids, len(matter.materials)
     size, first = np.ones_like(solids.voxel_counts), np.zeros(len(solids.kind), int)
     sole, common, others = solids.material.copy(), solids.material.copy(), np.zeros((len(first), 2, 3))
     contents, of_blocks = [_Contents(np.eye(materials), np.ones(materials, bool))], [np.zeros(0, int)]
@@ -64,8 +64,6 @@ def blocks(matter: Matter) -> Blocks:
             others[shape] = corners * size[shape] / solids.voxel_counts[shape] * 2 - 1
         contents.append(own)
         of_blocks.append(numbered_from + filling.ravel())
-    common[moving][_overlapped(solids.bounds[moving])] = common[solids.kind == MESH] = NONE
-    common[: moving.start] = common[moving.stop :] = NONE
     fillings = _packed(_Contents(*map(np.concatenate, zip(*contents, strict=True))))
     return Blocks(size, first, np.concatenate(of_blocks), sole, common, others, fillings)
 
@@ -81,15 +79,6 @@ def _cut_up(matter: Matter, shape: int) -> tuple[Array, _Contents, Array]:
         whole = _Contents(densities.max(axis=0, keepdims=True), uniform[:1] & (len(uniform) == 1))
         return counts, whole, np.zeros((1, 1, 1), int)
     return size, _Contents(densities, uniform), filling.reshape(np.ceil(counts / size).astype(int)[::-1])
-
-
-def _overlapped(bounds: Array) -> Array:
-    """For each shape, whether the box round a later one meets its own."""
-    found = np.zeros(len(bounds), bool)
-    for shape, (low, high) in enumerate(bounds):
-        later = bounds[shape + 1 :]
-        found[shape] = ((later[:, 0] < high - 1e-9) & (later[:, 1] > low + 1e-9)).all(axis=1).any()
-    return found
 
 
 def _packed(contents: _Contents) -> Fillings:

@@ -6,33 +6,48 @@ from typing import NamedTuple
 
 import numpy as np
 
+from twin.base import simd
 from twin.base.arrays import Array
 from twin.base.kernels import index, inline
-from twin.engines.monte_carlo._random import Photon, drawn, uniform
+from twin.base.simd import Lanes
+from twin.engines.monte_carlo._random import Stream, drawn, uniform, uniforms
 from twin.physics import atoms
 from twin.physics._lookup import (
     BINDING_STEP,
+    COMPTON,
+    COMPTON_NORM,
+    ENERGY_STEP,
+    FLUORESCENCE,
     STRAIGHT_ON,
+    TOTAL,
     Tables,
     at_energy,
     compton_ratio,
-    compton_shape,
-    doppler_energy,
     klein_nishina,
 )
-from twin.physics.constants import HC
+from twin.physics.constants import ELECTRON_ENERGY, HC
 from twin.physics.materials import Material
 from twin.physics.tables import energy_nodes
 
 _BAND = 2.0  # keV
 _STRIPS = 64
 _GUIDES = 2048
+# Columns of `Atoms.rates`: TOTAL; where COMPTON, COHERENT and the processes that a photon survives end, if they are laid end to
+# end; and COMPTON_NORM times the Compton coefficient.
+SURVIVING, _RATES = FLUORESCENCE, 5
 
 
 class Atoms(NamedTuple):
     """What collisions are drawn from. The K lines of all materials lie end to end."""
 
-    strips: Array  # (materials, bands, _STRIPS + 2): edges in the Compton cosine, then the area of each strip
+    # Each of the first four holds pairs of float32, so that one gather fetches both.
+    rates: Array  # (materials, energies, _RATES): a value and its rise to the next; see `rate_of`
+    binding: Array  # the same of `Tables.binding`
+    electrons: Array  # as in `Tables`
+    strips: Array  # (materials, bands, _STRIPS): where each starts in 1 − the Compton cosine, and its width
+    per_area: Array  # (materials, bands): 1/the area of a strip
+    first_matter: int  # 1 if the world is a vacuum
+    glows: bool  # whether anything fluoresces
     guide: Array  # (materials, _GUIDES + 1): the coherent profile's cell at even steps of its running integral
     first_line: Array
     line_energy: Array
@@ -41,8 +56,17 @@ class Atoms(NamedTuple):
 
 def atom_tables(materials: Sequence[Material], tables: Tables, highest: float) -> Atoms:
     lines = [atoms.k_emission(material, energy_nodes(highest)) for material in materials]
+    strips, sections = np.array([_compton_strips(binding, highest) for binding in tables.binding]), tables.sections
+    ends = sections[..., COMPTON : FLUORESCENCE + 1].cumsum(axis=2)
+    rates = np.dstack([sections[..., TOTAL], ends, sections[..., COMPTON] * sections[..., COMPTON_NORM]])
     return Atoms(
-        np.array([_compton_strips(binding, highest) for binding in tables.binding]),
+        _paired(rates, np.diff(rates, axis=1, append=0)),
+        _paired(tables.binding, np.diff(tables.binding, axis=1, append=0)),
+        _paired(tables.electrons[..., 0], tables.electrons[..., 1]),
+        _paired(1 - strips[..., 1:-1], np.diff(strips[..., :-1])),
+        1 / strips[..., -1],
+        int(not sections[0].any()),
+        bool(sections[..., FLUORESCENCE].any()),
         np.array(
             [np.searchsorted(below[1:-1], np.linspace(0, below[-1], _GUIDES + 1)) for below in tables.profile_below],
             np.uint16,
@@ -51,6 +75,11 @@ def atom_tables(materials: Sequence[Material], tables: Tables, highest: float) -
         np.concatenate([each[0] for each in lines]),
         np.ascontiguousarray(np.hstack([each[1] for each in lines])[None]),
     )
+
+
+def _paired(low: Array, high: Array) -> Array:
+    one, other = (np.asarray(each, np.float32).view(np.uint32).astype(np.uint64, order="C") for each in (low, high))
+    return one | other << np.uint64(32)
 
 
 def _compton_strips(binding: Array, highest: float) -> Array:
@@ -74,44 +103,105 @@ def _compton_strips(binding: Array, highest: float) -> Array:
 
 
 @inline
-def compton_cosine(photon: Photon, tables: Tables, table: Atoms, material: int, energy: float) -> float:
-    band, material = index(int(energy * (1 / _BAND))), index(material)
-    while True:
-        place = uniform(photon) * _STRIPS
-        strip = index(int(place))
-        left = table.strips[material, band, strip]
-        width = table.strips[material, band, strip + 1] - left
-        cosine = left + (place - strip) * width
-        if uniform(photon) * table.strips[material, band, _STRIPS + 1] <= width * compton_shape(
-            tables, material, energy, cosine
-        ):
-            return cosine
+def _pairs(table: Array, places: Lanes) -> tuple[Lanes, Lanes]:
+    both = simd.gather(table, places)
+    low, high = simd.converted(both, np.uint32), simd.converted(both >> 32, np.uint32)
+    return simd.converted(simd.viewed(low, np.float32), np.float64), simd.converted(
+        simd.viewed(high, np.float32), np.float64
+    )
 
 
 @inline
-def compton_energy(photon: Photon, tables: Tables, material: int, energy: float, cosine: float, doppler: bool) -> float:
-    for _ in range(12 if doppler else 0):
-        scattered = doppler_energy(tables.electrons, material, uniform(photon), energy, cosine)
-        if scattered > 0.0:
-            return scattered
-    return energy * compton_ratio(energy, cosine)
+def _node(place: Lanes) -> tuple[Lanes, Lanes]:
+    whole = simd.converted(place, np.int32)
+    return simd.converted(whole, np.int64), place - simd.converted(whole, place)
 
 
 @inline
-def coherent_cosine(photon: Photon, tables: Tables, table: Atoms, material: int, energy: float) -> float:
+def row_of(table: Atoms, material: Lanes, energy: Lanes) -> tuple[Lanes, Lanes]:
+    """Where `rate_of` looks, and how far the energy lies towards the next node."""
+    node, within = _node(energy * (1 / ENERGY_STEP))
+    return (node + material * table.rates.shape[1]) * _RATES, within
+
+
+@inline
+def rate_of(table: Atoms, row: Lanes, within: Lanes, column: int) -> Lanes:
+    value, rise = _pairs(table.rates, row + column)
+    return value + within * rise
+
+
+@inline
+def compton_shapes(table: Atoms, material: Lanes, energy: Lanes, versine: Lanes) -> Lanes:
+    """`compton_shape` in lanes. The versine is 1 − the cosine, which keeps small angles exact."""
+    transfer = energy * (1 / HC / BINDING_STEP) * simd.sqrt(0.5 * versine)
+    node, within = _node(simd.smaller(transfer, table.binding.shape[1] - 1.001))
+    bound, rise = _pairs(table.binding, material * table.binding.shape[1] + node)
+    ratio = 1.0 / (1.0 + energy * (1 / ELECTRON_ENERGY) * versine)
+    return klein_nishina(ratio, 1.0 - versine) * (bound + within * rise)
+
+
+@inline
+def compton_versines(
+    streams: Lanes, table: Atoms, material: Lanes, energy: Lanes, wanted: Lanes
+) -> tuple[Lanes, Lanes, Lanes]:
+    """The streams after it, the angles, and their `compton_shapes`."""
+    band = material * table.strips.shape[1] + _node(energy * (1 / _BAND))[0]
+    per_area, versines, shapes = simd.gather(table.per_area, band), simd.splat(0.0, energy), simd.splat(0.0, energy)
+    while simd.bits(wanted):
+        moved, place = uniforms(streams)
+        moved, draw = uniforms(moved)
+        strip, within = _node(place * _STRIPS)
+        start, width = _pairs(table.strips, band * _STRIPS + strip)
+        versine = simd.smaller(start + within * width, 2.0)
+        shape = compton_shapes(table, material, energy, versine)
+        streams, versines, shapes = (
+            simd.where(wanted, moved, streams),
+            simd.where(wanted, versine, versines),
+            simd.where(wanted, shape, shapes),
+        )
+        wanted &= draw > width * per_area * shape
+    return streams, versines, shapes
+
+
+@inline
+def compton_energies(
+    streams: Lanes, table: Atoms, material: Lanes, energy: Lanes, versine: Lanes, shifted: Lanes
+) -> tuple[Lanes, Lanes]:
+    """The streams after it, and the energies: by `doppler_energy` where they are to be `shifted`."""
+    ratio, count = 1.0 / (1.0 + energy * (1 / ELECTRON_ENERGY) * versine), table.electrons.shape[1]
+    after, tries = energy * ratio, 12
+    while tries and simd.bits(shifted):
+        moved, draw = uniforms(streams)
+        momentum, binding = _pairs(table.electrons, material * count + _node(draw * count)[0])
+        square = momentum * momentum
+        linear, leading = 1.0 - square * ratio * (1.0 - versine), 1.0 - square * ratio * ratio
+        root = simd.sqrt(simd.larger(linear * linear - leading * (1.0 - square), 0.0))
+        scattered = energy * ratio / leading * (linear + simd.where(momentum < 0.0, -root, root))
+        free = shifted & (scattered <= energy - binding) & (scattered > 0.0)
+        streams, after, shifted, tries = (
+            simd.where(shifted, moved, streams),
+            simd.where(free, scattered, after),
+            shifted & ~free,
+            tries - 1,
+        )
+    return streams, after
+
+
+@inline
+def coherent_cosine(stream: Stream, tables: Tables, table: Atoms, material: int, energy: float) -> float:
     """Draws q² from the profile's running integral, then rejects by the polarisation factor."""
     material = index(material)
     below, reach, step = tables.profile_below[material], (energy / HC) ** 2, tables.root_step
     last = int(math.sqrt(energy / HC) / step)
     whole = below[last] + tables.profile[material, last] * (reach - (last * step) ** 4)
-    if uniform(photon) < at_energy(tables.sections, material, energy, STRAIGHT_ON):
+    if uniform(stream) < at_energy(tables.sections, material, energy, STRAIGHT_ON):
         return 1.0
     while whole > 0.0:
-        value = uniform(photon) * whole
+        value = uniform(stream) * whole
         guide = index(min(int(value / below[-1] * _GUIDES), _GUIDES - 1))
         cell = drawn(below, table.guide[material, guide] + 1, table.guide[material, guide + 1] + 2, value) - 1
         cosine = 1.0 - 2.0 * ((cell * step) ** 4 + (value - below[cell]) / tables.profile[material, cell]) / reach
-        if 2.0 * uniform(photon) < 1.0 + cosine * cosine:
+        if 2.0 * uniform(stream) < 1.0 + cosine * cosine:
             return max(cosine, -1.0)
     return 1.0
 

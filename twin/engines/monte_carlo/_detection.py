@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from twin.base import simd
 from twin.base.arrays import Array, unit
-from twin.base.kernels import helper, inline
-from twin.engines.monte_carlo._random import dot, plus, row
+from twin.base.kernels import helper, index, inline
+from twin.engines.monte_carlo._random import LANES, WIDTH, dot, plus, row
 from twin.hardware.detectors._acceptance import accepted
 from twin.hardware.detectors._response_table import EnergyCells, bands, cell_of, energy_cells, tally_rows
 from twin.hardware.detectors._slant import gain
@@ -36,6 +37,9 @@ class PixelTable(NamedTuple):
     order: Array  # pixels in the order of the tree's leaves
     layout: Array  # (detectors + 1, 6)
     stride: Array  # a collision is scored at one pixel in so many
+    # (fields, pixels and a vector's room): the geometry, then any collimators' axes. A detector's pixels are sorted by
+    # their remainder under its stride, so that those of one collision follow each other.
+    tried: Array
     axes: Array
     plates: Array
     walls: Array  # (detectors, energies, 1)
@@ -49,12 +53,13 @@ class PixelTable(NamedTuple):
 class Scores(NamedTuple):
     """One exposure's sums over histories, and the current history's share of them."""
 
+    # The first three have a vector's room after each row.
     sums: Array  # (kinds, readings)
     squares: Array  # (kinds + 1, readings); the last is of the total
     further: Array
-    pending: Array  # like `sums`
+    pending: Array  # (touched pixels, kinds, the most channels and a vector's room)
     touched: Array  # the number of pixels with something pending, then those pixels
-    marks: Array  # (pixels, 3): a bit for each pending kind, and the band of channels
+    marks: Array  # (pixels, 4): a bit for each pending kind, the band of channels, and the place in `pending`
 
 
 def pixels(rig: Rig, highest: float, samples: int | None) -> PixelTable:
@@ -68,10 +73,13 @@ def pixels(rig: Rig, highest: float, samples: int | None) -> PixelTable:
     first, in_response, in_channels, in_further = (
         np.cumsum([0, *sizes]) for sizes in (counts, channels + further, counts * channels, counts * further)
     )
-    tried = np.array([samples or _pixels_to_try(rig, detector) for detector in detectors])
-    axes = [
-        np.broadcast_to(detector.chain.acceptance_tables[0], (detector.layout.count, 2, 2, 3)) for detector in detectors
-    ]
+    strides = -(-counts // np.array([samples or _pixels_to_try(rig, detector) for detector in detectors]))
+    axes = np.ascontiguousarray(
+        np.concatenate(
+            [np.broadcast_to(each.chain.acceptance_tables[0], (each.layout.count, 2, 2, 3)) for each in detectors]
+        )
+    )
+    collimated = any(detector.collimator is not None for detector in detectors)
     slants = [detector.chain.slant_tables(np.maximum(cells.middles, 1.0)) for detector in detectors]
     layers = np.array([len(each) for each in slants])
     return PixelTable(
@@ -79,16 +87,26 @@ def pixels(rig: Rig, highest: float, samples: int | None) -> PixelTable:
         np.repeat(np.arange(len(detectors)), counts),
         *_tree(geometry),
         np.column_stack([first, [*channels, 0], [*further, 0], in_response, in_channels, in_further]),
-        -(-counts // tried),
-        np.ascontiguousarray(np.concatenate(axes)),
+        strides,
+        _by_remainder(np.hstack([geometry.reshape(-1, 12), *[axes.reshape(-1, 12)] * collimated]), counts, strides),
+        axes,
         np.array([detector.chain.acceptance_tables[1] for detector in detectors], float),
         np.array([detector.chain.wall_attenuation(energy_nodes(highest))[:, None] for detector in detectors]),
         cells,
-        np.ascontiguousarray(np.hstack(rows)),
+        np.pad(np.hstack(rows), ((0, 0), (0, LANES))),
         np.array([bands(table[:, :count]) for table, count in zip(rows, channels, strict=True)]),
         layers,
         np.array([np.pad(each, ((0, layers.max() - len(each)), (0, 0), (0, 0))) for each in slants]),
     )
+
+
+def _by_remainder(fields: Array, counts: Array, strides: Array) -> Array:
+    firsts = np.cumsum(counts) - counts
+    order = [
+        first + np.argsort(np.arange(count) % stride, kind="stable")
+        for first, count, stride in zip(firsts, counts, strides, strict=True)
+    ]
+    return np.ascontiguousarray(fields[np.pad(np.concatenate(order), (0, LANES))].T)
 
 
 def _pixels_to_try(rig: Rig, detector: Detector) -> int:
@@ -174,7 +192,7 @@ def let_through(table: PixelTable, pixel: int, heading: Triple, energy: float) -
     return accepted(table.axes, pixel, table.plates[detector], -heading[0], -heading[1], -heading[2], wall)
 
 
-@inline
+@helper
 def score(
     table: PixelTable, scores: Scores, pixel: int, kind: int, heading: Triple, energy: float, weight: float
 ) -> None:
@@ -187,54 +205,67 @@ def score(
     low, high, marks = table.band[detector, cell, 0], table.band[detector, cell, 1], scores.marks
     if low < high:
         if marks[pixel, 0] == 0:
+            marks[pixel, 1], marks[pixel, 2], marks[pixel, 3] = low, high, scores.touched[0]
             scores.touched[0] += 1
-            scores.touched[scores.touched[0]], marks[pixel, 1], marks[pixel, 2] = pixel, low, high
+            scores.touched[scores.touched[0]] = pixel
         marks[pixel, 0] |= 1 << kind
         marks[pixel, 1], marks[pixel, 2] = min(marks[pixel, 1], low), max(marks[pixel, 2], high)
     further, layers, face = layout[detector, _FURTHER], table.layers[detector], row(table.geometry, pixel, FACE)
-    at, at_further = layout[detector, IN_CHANNELS] + own * channels, layout[detector, IN_FURTHER] + own * further
+    place, at_further = index(marks[pixel, 3]), layout[detector, IN_FURTHER] + own * further
     for layer in range(layers):
         slanted = weight * gain(table.slant[detector], layer, cell, -math.sqrt(dot(face, face)) / dot(heading, face))
         if layers == 1:
             weight = slanted
         else:  # each layer has a channel and a further column
-            scores.pending[kind, at + layer] += slanted * table.response[cell, column + layer] * (low <= layer < high)
+            scores.pending[place, kind, layer] += slanted * table.response[cell, column + layer] * (low <= layer < high)
             scores.further[at_further + layer] += slanted * table.response[cell, column + channels + layer]
     if layers < 2:
-        _add(scores.pending[kind, at + low : at + high], weight, table.response[cell, column + low : column + high])
-        column += channels
-        _add(scores.further[at_further : at_further + further], weight, table.response[cell, column : column + further])
+        column += cell * table.response.shape[1]
+        at = (place * scores.pending.shape[1] + kind) * scores.pending.shape[2]
+        _add(scores.pending, at + low, weight, table.response, column + low, high - low)
+        _add(scores.further, at_further, weight, table.response, column + channels, further)
 
 
 @inline
-def _add(target: Array, weight: float, values: Array) -> None:
-    for index in range(len(target)):
-        target[index] += weight * values[index]
+def _add(target: Array, at: int, weight: float, values: Array, first: int, count: int) -> None:
+    if count == 1:  # a vector would wait for the last one that overlaps it
+        target.flat[index(at)] += weight * values.flat[index(first)]
+        return
+    for done in range(0, count, LANES):
+        more = simd.load(values, first + done, WIDTH)
+        more = simd.where(simd.numbered(more) < count - done, more * weight, 0.0)
+        simd.store(target, at + done, simd.load(target, at + done, WIDTH) + more)
 
 
 @helper
-def close_history(layout: Array, detectors: Array, scores: Scores, total: Array) -> None:
+def close_history(layout: Array, detectors: Array, scores: Scores) -> None:
     """A history is one sample, so its scores are summed before they are squared."""
-    marks = scores.marks
-    for pixel in scores.touched[1 : scores.touched[0] + 1]:
-        detector = detectors[pixel]
-        at = layout[detector, IN_CHANNELS] + (pixel - layout[detector, FIRST_PIXEL]) * layout[detector, _CHANNELS]
-        low, high = at + marks[pixel, 1], at + marks[pixel, 2]
-        for kind in range(len(scores.sums)):
-            if marks[pixel, 0] >> kind & 1:
-                pending, sums, squares = (
-                    scores.pending[kind, low:high],
-                    scores.sums[kind, low:high],
-                    scores.squares[kind, low:high],
-                )
-                for index in range(len(pending)):
-                    value, pending[index] = pending[index], 0.0
-                    sums[index] += value
-                    squares[index] += value * value
-                    total[index] += value
-        squares = scores.squares[len(scores.sums), low:high]
-        for index in range(len(squares)):
-            squares[index] += total[index] * total[index]
-            total[index] = 0.0
-        marks[pixel, 0] = 0
+    marks, pending, sums, squares = scores.marks, scores.pending, scores.sums, scores.squares
+    kinds, readings = sums.shape
+    for place in range(scores.touched[0]):
+        pixel = index(scores.touched[place + 1])
+        detector, present, marks[pixel, 0] = index(detectors[pixel]), marks[pixel, 0], 0
+        first = layout[detector, IN_CHANNELS] + (pixel - layout[detector, FIRST_PIXEL]) * layout[detector, _CHANNELS]
+        if marks[pixel, 2] - marks[pixel, 1] == 1:
+            channel, whole = index(marks[pixel, 1]), 0.0
+            while present:
+                kind, present = index(simd.first_lane(present)), present & (present - 1)
+                value, pending[place, kind, channel] = pending[place, kind, channel], 0.0
+                sums[kind, index(first + channel)] += value
+                squares[kind, index(first + channel)] += value * value
+                whole += value
+            squares[kinds, index(first + channel)] += whole * whole
+            continue
+        for channel in range(marks[pixel, 1], marks[pixel, 2], LANES):
+            at, left = first + channel, present
+            total = simd.splat(0.0, simd.load(pending, 0, WIDTH))
+            while left:
+                kind, left = simd.first_lane(left), left & (left - 1)
+                own = (place * kinds + kind) * pending.shape[2] + channel
+                values, to = simd.load(pending, own, WIDTH), kind * readings + at
+                simd.store(pending, own, simd.splat(0.0, values))
+                simd.store(sums, to, simd.load(sums, to, WIDTH) + values)
+                simd.store(squares, to, simd.load(squares, to, WIDTH) + values * values)
+                total += values
+            simd.store(squares, kinds * readings + at, simd.load(squares, kinds * readings + at, WIDTH) + total * total)
     scores.touched[0] = 0

@@ -8,7 +8,7 @@ import numpy as np
 from twin.base.arrays import Array, unit
 from twin.base.kernels import helper, index, inline
 from twin.base.sequences import evenly_spread
-from twin.engines.monte_carlo._random import Photon, dot, drawn, plus, row, scaled, uniform
+from twin.engines.monte_carlo._random import Stream, dot, drawn, plus, row, scaled, uniform
 from twin.hardware.rig import Rig
 from twin.hardware.sources.heel import TERMS
 from twin.hardware.sources.shading import BOW_TIE, HEEL, SLANT
@@ -125,28 +125,28 @@ def _shade(table: Emitters, source: int, line: int, towards: Triple) -> float:
 
 
 @inline
-def emit(photon: Photon, table: Emitters, beam: int) -> tuple[Triple, Triple, float, float]:
+def emit(stream: Stream, table: Emitters, beam: int) -> tuple[Triple, Triple, float, float]:
     """A photon's place, direction, energy and weight. The weight is 1 unless the beam is shaded."""
     beam = index(beam)
     source = index(table.beam_source[beam])
     first, parallel = table.first, table.parallel[source]
-    line = drawn(table.line_below, first[source, _LINES], first[source + 1, _LINES], uniform(photon))
-    chosen, lowest = uniform(photon), first[source, _TRIANGLES]
+    line = drawn(table.line_below, first[source, _LINES], first[source + 1, _LINES], uniform(stream))
+    chosen, lowest = uniform(stream), first[source, _TRIANGLES]
     triangle = index(lowest + int(chosen * (first[source + 1, _TRIANGLES] - lowest)))  # right if all are equally large
     if table.triangle_below[triangle] <= chosen or (triangle > lowest and table.triangle_below[triangle - 1] > chosen):
         triangle = drawn(table.triangle_below, lowest, first[source + 1, _TRIANGLES], chosen)
     while True:  # points are uniform on the flat triangle; rejection makes them uniform in solid angle
-        a, b = uniform(photon), uniform(photon)
+        a, b = uniform(stream), uniform(stream)
         a, b = min(a, b), abs(a - b)
         point = plus(scaled(row(table.triangles, triangle, 0), 1.0 - a - b), a, row(table.triangles, triangle, 1))
         point = plus(point, b, row(table.triangles, triangle, 2))
-        if parallel or uniform(photon) * math.sqrt(dot(point, point)) ** 3 < table.triangle_nearest[triangle] ** 3:
+        if parallel or uniform(stream) * math.sqrt(dot(point, point)) ** 3 < table.triangle_nearest[triangle] ** 3:
             break
     width, height, nearness = row(table.places, source, 1)
-    spot = (uniform(photon) - 0.5) * width, (uniform(photon) - 0.5) * height, 0.0
+    spot = (uniform(stream) - 0.5) * width, (uniform(stream) - 0.5) * height, 0.0
     points = first[source + 1, _SPOTS] - first[source, _SPOTS]
     if points > 0:
-        picked = index(first[source, _SPOTS] + int(uniform(photon) * points))
+        picked = index(first[source, _SPOTS] + int(uniform(stream) * points))
         spot = table.spots[picked, 0], table.spots[picked, 1], 0.0
     offset, heading = (plus(spot, 1.0, point), plus((0.0, 0.0, 1.0), -nearness, spot)) if parallel else (spot, point)
     weight = 1.0

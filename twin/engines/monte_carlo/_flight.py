@@ -1,4 +1,4 @@
-"""From one collision to the next.
+"""From one collision to the next, for one photon.
 
 Uniform shapes are crossed exactly. Voxels use Woodcock tracking, under the bounds of `_blocks`.
 """
@@ -6,28 +6,28 @@ Uniform shapes are crossed exactly. Voxels use Woodcock tracking, under the boun
 import math
 
 from twin.base.arrays import Array
-from twin.base.kernels import index, inline
+from twin.base.kernels import helper, index, inline
 from twin.engines.monte_carlo._blocks import NONE, Blocks, bound_of
-from twin.engines.monte_carlo._random import Photon, boxes_meet, plus, uniform
+from twin.engines.monte_carlo._random import Stream, plus, uniform
 from twin.physics._lookup import TOTAL, at_energy
 from twin.scene import _walk
-from twin.scene._solids import Solids, Triple, Workspace, begin_walk, contains, material_in, point_under, segments
+from twin.scene._solids import Solids, Triple, Workspace, begin_walk, material_in, segments
 
 ESCAPED = -2  # in place of a shape
 
 
 @inline
 def _struck(
-    photon: Photon, solids: Solids, sections: Array, shape: int, point: Triple, energy: float, bound: float
+    stream: Stream, solids: Solids, sections: Array, shape: int, point: Triple, energy: float, bound: float
 ) -> int:
     """The material at a tentative collision, or −1 if the collision is not real."""
     material, density = material_in(solids, shape, point)
-    return material if uniform(photon) * bound < at_energy(sections, material, energy, TOTAL) * density else -1
+    return material if uniform(stream) * bound < at_energy(sections, material, energy, TOTAL) * density else -1
 
 
 @inline
 def _through_voxels(
-    photon: Photon,
+    stream: Stream,
     solids: Solids,
     table: Blocks,
     sections: Array,
@@ -56,53 +56,17 @@ def _through_voxels(
         while depth < bound * (end - done):
             done += depth / bound
             point = plus(entry, done, heading)
-            material = sole if sole >= 0 else _struck(photon, solids, sections, shape, point, energy, bound)
+            material = sole if sole >= 0 else _struck(stream, solids, sections, shape, point, energy, bound)
             if material >= 0:
                 return done, material
-            depth = -math.log(uniform(photon))
+            depth = -math.log(uniform(stream))
         depth, done, walk = depth - bound * (end - done), end, _walk.onward(walk, wall)
     return depth, -1
 
 
-@inline
-def fly_within(
-    photon: Photon,
-    solids: Solids,
-    table: Blocks,
-    sections: Array,
-    shape: int,
-    place: Triple,
-    heading: Triple,
-    energy: float,
-    depth: float,
-) -> tuple[float, float, int]:
-    """A short cut for a flight that ends in the shape where it starts: in a convex one it crosses no surface.
-
-    Returns the distance covered, the optical depth left, and the material struck, or −1 if `fly` must take over.
-    """
-    done, filling = 0.0, table.common_filling[index(shape)] if shape >= 0 else NONE
-    if filling >= 0:
-        filling, shape = index(filling), index(shape)
-        bound, sole = bound_of(table.fillings, sections, filling, energy), table.fillings.sole_material[filling]
-        while bound > 0.0:
-            point = plus(place, done + depth / bound, heading)
-            if not contains(solids.kind[shape], solids.to_unit, shape, point):
-                break
-            if table.sole_filling[shape] < 0:
-                start, end = point_under(solids.to_unit, shape, place), point_under(solids.to_unit, shape, point)
-                if boxes_meet(table.other_blocks, shape, start, end):
-                    break
-            done += depth / bound
-            material = sole if sole >= 0 else _struck(photon, solids, sections, shape, point, energy, bound)
-            if material >= 0:
-                return done, 0.0, material
-            depth = -math.log(uniform(photon))
-    return done, depth, -1
-
-
-@inline
+@helper
 def fly(
-    photon: Photon,
+    stream: Stream,
     solids: Solids,
     table: Blocks,
     sections: Array,
@@ -130,7 +94,7 @@ def fly(
         else:
             entry = plus(place, enter, heading)
             depth, material = _through_voxels(
-                photon, solids, table, sections, index(shape), entry, heading, span, energy, depth, exact
+                stream, solids, table, sections, index(shape), entry, heading, span, energy, depth, exact
             )
             if material >= 0:
                 return enter + depth, shape, material

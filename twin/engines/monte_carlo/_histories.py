@@ -3,348 +3,374 @@
 Plain transport follows each photon as nature would. With variance reduction the first collision is forced, and
 absorption lowers the weight, with roulette for light photons.
 
-A bank of photons goes through each stage together. One photon's steps all wait on each other, while the processor can
-overlap those of neighbours in the bank.
+A bank of photons goes through each stage together, with a photon in each lane of the processor's vectors. What is rare
+or intricate is done for one lane at a time. After each collision the living move up to fill the lanes of the dead.
 """
 
 import math
 
-import numpy as np
-
 from twin.base import simd
 from twin.base.arrays import Array
-from twin.base.kernels import index, inline, lean
-from twin.data.tallies import LEDGER
-from twin.engines.monte_carlo import _detection
-from twin.engines.monte_carlo._collisions import coherent_cosine, compton_cosine, compton_energy, k_line
+from twin.base.kernels import helper, index, inline, lean
+from twin.base.simd import Lanes
+from twin.engines.monte_carlo import _layers, _ledger
+from twin.engines.monte_carlo._collisions import (
+    SURVIVING,
+    Atoms,
+    coherent_cosine,
+    compton_energies,
+    compton_versines,
+    k_line,
+    rate_of,
+    row_of,
+)
 from twin.engines.monte_carlo._detection import Scores
-from twin.engines.monte_carlo._emission import emit
-from twin.engines.monte_carlo._estimators import list_direct_photon, score_crossings, score_next_event
-from twin.engines.monte_carlo._flight import ESCAPED, fly, fly_within
-from twin.engines.monte_carlo._random import Photon, boxes_meet, deflected, dot, plus, start_stream, uniform
+from twin.engines.monte_carlo._emission import Emitters, emit
+from twin.engines.monte_carlo._estimators import Queue, score_records
+from twin.engines.monte_carlo._flight import ESCAPED, fly
+from twin.engines.monte_carlo._layers import INTRICATE, Triples
+from twin.engines.monte_carlo._ledger import ABSORBED, GONE, in_phantom
+from twin.engines.monte_carlo._random import LANES, deflected, dot, plus, start_stream, uniform, uniforms
 from twin.engines.monte_carlo._state import (
-    ABSORPTION,
+    AFTER,
+    ARRIVING,
+    DENSITY,
+    DEPTH,
+    DISTANCE,
     EMISSION,
-    ESCAPE,
+    ENERGY,
     FROM_FIXTURE,
+    KIND,
+    LIGHT,
+    MATERIAL,
     MULTIPLE,
     PRIMARY,
+    PROCESS,
+    RECORDS,
+    ROOM,
+    SHAPE,
+    SLOT,
+    SLOTS,
+    VERSINE,
+    WEIGHT,
     Bank,
     Rules,
     Scratch,
+    U,
     World,
+    X,
+    lanes_of,
     note,
+    triple_of,
+    triples_of,
 )
-from twin.physics._lookup import COHERENT, COMPTON, FLUORESCENCE, TOTAL, at_energy, optical_depth, per_steradian
-from twin.physics.constants import LOWEST_ENERGY
-from twin.scene._solids import Solids, Triple, path_lengths, point_under
+from twin.physics._lookup import (
+    COHERENT,
+    COMPTON,
+    COMPTON_NORM,
+    FLUORESCENCE,
+    TOTAL,
+    Tables,
+    optical_depth,
+    per_steradian,
+)
+from twin.scene._solids import Solids, path_lengths
 
-_EMITTED, _PHANTOM, _WORLD, _LEFT, _CUT_OFF = range(len(LEDGER))
-DOSE_UNIT = 2.0**-20  # keV; the dose map holds integers, whose sum does not depend on their order
-_ENTRY_BITS = 32
 _LIGHT = 0.25  # of a history's first weight: below it a photon plays roulette
-# A photon's `process` is COMPTON, COHERENT or FLUORESCENCE, which follow each other, or one of the next two.
-_ABSORBED = FLUORESCENCE + 1
-_GONE = _ABSORBED + 1  # it has left the world, or was dropped
 
 
 @inline
-def _place(photon: Photon) -> Triple:
-    return photon.x, photon.y, photon.z
+def _present(at: int, alive: int, like: Lanes) -> Lanes:
+    return simd.numbered(like) < alive - at
+
+
+@helper
+def _emit(emitters: Emitters, rules: Rules, beam: int, first: int, count: int, bank: Bank, ledger: Array) -> None:
+    reals, wholes = bank.reals, bank.wholes
+    for slot in range(count):
+        start_stream((bank.streams, slot), rules.seed, first + slot * rules.stride)
+        place, heading, energy, weight = emit((bank.streams, slot), emitters, beam)
+        for axis in range(3):
+            reals[X + axis * ROOM + slot], reals[U + axis * ROOM + slot] = place[axis], heading[axis]
+        reals[ENERGY + slot], reals[WEIGHT + slot], reals[DENSITY + slot] = energy, weight, 0.0
+        wholes[SLOT + slot], wholes[KIND + slot], ledger[slot, _ledger.EMITTED] = slot, PRIMARY, weight * energy
 
 
 @inline
-def _heading(photon: Photon) -> Triple:
-    return photon.u, photon.v, photon.w
-
-
-@inline
-def _to_world_edge(rules: Rules, place: Triple, heading: Triple) -> float:
+def _to_world_edge(rules: Rules, place: Triples, heading: Triples) -> Lanes:
     offset = plus(place, -1.0, rules.world_center)
     along = dot(offset, heading)
-    return math.sqrt(max(along * along + rules.world_radius**2 - dot(offset, offset), 0.0)) - along
+    return simd.sqrt(simd.larger(along * along + rules.world_radius**2 - dot(offset, offset), 0.0)) - along
 
 
 @inline
-def _emit(world: World, beam: int, first: int, count: int, bank: Bank, scratch: Scratch) -> None:
-    for slot in range(count):
-        photon = bank.photons[slot]
-        history = scratch.event_count[1] = first + slot * world.rules.stride
-        start_stream(photon, world.rules.seed, history)
-        place, heading, photon.energy, photon.weight = emit(photon, world.emitters, beam)
-        photon.x, photon.y, photon.z = place
-        photon.u, photon.v, photon.w = heading
-        photon.heading_density, photon.shape, photon.kind, bank.alive[slot] = 0.0, -1, PRIMARY, slot
-        bank.ledger[slot, _EMITTED] = photon.weight * photon.energy
-        note(scratch, EMISSION, place, photon.energy, photon.weight)
-
-
-@inline
-def _force_collision(world: World, solids: Solids, bank: Bank, scratch: Scratch) -> None:
-    photon = bank.photons[0]
-    place, heading = _place(photon), _heading(photon)
-    length = _to_world_edge(world.rules, place, heading)
-    if len(scratch.events):
-        list_direct_photon(world, solids, scratch, place, heading, length, photon.energy, photon.weight)
-    path_lengths(solids, place, heading, length, scratch.work, scratch.paths)
-    colliding = -math.expm1(-optical_depth(world.tables.sections, scratch.paths, photon.energy))
-    bank.ledger[0, _LEFT] += photon.weight * (1.0 - colliding) * photon.energy
-    photon.depth = -math.log1p(-uniform(photon) * colliding) if colliding > 0.0 else math.inf
-    photon.weight *= colliding
-    photon.light = _LIGHT * photon.weight
-
-
-@inline
-def _fly(
-    world: World, solids: Solids, alive: int, forced: bool, clear: bool, bank: Bank, scores: Scores, scratch: Scratch
-) -> None:
-    """Move each photon to its next collision. If no hardware is near the phantom (`clear`), short cuts cross none."""
-    sections, waiting = world.tables.sections, 0
-    for at in range(0 if forced else alive):
-        photon = bank.photons[bank.alive[at]]
-        photon.depth = -simd.log(uniform(photon))
-    for at in range(alive):
-        photon = bank.photons[bank.alive[at]]
-        place, heading = _place(photon), _heading(photon)
-        distance, photon.depth, photon.material = fly_within(
-            photon,
-            solids,
-            world.blocks,
-            sections,
-            photon.shape if clear else -1,
-            place,
-            heading,
-            photon.energy,
-            photon.depth,
-        )
-        photon.x, photon.y, photon.z = plus(place, distance, heading)
-    for at in range(alive):
-        bank.chosen[index(waiting)] = bank.alive[at]
-        waiting += bank.photons[bank.alive[at]].material < 0
-    for at in range(waiting):
-        photon = bank.photons[bank.chosen[at]]
-        place, heading = _place(photon), _heading(photon)
-        length = _to_world_edge(world.rules, place, heading)
-        distance, photon.shape, photon.material = fly(
-            photon,
-            solids,
-            world.blocks,
-            sections,
-            place,
-            heading,
-            length,
-            photon.energy,
-            photon.depth,
-            forced,
-            scratch.work,
-        )
-        photon.x, photon.y, photon.z = plus(place, distance, heading)
-        if not forced and boxes_meet(world.pixels.boxes, 1, place, _place(photon)):
-            _cross_pixels(world, photon, place, distance, scores, scratch)
-
-
-@inline
-def _cross_pixels(
-    world: World, photon: Photon, start: Triple, distance: float, scores: Scores, scratch: Scratch
-) -> None:
-    pixels, heading = world.pixels, _heading(photon)
-    count = _detection.crossed(pixels.boxes, pixels.order, pixels.geometry, start, heading, distance, scratch.found)
-    if count:
-        origin = photon.origin_x, photon.origin_y, photon.origin_z
-        score_crossings(
-            pixels,
-            scores,
-            scratch,
-            count,
-            origin if photon.heading_density else start,
-            heading,
-            photon.energy,
-            photon.weight,
-            photon.kind,
-            photon.heading_density,
-        )
-        if not world.rules.reduce_variance:  # a plain photon all but never crosses one pixel's front twice
-            _detection.close_history(pixels.layout, pixels.detector, scores, scratch.total)
-
-
-@inline
-def _process_at(draw: float, compton: float, scattering: float, surviving: float) -> int:
-    """The processes' coefficients lie end to end: Compton, coherent, fluorescence, then absorption.
-
-    The arguments are where the first three end. Counting the ends that a draw has passed needs no branch.
-    """
-    ends_passed = (draw >= compton) + (draw >= scattering) + (draw >= surviving)
-    return COMPTON + ends_passed
-
-
-@inline
-def _in_phantom(rules: Rules, shape: int) -> int:
-    """A shape's place in the phantom; one past the last for a fixed one. The world and ESCAPED stay as they are."""
-    own = shape - rules.first_shape
-    return shape if shape < 0 else own if 0 <= own < rules.phantom_shapes else rules.phantom_shapes
-
-
-@inline
-def _kind_after(rules: Rules, photon: Photon, first: bool, process: int) -> int:
-    in_phantom = process if first else MULTIPLE
-    return (
-        FROM_FIXTURE
-        if (_in_phantom(rules, photon.shape) == rules.phantom_shapes) | (photon.kind == FROM_FIXTURE)
-        else in_phantom
+def _fly_in_lanes(
+    world: World, solids: Solids, at: int, length: Lanes, depth: Lanes, flying: Lanes, bank: Bank, scratch: Scratch
+) -> int:
+    """Set the flights' ends. Returns a bit for each lane that is still to do."""
+    place, heading, energy = (
+        triples_of(bank.reals, X, at),
+        triples_of(bank.reals, U, at),
+        lanes_of(bank.reals, ENERGY, at),
     )
+    count = _layers.cut(
+        world.layers, solids.to_unit, place, heading, simd.where(flying, length, 0.0), scratch.chords, scratch.met
+    )
+    start, distance, struck = simd.splat(0.0, length), length, simd.splat(0, lanes_of(bank.wholes, SHAPE, at))
+    shapes, left = struck + ESCAPED, 0
+    while simd.bits(flying):
+        end, shape, material, density = _layers.piece(world.layers, scratch.chords, scratch.met, count, start, length)
+        left, flying = left | simd.bits(flying & (material == INTRICATE)), flying & (material != INTRICATE)
+        if simd.bits(flying & (material >= world.atoms.first_matter)):
+            row, within = row_of(world.atoms, simd.larger(material, 0), energy)
+            rate = rate_of(world.atoms, row, within, TOTAL) * density
+            collides = flying & (depth < rate * (end - start))
+            distance = simd.where(collides, start + depth / rate, distance)
+            shapes, struck = simd.where(collides, shape, shapes), simd.where(collides, material, struck)
+            depth, flying = depth - rate * (end - start), flying & ~collides
+        start, flying = end, flying & (end < length)
+    simd.store(bank.reals, DISTANCE + at, distance)
+    simd.store(bank.wholes, SHAPE + at, shapes)
+    simd.store(bank.wholes, MATERIAL + at, struck)
+    return left
+
+
+@helper
+def _force_collisions(sections: Array, solids: Solids, count: int, bank: Bank, scratch: Scratch) -> None:
+    reals = bank.reals
+    for at in range(count):
+        energy, weight = reals[ENERGY + at], reals[WEIGHT + at]
+        path_lengths(
+            solids, triple_of(reals, X, at), triple_of(reals, U, at), reals[DISTANCE + at], scratch.work, scratch.paths
+        )
+        colliding = -math.expm1(-optical_depth(sections, scratch.paths, energy))
+        scratch.ledger[at, _ledger.LEFT] += weight * (1.0 - colliding) * energy
+        reals[DEPTH + at] = -math.log1p(-uniform((bank.streams, at)) * colliding) if colliding > 0.0 else math.inf
+        reals[WEIGHT + at], reals[LIGHT + at] = weight * colliding, _LIGHT * weight * colliding
 
 
 @inline
-def _choose_processes(
-    world: World, solids: Solids, alive: int, scatters: int, bank: Bank, scores: Scores, scratch: Scratch
-) -> None:
-    sections, last = world.tables.sections, scatters == world.rules.most_scatters
-    for at in range(alive):
-        photon = bank.photons[bank.alive[at]]
-        material, energy = photon.material, photon.energy
-        total, compton = at_energy(sections, material, energy, TOTAL), at_energy(sections, material, energy, COMPTON)
-        scattering = compton + at_energy(sections, material, energy, COHERENT)
-        surviving = scattering + at_energy(sections, material, energy, FLUORESCENCE)
-        photon.arriving, gone = photon.weight * energy, (photon.shape == ESCAPED) | last
-        draw = uniform(photon) * total
-        if world.rules.reduce_variance and surviving > 0.0 and not gone:
-            # The photon is never absorbed. Its weight pays for that, and the draw falls among the other processes.
-            photon.weight *= surviving / total
-            photon.per_survival, draw = 1.0 / surviving, draw * surviving / total
-            score_next_event(
-                world,
+def _fly(world: World, solids: Solids, alive: int, forced: bool, bank: Bank, scratch: Scratch) -> None:
+    """Find each photon's next collision. The distance to the world's edge and the optical depth are set."""
+    reals, wholes = bank.reals, bank.wholes
+    for at in range(0, alive, LANES):
+        length = lanes_of(reals, DISTANCE, at)
+        present = _present(at, alive, length)
+        left = simd.bits(present)
+        if world.layers.usable:
+            left = _fly_in_lanes(world, solids, at, length, lanes_of(reals, DEPTH, at), present, bank, scratch)
+        while left:
+            lane, left = simd.first_lane(left), left & (left - 1)
+            own = index(at + lane)
+            reals[DISTANCE + own], wholes[SHAPE + own], wholes[MATERIAL + own] = fly(
+                (bank.streams, own),
                 solids,
-                scores,
-                scratch,
-                photon,
-                _place(photon),
-                _heading(photon),
-                energy,
-                photon.weight,
-                material,
-                _kind_after(world.rules, photon, scatters == 0, -1),
+                world.blocks,
+                world.tables.sections,
+                triple_of(reals, X, own),
+                triple_of(reals, U, own),
+                simd.lane(length, lane),
+                reals[ENERGY + own],
+                reals[DEPTH + own],
+                forced,
+                scratch.work,
             )
-        photon.process = _GONE if gone else _process_at(draw, compton, scattering, surviving)
-        photon.after, photon.line_draw = 0.0, draw - scattering
 
 
 @inline
-def _undergoing(bank: Bank, alive: int, lowest: int, highest: int) -> int:
-    """List the photons whose process lies in a range in `bank.chosen`, without a branch, and count them."""
-    count = 0
-    for at in range(alive):
-        process = bank.photons[bank.alive[at]].process
-        bank.chosen[index(count)] = bank.alive[at]
-        count += (process >= lowest) & (process <= highest)
-    return count
+def _begin_flights(rules: Rules, alive: int, forced: bool, bank: Bank) -> None:
+    for at in range(0, alive, LANES):
+        simd.store(
+            bank.reals,
+            DISTANCE + at,
+            _to_world_edge(rules, triples_of(bank.reals, X, at), triples_of(bank.reals, U, at)),
+        )
+        if not forced:
+            streams, draw = uniforms(lanes_of(bank.streams, 0, at))
+            simd.store(bank.streams, at, streams)
+            simd.store(bank.reals, DEPTH + at, -simd.logarithm(draw))
+
+
+@helper
+def _record(bank: Bank, at: int, material: int, kind: int, records: Array, latest: Array) -> None:
+    reals, slot, record = bank.reals, index(bank.wholes[SLOT + at]), records[index(latest[SLOTS])]
+    record.x, record.y, record.z = triple_of(reals, X, at)
+    record.u, record.v, record.w = triple_of(reals, U, at)
+    record.energy, record.weight = reals[ENERGY + at], reals[WEIGHT + at]
+    record.density, record.distance, record.stream = reals[DENSITY + at], reals[DISTANCE + at], bank.streams[at]
+    record.material, record.kind, record.before, latest[slot] = material, kind, latest[slot], latest[SLOTS]
+    latest[SLOTS] += 1
+
+
+@inline
+def _move(boxes: Array, alive: int, crossing: bool, bank: Bank, scratch: Scratch) -> None:
+    """To the flights' ends. Those that meet the box round all pixels are recorded."""
+    for at in range(0, alive, LANES):
+        place, heading = triples_of(bank.reals, X, at), triples_of(bank.reals, U, at)
+        distance = lanes_of(bank.reals, DISTANCE, at)
+        end, near = plus(place, distance, heading), _present(at, alive, distance)
+        for axis in range(3):
+            near &= (simd.larger(place[axis], end[axis]) >= boxes[1, 0, axis]) & (
+                simd.smaller(place[axis], end[axis]) <= boxes[1, 1, axis]
+            )
+        if crossing and simd.bits(near):
+            enter, leave = simd.splat(0.0, distance), distance
+            for axis in range(3):
+                inverse = 1.0 / (heading[axis] + 1e-300)
+                low, high = (boxes[1, 0, axis] - place[axis]) * inverse, (boxes[1, 1, axis] - place[axis]) * inverse
+                enter, leave = simd.larger(enter, simd.smaller(low, high)), simd.smaller(leave, simd.larger(low, high))
+            left = simd.bits(near & (enter <= leave))
+            while left:
+                own, left = index(at + simd.first_lane(left)), left & (left - 1)
+                _record(bank, own, -1, bank.wholes[KIND + own], scratch.records, scratch.latest)
+        for axis in range(3):
+            simd.store(bank.reals, X + axis * ROOM + at, end[axis])
+
+
+@inline
+def _kinds_after(rules: Rules, bank: Bank, at: int, in_the_phantom: Lanes) -> Lanes:
+    fixed = in_phantom(rules, lanes_of(bank.wholes, SHAPE, at)) == rules.phantom_shapes
+    return simd.where(fixed | (lanes_of(bank.wholes, KIND, at) == FROM_FIXTURE), FROM_FIXTURE, in_the_phantom)
+
+
+@helper
+def _collide_rarely(tables: Tables, atoms: Atoms, bank: Bank, at: int, line_draw: float, needs_density: bool) -> None:
+    """Coherent scatter or fluorescence."""
+    stream, reals = (bank.streams, at), bank.reals
+    process, material, energy = bank.wholes[PROCESS + at], bank.wholes[MATERIAL + at], reals[ENERGY + at]
+    if process == COHERENT:
+        cosine, reals[AFTER + at] = coherent_cosine(stream, tables, atoms, material, energy), energy
+    else:
+        cosine, reals[AFTER + at] = 2.0 * uniform(stream) - 1.0, k_line(atoms, material, energy, line_draw)
+    reals[VERSINE + at] = 1.0 - cosine
+    if needs_density:  # scatter through no angle has none, and no other estimate
+        reals[DENSITY + at] *= (per_steradian(tables, process, material, energy, cosine) + 1e-200) * (cosine < 1.0)
+
+
+@inline
+def _choose_processes(world: World, alive: int, scatters: int, bank: Bank, scratch: Scratch) -> None:
+    """The coefficients lie end to end: Compton, coherent, fluorescence, then absorption. DEPTH gets a line's draw."""
+    rules, atoms, reals, wholes = world.rules, world.atoms, bank.reals, bank.wholes
+    for at in range(0, alive, LANES):
+        energy, weight, shape = lanes_of(reals, ENERGY, at), lanes_of(reals, WEIGHT, at), lanes_of(wholes, SHAPE, at)
+        collides = _present(at, alive, shape) & (shape != ESCAPED) & (scatters != rules.most_scatters)
+        row, within = row_of(
+            atoms, simd.where(collides, lanes_of(wholes, MATERIAL, at), 0), simd.where(collides, energy, 1.0)
+        )
+        total, scattering = rate_of(atoms, row, within, TOTAL), rate_of(atoms, row, within, COHERENT)
+        compton, surviving = (
+            rate_of(atoms, row, within, COMPTON),
+            rate_of(atoms, row, within, SURVIVING) if atoms.glows else scattering,
+        )
+        streams, draw = uniforms(lanes_of(bank.streams, 0, at))
+        simd.store(bank.streams, at, streams)
+        simd.store(reals, ARRIVING + at, weight * energy)
+        # With variance reduction the photon is never absorbed. Its weight pays for that.
+        spared = collides & (surviving > 0.0) & rules.reduce_variance
+        draw *= simd.where(spared, surviving, total)
+        process = simd.where(
+            draw < scattering,
+            simd.where(draw < compton, simd.splat(COMPTON, shape), COHERENT),
+            simd.where(draw < surviving, simd.splat(FLUORESCENCE, shape), ABSORBED),
+        )
+        simd.store(wholes, PROCESS + at, simd.where(collides, process, GONE))
+        simd.store(reals, DEPTH + at, draw - scattering)
+        if rules.reduce_variance:
+            simd.store(reals, WEIGHT + at, simd.where(spared, weight * surviving / total, weight))
+            simd.store(
+                reals,
+                DENSITY + at,
+                simd.where(process == COMPTON, rate_of(atoms, row, within, COMPTON_NORM), 1.0) / surviving,
+            )
+            kinds, left = (
+                _kinds_after(rules, bank, at, simd.splat(MULTIPLE if scatters else -1, shape)),
+                simd.bits(spared),
+            )
+            while left:
+                lane, left = simd.first_lane(left), left & (left - 1)
+                _record(
+                    bank,
+                    index(at + lane),
+                    wholes[MATERIAL + at + lane],
+                    simd.lane(kinds, lane),
+                    scratch.records,
+                    scratch.latest,
+                )
 
 
 @inline
 def _collide(world: World, alive: int, bank: Bank) -> None:
     """Draw each photon's new angle and energy."""
-    count = _undergoing(bank, alive, COMPTON, COMPTON)
-    for at in range(count):
-        photon = bank.photons[bank.chosen[at]]
-        photon.cosine = compton_cosine(photon, world.tables, world.atoms, photon.material, photon.energy)
-    for at in range(count):
-        photon = bank.photons[bank.chosen[at]]
-        photon.after = compton_energy(
-            photon, world.tables, photon.material, photon.energy, photon.cosine, world.rules.doppler
+    rules, reals, wholes = world.rules, bank.reals, bank.wholes
+    for at in range(0, alive, LANES):
+        compton = lanes_of(wholes, PROCESS, at) == COMPTON
+        material, energy = (
+            simd.where(compton, lanes_of(wholes, MATERIAL, at), 0),
+            simd.where(compton, lanes_of(reals, ENERGY, at), 1.0),
         )
-    for at in range(_undergoing(bank, alive, COHERENT, FLUORESCENCE)):
-        photon = bank.photons[bank.chosen[at]]
-        if photon.process == COHERENT:
-            photon.cosine, photon.after = (
-                coherent_cosine(photon, world.tables, world.atoms, photon.material, photon.energy),
-                photon.energy,
-            )
-        else:
-            photon.after = k_line(world.atoms, photon.material, photon.energy, photon.line_draw)
-            photon.cosine = 2.0 * uniform(photon) - 1.0
-
-
-@inline
-def _ledger_entry(shape: int, phantom_shapes: int, gone: bool) -> int:
-    """Where the energy that a photon loses is entered. The compiler turns these short choices into selections."""
-    if_gone = _LEFT if shape == ESCAPED else _CUT_OFF
-    if_absorbed = len(LEDGER) + min(shape, phantom_shapes) if shape >= 0 else _WORLD
-    return if_gone if gone else if_absorbed
-
-
-@inline
-def _account(rules: Rules, alive: int, to_dose: Array, dose_scale: float, bank: Bank, scratch: Scratch) -> None:
-    """Enter in the ledger, and in the dose map, the energy that each photon has lost."""
-    (nz, ny, nx), touched, phantom_shapes = scratch.dose.shape, bank.touched[0], rules.phantom_shapes
-    for at in range(alive):
-        slot = bank.alive[at]
-        photon = bank.photons[slot]
-        shape, gone, lives = _in_phantom(rules, photon.shape), photon.process == _GONE, photon.after >= LOWEST_ENERGY
-        lost, in_shape = photon.arriving - photon.weight * photon.after * lives, (shape >= 0) & (not gone)
-        entry, absorbed = index(_ledger_entry(shape, phantom_shapes, gone)), in_shape & (shape < phantom_shapes)
-        bank.touched[index(touched + 1)] = np.int64(slot) << _ENTRY_BITS | entry
-        touched += in_shape & (bank.ledger[slot, entry] == 0.0) & (lost > 0.0)
-        bank.ledger[slot, entry] += lost if lost > 0.0 else 0.0
-        x, y, z = point_under(to_dose, 0, _place(photon))
-        mapped = absorbed & (x >= 0.0) & (x < nx) & (y >= 0.0) & (y < ny) & (z >= 0.0) & (z < nz)
-        photon.voxel, photon.amount = (
-            ((int(z) * ny + int(y)) * nx + int(x), int(lost * dose_scale + 0.5)) if mapped else (0, 0)
+        streams, versine, strength = compton_versines(
+            lanes_of(bank.streams, 0, at), world.atoms, material, energy, compton
         )
-        photon.process = photon.process if lives else _GONE
-        if len(scratch.events):
-            ending, energy = (ESCAPE, photon.energy) if shape == ESCAPED else (ABSORPTION, 0.0)
-            note(
-                scratch,
-                photon.process if lives else ending,
-                _place(photon),
-                photon.after if lives else energy,
-                photon.weight,
-            )
-    dose, bank.touched[0] = scratch.dose.flat, touched
-    for at in range(alive if nx else 0):  # in a loop of their own, the cache misses overlap
-        photon = bank.photons[bank.alive[at]]
-        dose[index(photon.voxel)] += photon.amount
+        simd.store(bank.streams, at, streams)
+        simd.store(reals, VERSINE + at, versine)
+        if rules.reduce_variance:
+            simd.store(reals, DENSITY + at, lanes_of(reals, DENSITY, at) * simd.where(compton, strength + 1e-200, 1.0))
+    for at in range(0, alive, LANES):
+        compton = lanes_of(wholes, PROCESS, at) == COMPTON
+        material, energy = simd.where(compton, lanes_of(wholes, MATERIAL, at), 0), lanes_of(reals, ENERGY, at)
+        streams, after = compton_energies(
+            lanes_of(bank.streams, 0, at),
+            world.atoms,
+            material,
+            energy,
+            lanes_of(reals, VERSINE, at),
+            compton & rules.doppler,
+        )
+        simd.store(bank.streams, at, streams)
+        simd.store(reals, AFTER + at, simd.where(compton, after, 0.0))
+    for at in range(0, alive, LANES):
+        process = lanes_of(wholes, PROCESS, at)
+        left = simd.bits((process == COHERENT) | (process == FLUORESCENCE))
+        while left:
+            own, left = index(at + simd.first_lane(left)), left & (left - 1)
+            _collide_rarely(world.tables, world.atoms, bank, own, reals[DEPTH + own], rules.reduce_variance)
 
 
 @inline
-def _leave(world: World, alive: int, first: bool, bank: Bank) -> int:
-    """Turn the photons that live on, and return their number."""
-    kept = 0
-    for at in range(_undergoing(bank, alive, COMPTON, FLUORESCENCE)):
-        photon = bank.photons[bank.chosen[at]]
-        if world.rules.reduce_variance:
-            if photon.weight < photon.light:
-                if uniform(photon) * 2.0 * photon.light >= photon.weight:
-                    continue
-                photon.weight = 2.0 * photon.light
-            strength = per_steradian(world.tables, photon.process, photon.material, photon.energy, photon.cosine)
-            turned = photon.cosine < 1.0  # scatter through no angle has no density, and no other estimate
-            photon.heading_density = photon.per_survival * (strength + 1e-200) * turned
-            photon.origin_x, photon.origin_y, photon.origin_z = _place(photon)
-        photon.u, photon.v, photon.w = deflected(photon, _heading(photon), photon.cosine)
-        photon.energy, photon.kind = photon.after, _kind_after(world.rules, photon, first, photon.process)
-        bank.alive[index(kept)] = bank.chosen[at]
-        kept += 1
+def _leave(rules: Rules, alive: int, first: bool, bank: Bank) -> int:
+    """Turn the photons that live on, move them to the front, and return their number."""
+    reals, wholes, kept = bank.reals, bank.wholes, 0
+    for at in range(0, alive, LANES):
+        process, weight, streams = (
+            lanes_of(wholes, PROCESS, at),
+            lanes_of(reals, WEIGHT, at),
+            lanes_of(bank.streams, 0, at),
+        )
+        lives = process < ABSORBED
+        if rules.reduce_variance:
+            streams, draw = uniforms(streams)
+            light = lanes_of(reals, LIGHT, at)
+            lives &= (weight >= light) | (draw * 2.0 * light < weight)
+            weight = simd.where(weight < light, 2.0 * light, weight)
+            simd.store(reals, LIGHT + kept, simd.packed(light, lives))
+            simd.store(reals, DENSITY + kept, simd.packed(lanes_of(reals, DENSITY, at), lives))
+        streams, draw = uniforms(streams)
+        place, heading = (
+            triples_of(reals, X, at),
+            deflected(triples_of(reals, U, at), lanes_of(reals, VERSINE, at), draw),
+        )
+        kinds = _kinds_after(rules, bank, at, process if first else simd.splat(MULTIPLE, process))
+        for axis in range(3):
+            simd.store(reals, X + axis * ROOM + kept, simd.packed(place[axis], lives))
+            simd.store(reals, U + axis * ROOM + kept, simd.packed(heading[axis], lives))
+        simd.store(reals, ENERGY + kept, simd.packed(lanes_of(reals, AFTER, at), lives))
+        simd.store(reals, WEIGHT + kept, simd.packed(weight, lives))
+        simd.store(wholes, SLOT + kept, simd.packed(lanes_of(wholes, SLOT, at), lives))
+        simd.store(wholes, KIND + kept, simd.packed(kinds, lives))
+        simd.store(bank.streams, kept, simd.packed(streams, lives))
+        kept += simd.lane_count(simd.bits(lives))
+    reals[ENERGY + kept : ENERGY + kept + LANES] = 1.0  # spare lanes must look up something
     return kept
-
-
-@inline
-def _close_ledger(phantom_shapes: int, started: int, bank: Bank, ledgers: Array) -> None:
-    """Add each history's entries and their squares to `ledgers`. Of many shapes, a history touches few."""
-    ledger = bank.ledger
-    for at in range(bank.touched[0]):
-        slot, entry = index(bank.touched[at + 1] >> _ENTRY_BITS), bank.touched[at + 1] & (2**_ENTRY_BITS - 1)
-        value, ledger[slot, entry] = ledger[slot, entry], 0.0
-        ledger[slot, _PHANTOM] += value * (entry < len(LEDGER) + phantom_shapes)
-        ledgers[0, entry] += value
-        ledgers[1, entry] += value * value
-    bank.touched[0] = 0
-    for entry in range(len(LEDGER)):
-        total = square = 0.0
-        for slot in range(started):
-            value, ledger[slot, entry] = ledger[slot, entry], 0.0
-            total, square = total + value, square + value * value
-        ledgers[0, entry] += total
-        ledgers[1, entry] += square
 
 
 @lean
@@ -354,32 +380,47 @@ def run(
     beam: int,
     first: int,
     count: int,
-    clear: bool,
     to_dose: Array,
     dose_scale: float,
     bank: Bank,
+    queue: Queue,
     scores: Scores,
     ledgers: Array,
     scratch: Scratch,
 ) -> None:
-    """Follow `count` histories of one exposure, from the one numbered `first`. `ledgers` gets sums and squares.
-
-    Variance reduction and photon lists need a bank of one slot, since their records go history by history.
-    """
-    rules, ledger = world.rules, bank.ledger
-    for done in range(0, count, len(ledger)):
-        started = alive = min(len(ledger), count - done)
-        _emit(world, beam, first + done * rules.stride, started, bank, scratch)
-        if rules.reduce_variance:
-            _force_collision(world, solids, bank, scratch)
-        scatters = 0
+    """Follow `count` histories of one exposure, from the one numbered `first`. `ledgers` gets sums and squares."""
+    rules, reals = world.rules, bank.reals
+    for done in range(0, count, SLOTS):
+        started = alive = min(SLOTS, count - done)
+        scatters, scratch.event_count[1] = 0, first + done * rules.stride
+        _emit(world.emitters, rules, beam, first + done * rules.stride, started, bank, scratch.ledger)
+        reals[ENERGY + started : ENERGY + started + LANES] = 1.0
+        for at in range(started if len(scratch.events) else 0):
+            note(
+                scratch.events,
+                scratch.event_count,
+                at,
+                EMISSION,
+                triple_of(reals, X, at),
+                reals[ENERGY + at],
+                reals[WEIGHT + at],
+                -1,
+                -1,
+            )
         while alive:
             forced = rules.reduce_variance and scatters == 0
-            _fly(world, solids, alive, forced, clear, bank, scores, scratch)
-            _choose_processes(world, solids, alive, scatters, bank, scores, scratch)
+            _begin_flights(rules, alive, forced, bank)
+            for at in range(alive if forced and len(scratch.events) else 0):
+                _record(bank, at, -1, PRIMARY, scratch.records, scratch.latest)
+            if forced:
+                _force_collisions(world.tables.sections, solids, alive, bank, scratch)
+            _fly(world, solids, alive, forced, bank, scratch)
+            _move(world.pixels.boxes, alive, not forced, bank, scratch)
+            _choose_processes(world, alive, scatters, bank, scratch)
             _collide(world, alive, bank)
-            _account(rules, alive, to_dose, dose_scale, bank, scratch)
-            alive, scatters = _leave(world, alive, scatters == 0, bank), scatters + 1
-        if scores.touched[0]:
-            _detection.close_history(world.pixels.layout, world.pixels.detector, scores, scratch.total)
-        _close_ledger(rules.phantom_shapes, started, bank, ledgers)
+            _ledger.account(rules, alive, to_dose, dose_scale, bank, scratch)
+            alive, scatters = _leave(rules, alive, scatters == 0, bank), scatters + 1
+            # Histories of over sixty records each are scored in parts, which makes their errors a little too small.
+            if scratch.latest[SLOTS] > (RECORDS - 2 * alive if alive else 0):
+                score_records(world, solids, queue, scores, scratch)
+        _ledger.close(rules.phantom_shapes, started, scratch.ledger, scratch.touched, ledgers)

@@ -9,34 +9,52 @@ from typing import Any
 
 import numpy as np
 
+from twin.base import simd
 from twin.base.arrays import Array
 from twin.base.kernels import index, inline
+from twin.base.simd import Lanes
 from twin.scene._solids import Triple
 
-Photon = Any  # a record of the type `_state.PHOTON`, which holds its own random stream
+LANES = 8
+WIDTH = (0,) * LANES
+Stream = tuple[Array, int]  # the states of some streams, and which of them is meant
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _MULTIPLIER = np.uint64(0xD1342543DE82EF95)  # Steele and Vigna's best in the spectral test
 _FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
-_CIRCLE = np.exp(np.linspace(0, 2j * np.pi, 257))[:, None].view(float)  # cosines and sines, to start a series from
 
 
 @inline
-def _mixed(bits: np.uint64) -> np.uint64:
+def mixed(bits: Any) -> Any:
     bits = (bits ^ (bits >> np.uint64(30))) * _FIRST
     bits = (bits ^ (bits >> np.uint64(27))) * _SECOND
     return bits ^ (bits >> np.uint64(31))
 
 
 @inline
-def start_stream(photon: Photon, seed: int, history: int) -> None:
-    photon.stream = _mixed(_mixed(np.uint64(seed) + _GOLDEN) + np.uint64(history) * _GOLDEN)
+def start_stream(stream: Stream, seed: int, history: int) -> None:
+    stream[0][stream[1]] = mixed(mixed(np.uint64(seed) + _GOLDEN) + np.uint64(history) * _GOLDEN)
 
 
 @inline
-def uniform(photon: Photon) -> float:
+def branch_stream(stream: Stream, state: np.uint64) -> None:
+    """Start one that has nothing in common with the stream in that state."""
+    stream[0][stream[1]] = mixed(state + _GOLDEN)
+
+
+@inline
+def uniform(stream: Stream) -> float:
     """Strictly between 0 and 1."""
-    photon.stream = photon.stream * _MULTIPLIER + np.uint64(1)
-    return (np.int64(photon.stream >> np.uint64(12)) + 0.5) * 2.0**-52
+    states, at = stream[0], index(stream[1])
+    states[at] = states[at] * _MULTIPLIER + np.uint64(1)
+    return (np.int64(states[at] >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@inline
+def uniforms(states: Lanes) -> tuple[Lanes, Lanes]:
+    """The next states, and the same numbers as `uniform` gives."""
+    states = states * _MULTIPLIER + np.uint64(1)
+    from_one_to_two = simd.viewed((states >> 12) | np.uint64(0x3FF << 52), np.float64)
+    return states, simd.larger(from_one_to_two - (1.0 - 2.0**-53), 2.0**-53)
 
 
 @inline
@@ -72,27 +90,30 @@ def row(vectors: Array, item: int, which: int) -> Triple:
 
 
 @inline
-def deflected(photon: Photon, heading: Triple, cosine: float) -> Triple:
-    """A direction at the given angle to `heading`, at a random azimuth."""
-    turn = uniform(photon) * (len(_CIRCLE) - 1)
-    node = index(int(turn + 0.5))
-    rest = (turn - node) * (2 * math.pi / (len(_CIRCLE) - 1))
-    cos, sin = 1.0 - rest * rest * (0.5 - rest * rest / 24), rest * (1.0 - rest * rest / 6)
-    a, b = _CIRCLE[node, 0] * cos - _CIRCLE[node, 1] * sin, _CIRCLE[node, 1] * cos + _CIRCLE[node, 0] * sin
-    factor = math.sqrt(max(1.0 - cosine * cosine, 0.0))
+def deflected(heading: tuple[Lanes, ...], versine: Lanes, draw: Lanes) -> tuple[Lanes, ...]:
+    """Directions at an angle to `heading`, given as 1 − its cosine, and at the azimuths 2π · draw."""
+    # A series for a quarter of the azimuth, which is then doubled twice.
+    quarter = (draw - 0.5) * (math.pi / 2)
+    square = quarter * quarter
+    sin = quarter * (
+        1.0
+        + square
+        * (
+            -1 / 6
+            + square
+            * (
+                1 / 120
+                + square * (-1 / 5040 + square * (1 / 362880 + square * (-1 / 39916800 + square * (1 / 6227020800))))
+            )
+        )
+    )
+    half_sine_squared = 4.0 * sin * sin * (1.0 - sin * sin)
+    a, sine_squared = 1.0 - 2.0 * half_sine_squared, simd.larger(versine * (2.0 - versine), 0.0)
+    b = simd.sqrt(simd.larger((1.0 - a * a) * sine_squared, 0.0))
+    a, b = a * simd.sqrt(sine_squared), simd.where(draw < 0.5, -b, b)
     # Two perpendiculars without a branch (Duff et al., 2017).
     x, y, z = heading
-    sign = math.copysign(1.0, z)
+    sign = simd.where(z < 0.0, simd.splat(-1.0, z), 1.0)
     k = -1.0 / (sign + z)
     one, other = (1.0 + sign * x * x * k, sign * x * y * k, -sign * x), (x * y * k, sign + y * y * k, -y)
-    return plus(plus(scaled(heading, cosine), a * factor, one), b * factor, other)
-
-
-@inline
-def boxes_meet(boxes: Array, box: int, start: Triple, end: Triple) -> bool:
-    """Whether the box round a flight meets boxes[box]: a cheap test that most flights fail."""
-    meet = True
-    for axis in range(3):
-        low, high = min(start[axis], end[axis]), max(start[axis], end[axis])
-        meet &= (high >= boxes[box, 0, axis]) & (low <= boxes[box, 1, axis])
-    return meet
+    return plus(plus(scaled(heading, 1.0 - versine), a, one), b, other)

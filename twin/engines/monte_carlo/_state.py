@@ -4,12 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from twin.base import simd
 from twin.base.arrays import Array
-from twin.base.kernels import inline
+from twin.base.kernels import helper, inline
+from twin.base.simd import Lanes
 from twin.engines.monte_carlo._blocks import Blocks
 from twin.engines.monte_carlo._collisions import Atoms
 from twin.engines.monte_carlo._detection import PixelTable
 from twin.engines.monte_carlo._emission import Emitters
+from twin.engines.monte_carlo._layers import Layers
+from twin.engines.monte_carlo._random import LANES, WIDTH
 from twin.physics._lookup import Tables
 from twin.scene._solids import Triple, Workspace
 
@@ -17,6 +21,24 @@ from twin.scene._solids import Triple, Workspace
 PRIMARY, MULTIPLE, FROM_FIXTURE = 0, 4, 5
 EVENTS = ("emission", "compton", "coherent", "fluorescence", "absorption", "escape", "detection")
 EMISSION, ABSORPTION, ESCAPE, DETECTION = 0, 4, 5, 6
+
+SLOTS = 512  # photons that are followed at a time
+ROOM = SLOTS + LANES  # the length of one field of a `Bank`, so that a field's name is where it starts
+RECORDS = 2**15
+
+
+def fields(count: int) -> range:
+    return range(0, count * ROOM, ROOM)
+
+
+# A photon's place, its heading, and so on. LIGHT is the weight below which it plays roulette. DENSITY is that with
+# which its heading was drawn, per sr, or zero if no other estimate covers it.
+X, Y, Z, U, V, W, ENERGY, WEIGHT, LIGHT, DENSITY = fields(10)
+# The step under way: the flight's optical depth and length; the angle turned through, as 1 − its cosine; the energy
+# after the collision; and weight times energy, before it.
+DEPTH, DISTANCE, VERSINE, AFTER, ARRIVING = fields(15)[10:]
+# Whole numbers. The SLOT is that of its history, and the KIND that of the tally which it would be scored in.
+SLOT, KIND, SHAPE, MATERIAL, PROCESS, ENTRY, VOXEL, AMOUNT = fields(8)
 
 
 class Rules(NamedTuple):
@@ -39,44 +61,30 @@ class World(NamedTuple):
     atoms: Atoms
     emitters: Emitters
     blocks: Blocks
+    layers: Layers
     pixels: PixelTable
 
 
-def _fields(kind: type, names: str) -> list[tuple[str, type]]:
-    return [(name, kind) for name in names.split()]
-
-
-PHOTON = np.dtype(
-    [
-        ("stream", np.uint64),  # of random numbers
-        *_fields(float, "x y z u v w energy weight"),  # its place, then its heading
-        ("light", float),  # the weight below which it plays roulette
-        ("kind", np.int64),  # of tally that it would be scored in
-        # The flight under way.
-        *_fields(float, "origin_x origin_y origin_z"),
-        ("depth", float),  # the optical depth that is left of it
-        ("heading_density", float),  # with which its heading was drawn, per sr; zero if no other estimate covers it
-        # The collision under way.
-        *_fields(np.int64, "shape material process"),
-        ("arriving", float),  # weight times energy, before it
-        ("per_survival", float),  # 1/(the coefficient of all processes that a photon comes out of), in mm
-        ("line_draw", float),  # for fluorescence: chooses the line, between zero and that process's coefficient
-        ("cosine", float),  # of the angle that it turns through
-        ("after", float),  # its energy
-        *_fields(np.int64, "voxel amount"),  # what it adds to the dose map
-    ],
-    align=True,
-)
-
-
 class Bank(NamedTuple):
-    """Photons in flight, one in each slot."""
+    """Photons in flight, field by field. Those that are alive stand at the front."""
 
-    photons: Array
-    alive: Array  # slots, unsigned
-    chosen: Array  # those of them that a stage works on
-    ledger: Array  # (slots, entries)
-    touched: Array  # the number of its cells for shapes that are not zero, then each as its slot and entry
+    reals: Array
+    wholes: Array
+    streams: Array  # of random numbers
+
+    @staticmethod
+    def empty(reals: int = 15, wholes: int = 8) -> "Bank":
+        return Bank(np.ones(reals * ROOM), np.zeros(wholes * ROOM, np.int64), np.zeros(ROOM, np.uint64))
+
+
+# What is to be scored at the pixels: a collision, or a flight that may cross some, whose material is −1.
+RECORD = np.dtype(
+    [
+        *((name, float) for name in ("x", "y", "z", "u", "v", "w", "energy", "weight", "density", "distance")),
+        *((name, np.int64) for name in ("material", "kind", "before")),  # the last is its history's previous record
+        ("stream", np.uint64),
+    ]
+)
 
 
 class Scratch(NamedTuple):
@@ -84,21 +92,47 @@ class Scratch(NamedTuple):
 
     work: Workspace
     paths: Array
-    found: Array
-    total: Array
+    chords: Array  # for `_layers`
+    met: Array
+    ledger: Array  # (slots, entries)
+    touched: Array  # the number of its cells for shapes that are not zero, then each as its slot and entry
+    records: Array
+    latest: Array  # each slot's last record or −1, and then the number of records
     dose: Array  # (z, y, x), or empty
-    events: Array  # (room, 9), or empty: history, event, x, y, z, energy, weight, pixel, kind
-    event_count: Array  # the number of events, and the current history
+    events: Array  # (room, 9), or empty: slot, event, x, y, z, energy, weight, pixel, kind
+    event_count: Array  # the number of events, the history in slot 0, and the step from slot to slot
 
 
 @inline
+def lanes_of(array: Array, field: int, at: int) -> Lanes:
+    return simd.load(array, field + at, WIDTH)
+
+
+@inline
+def triples_of(array: Array, field: int, at: int) -> tuple[Lanes, Lanes, Lanes]:
+    return lanes_of(array, field, at), lanes_of(array, field + ROOM, at), lanes_of(array, field + 2 * ROOM, at)
+
+
+@inline
+def triple_of(array: Array, field: int, at: int) -> Triple:
+    return array[field + at], array[field + ROOM + at], array[field + 2 * ROOM + at]
+
+
+@helper
 def note(
-    scratch: Scratch, event: int, place: Triple, energy: float, weight: float, pixel: int = -1, kind: int = -1
+    events: Array,
+    count: Array,
+    slot: int,
+    event: int,
+    place: Triple,
+    energy: float,
+    weight: float,
+    pixel: int,
+    kind: int,
 ) -> None:
-    if len(scratch.events):
-        at = scratch.event_count[0]
-        scratch.event_count[0] += 1
-        if at < len(scratch.events):
-            out = scratch.events[at]
-            out[0], out[1], out[2], out[3], out[4] = scratch.event_count[1], event, place[0], place[1], place[2]
-            out[5], out[6], out[7], out[8] = energy, weight, pixel, kind
+    at = count[0]
+    count[0] += 1
+    if at < len(events):
+        out = events[at]
+        out[0], out[1], out[2], out[3], out[4] = count[1] + slot * count[2], event, place[0], place[1], place[2]
+        out[5], out[6], out[7], out[8] = energy, weight, pixel, kind

@@ -14,22 +14,22 @@ from twin.base.cluster import Cluster, chosen_cluster
 from twin.base.kernels import map_threads
 from twin.base.limits import require_memory
 from twin.data.tallies import LEDGER, Estimates, kinds_of
-from twin.engines.monte_carlo import _blocks, _collisions, _detection, _emission, _histories
+from twin.engines.monte_carlo import _blocks, _collisions, _detection, _emission, _histories, _layers
 from twin.engines.monte_carlo._detection import IN_CHANNELS, IN_FURTHER, Scores
-from twin.engines.monte_carlo._histories import DOSE_UNIT
-from twin.engines.monte_carlo._state import PHOTON, Bank, Rules, Scratch, World
+from twin.engines.monte_carlo._estimators import Queue
+from twin.engines.monte_carlo._ledger import DOSE_UNIT
+from twin.engines.monte_carlo._random import LANES
+from twin.engines.monte_carlo._state import RECORD, RECORDS, SLOTS, Bank, Rules, Scratch, World
 from twin.hardware.rig import Rig
 from twin.scene._solids import workspace
 from twin.scene.grid import Grid
-from twin.scene.matter import Matter
 from twin.scene.phantom import Phantom
 
 _SINGLE_PRECISION_FROM = 2**24  # numbers in the tallies
-_BANK = 128  # photons that plain transport follows at a time
 _INSTANTS = 64  # of an exposure in which the phantom moves on; a power of two
 _PIECES = 32  # in a batch
 _LARGE_RUN = 10**9  # histories, from which a run starts local workers unasked
-_Workplace = tuple[Bank, Scores, Scratch]
+_Workplace = tuple[Bank, Queue, Scores, Scratch]
 
 
 class _Sums(NamedTuple):
@@ -100,7 +100,8 @@ class Simulation:
             tables := self.matter.tables(highest),
             _collisions.atom_tables(self.matter.materials, tables, highest),
             _emission.emitters(rig),
-            _blocks.blocks(self.matter),
+            blocks := _blocks.blocks(self.matter),
+            _layers.layers(self.matter.solids, blocks),
             _detection.pixels(rig, highest, pixel_samples),
         )
         self._readings, self._further = self.world.pixels.layout[-1, [IN_CHANNELS, IN_FURTHER]]
@@ -109,7 +110,6 @@ class Simulation:
         require_memory(
             6.0 * numbers + 1000.0 * self._readings, "The tallies", "Use fewer views, pixels or energy bins."
         )
-        self._clear = _clear_of_hardware(rig, self.matter)
         self._photons = np.array([source.emitted_photons for source in rig.sources])[rig.exposures.source]
         # A piece of work takes well under a second, so Ctrl-C is prompt. Its size must not depend on the threads.
         tried = sum(
@@ -121,7 +121,7 @@ class Simulation:
         cost = (2 + shapes + (solids.voxel_counts.sum() - 3 * max(len(solids.kind) - 30, 0)) / 30) * (
             2 + tried if reduce_variance else 1
         )
-        self._piece = int(np.clip(2**21 / cost, 64, 2**16))
+        self._piece = int(np.clip(2**22 / cost, 64, 2**16))
 
     def _shares(self, first: int, histories: int) -> tuple[Array, Array]:
         """For each exposure, its first history among those asked for, and how many it has."""
@@ -184,7 +184,7 @@ class Simulation:
         with closing(map_threads(work, pieces())) as results:
             for _, group in groupby(results, lambda result: result[0]):
                 yield _added(counted(group))
-        for _, _, scratch in workplaces.values():
+        for *_, scratch in workplaces.values():
             dose += scratch.dose
 
     def _sums_from(
@@ -214,17 +214,17 @@ class Simulation:
     def events(self, first: int, histories: int) -> Array:
         """Rows as in `Scratch.events`, in the phantom's frame, with weights in photons."""
         starts, counts = self._shares(first, histories)
-        bank, scores, scratch = self._workplace((0, 0, 0), 4096)
+        bank, queue, scores, scratch = self._workplace((0, 0, 0), 4096)
         listed = []
         for exposure in np.flatnonzero(counts).tolist():
             while True:
                 scratch.event_count[0] = 0
-                self._follow(exposure, starts[exposure], counts[exposure], 0.0, (bank, scores, scratch))
+                self._follow(exposure, starts[exposure], counts[exposure], 0.0, (bank, queue, scores, scratch))
                 if (needed := scratch.event_count[0]) <= len(scratch.events):
                     break
                 require_memory(300.0 * needed * len(counts), "The photon lists", "List fewer histories.")
                 scratch = scratch._replace(events=np.empty((2 * needed, 9)))
-            rows = scratch.events[:needed].copy()
+            rows = scratch.events[np.argsort(scratch.events[:needed, 0], kind="stable")]
             instants = rows[:, 0].astype(np.int64) // len(counts) % len(self._instants)
             rows[:, 2:5] = frames.moved(self._poses(exposure)[instants], rows[:, 2:5])
             rows[:, 6] *= self._photons[exposure] / counts[exposure]
@@ -232,22 +232,24 @@ class Simulation:
         return np.concatenate(listed)
 
     def _workplace(self, dose_shape: tuple[int, ...], events: int) -> _Workplace:
-        pixels, nothing = len(self.world.pixels.detector), np.empty((0, 0))
-        slots = 1 if events or self.world.rules.reduce_variance else _BANK
-        ledger, lists = np.zeros((slots, self._entries)), np.zeros((2, slots), np.uint32)
-        bank = Bank(np.zeros(slots, PHOTON), lists[0], lists[1], ledger, np.zeros(ledger.size + 2, np.int64))
+        pixels, materials, nothing = len(self.world.pixels.detector), len(self.matter.materials), np.empty((0, 0))
         scratch = Scratch(
             workspace(self.matter.solids),
-            np.empty(len(self.matter.materials)),
-            np.empty(pixels, int),
-            np.zeros(max(detector.chain.channel_count for detector in self.rig.detectors)),
+            np.empty(materials),
+            np.empty(2 * LANES * (_layers.MOST_LAYERS + 1)),
+            np.empty(_layers.MOST_LAYERS + 1, np.int64),
+            np.zeros((SLOTS, self._entries)),
+            np.zeros(SLOTS * self._entries + 2, np.int64),
+            np.zeros(RECORDS, RECORD),
+            np.array([-1] * SLOTS + [0], np.int64),
             np.zeros(dose_shape, np.int64),
             np.empty((events, 9)),
-            np.zeros(2, int),
+            np.array([0, 0, self.world.rules.stride], np.int64),
         )
-        pending = np.zeros((self._kinds, self._readings))
-        scores = Scores(nothing, nothing, nothing, pending, np.zeros(pixels + 1, int), np.zeros((pixels, 3), int))
-        return bank, scores, scratch
+        channels = max(detector.chain.channel_count for detector in self.rig.detectors)
+        pending = np.zeros((pixels, self._kinds, channels + LANES * (channels > 1)))
+        marks = np.zeros(pixels + 1, np.int64), np.zeros((pixels, 4), np.int64)
+        return Bank.empty(), Queue.empty(materials, pixels), Scores(nothing, nothing, nothing, pending, *marks), scratch
 
     def _poses(self, exposure: int) -> Array:
         """At each instant. An exposure's histories take the instants in turn."""
@@ -256,56 +258,27 @@ class Simulation:
         return self.rig.schedule.poses(exposure, self._instants)
 
     def _follow(self, exposure: int, first: int, count: int, dose_scale: float, workplace: _Workplace) -> _Sums:
-        bank, scores, scratch = workplace
-        result = _Sums(
-            np.zeros((self._kinds, self._readings)),
-            np.zeros((self._kinds + 1, self._readings)),
-            np.zeros(self._further),
-            np.zeros((2, bank.ledger.shape[1])),
+        bank, queue, scores, scratch = workplace
+        sums, squares = (np.zeros((kinds, self._readings + LANES)) for kinds in (self._kinds, self._kinds + 1))
+        scores, ledgers = (
+            scores._replace(sums=sums, squares=squares, further=np.zeros(self._further + LANES)),
+            np.zeros((2, self._entries)),
         )
-        scores = scores._replace(sums=result.sums, squares=result.squares, further=result.further)
         beam, poses, exposures = int(self.rig.exposures.beam[exposure]), self._poses(exposure), len(self._photons)
         to_dose = 0 * poses if self.dose_grid is None else frames.chained(self.dose_grid.to_voxels, poses)
         for done in range(min(count, len(poses))):
             instant = (first // exposures + done) % len(poses)
-            _histories.run(
-                self.world,
-                self.matter.placed(poses[instant]),
-                beam,
-                int(first + done * exposures),
-                int(-(-(count - done) // len(poses))),
-                self._clear[exposure],
-                to_dose[[instant]],
-                float(dose_scale),
-                bank,
-                scores,
-                result.ledgers,
-                scratch,
-            )
-        return result
+            solids = self.matter.placed(poses[instant])
+            own, start = int(-(-(count - done) // len(poses))), int(first + done * exposures)
+            arguments = beam, start, own, to_dose[[instant]], float(dose_scale), bank, queue, scores, ledgers, scratch
+            _histories.run(self.world, solids, *arguments)
+        return _Sums(sums[:, :-LANES], squares[:, :-LANES], scores.further[:-LANES], ledgers)
 
 
 def _instants(count: int) -> Array:
     """From −½ to ½, in an order in which any run of them is evenly spread: that of their bits reversed."""
     order = np.arange(count).reshape([2] * (count.bit_length() - 1)).T.ravel()
     return (order + 0.5) / count - 0.5
-
-
-def _clear_of_hardware(rig: Rig, matter: Matter) -> list[bool]:
-    """For each exposure, whether all pixels and fixtures lie outside the box round a phantom that stands still."""
-    (low, high), poses = matter.phantom.bounds, rig.exposures.poses
-    boxes, clear = [np.delete(matter.solids.bounds, matter.moving, axis=0)], np.full(len(poses), not rig.moves_on)
-    for centers, across, upward in (detector.layout.pixels for detector in rig.detectors):
-        reach = (np.abs(across) + np.abs(upward)) / 2
-        boxes.append(np.stack([centers - reach, centers + reach], axis=1))
-    for group in (group for each in boxes if len(each) for group in np.array_split(each, min(len(each), 32))):
-        corners = group[:, 0].min(axis=0), group[:, 1].max(axis=0)
-        middle, half = (
-            frames.moved(poses, np.mean(corners, axis=0)),
-            np.abs(poses[..., :3]) @ (corners[1] - corners[0]) / 2,
-        )
-        clear &= ((middle - half > high) | (middle + half < low)).any(axis=1)
-    return clear.tolist()
 
 
 def _error_of_sum(sums: Array, squares: Array, count: int) -> Array:

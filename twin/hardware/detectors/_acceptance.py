@@ -7,8 +7,10 @@ A collimator is up to two families of parallel plates: one between the columns a
 
 import math
 
+from twin.base import simd
 from twin.base.arrays import Array
 from twin.base.kernels import helper, inline, kernel
+from twin.base.simd import Lanes
 
 OPEN = 0.0
 OPAQUE = 1.0  # a trapezoid in the tangent: its flat half-width, its full half-width, its height
@@ -46,6 +48,27 @@ def _through_septa(gap: float, wall: float, height: float, along: float, aside: 
     least, most = whole * wall + max(0.0, rest - gap), whole * wall + min(rest, wall)
     best, worst = math.exp(-per_width * least), math.exp(-per_width * most)
     return (abs(gap - rest) * best + abs(rest - wall) * worst + 2.0 * (best - worst) / per_width) / period
+
+
+@inline
+def accepted_in_lanes(plates: Array, along: Lanes, aside: Lanes, attenuation: float) -> Lanes:
+    """`accepted` by one family that is not open, for the directions' parts along its plates and across them."""
+    kind, first, second, third = plates[0], plates[1], plates[2], plates[3]
+    if kind == OPAQUE:
+        share = simd.where(
+            aside < second * along, third * simd.smaller((second - aside / along) / (second - first), 1.0), 0.0
+        )
+    elif kind == EVEN:
+        share = 1.0 / (along + aside + simd.sqrt(simd.larger(1.0 - along * along - aside * aside, 0.0)))
+    else:
+        gap, wall, aside = first, second, simd.larger(aside, 1e-9)
+        drift, per_width = third * aside / along, attenuation / aside
+        whole = simd.floor(drift / (gap + wall))
+        rest = drift - whole * (gap + wall)
+        best = simd.exponential(-per_width * (whole * wall + simd.larger(rest - gap, 0.0)))
+        worst = simd.exponential(-per_width * (whole * wall + simd.smaller(rest, wall)))
+        share = (abs(gap - rest) * best + abs(rest - wall) * worst + 2.0 * (best - worst) / per_width) / (gap + wall)
+    return simd.where(along > 0.0, share, 0.0)
 
 
 @kernel
