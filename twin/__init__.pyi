@@ -19,6 +19,7 @@ from .design.scores import score as score
 from .design.studies.results import StudyResults as StudyResults
 from .design.studies.study import Study as Study
 from .engines.analytic import Analytic as Analytic
+from .engines.hybrid.engine import Hybrid as Hybrid
 from .engines.monte_carlo.engine import MonteCarlo as MonteCarlo
 from .hardware.detectors.collimators import AntiScatterGrid as AntiScatterGrid
 from .hardware.detectors.collimators import Slit as Slit

@@ -15,11 +15,17 @@ from typing import Any
 
 import numba
 
+from twin.base.compiling import COMPILING
+from twin.base.inner_compiler import InnerCompiler, InnerFunction
 from twin.base.kernel_cache import KernelCache
 
 # Reordering sums lets loops vectorise. The flags that assume away infinities stay off, since rays use them.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
-_INNER: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INNER: dict[str, Any] = {
+    "_nrt": False,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
 _in_worker = threading.local()
 
 
@@ -28,6 +34,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
     compiled = numba.njit(**{**_OPTIONS, "no_cfunc_wrapper": True, **options})(function)
     with contextlib.suppress(RuntimeError):  # no folder can be written
         compiled._cache = KernelCache(function)
+    COMPILING.kernels.add(compiled)
     return compiled
 
 
@@ -36,19 +43,27 @@ def lean(function: Callable[..., Any]) -> Any:
     return kernel(function, _nrt=False)
 
 
+def _inner(function: Callable[..., Any], **options: Any) -> Any:
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return function
+    return InnerFunction(
+        function, targetoptions={"nopython": True, **_OPTIONS, **_INNER, **options}, pipeline_class=InnerCompiler
+    )
+
+
 def helper(function: Callable[..., Any]) -> Any:
     """A lean function that only kernels can call, which spares compiling a way in from Python."""
-    return numba.njit(**_OPTIONS, **_INNER)(function)
+    return _inner(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """A helper that the compiler must fold into its callers."""
-    return numba.njit(**_OPTIONS, **_INNER, forceinline=True)(function)
+    return _inner(function, forceinline=True)
 
 
 def as_written(function: Callable[..., Any]) -> Any:
     """An inline helper whose arithmetic is not reordered or fused, so that equal inputs always round alike."""
-    return numba.njit(**{**_OPTIONS, "fastmath": False}, **_INNER, forceinline=True)(function)
+    return _inner(function, forceinline=True, fastmath=False)
 
 
 @inline

@@ -25,7 +25,7 @@ from twin.scene.phantom import Phantom
 
 @public(
     "absolute absorbed_fraction air counts engine flat from_line_integrals line_integrals masked noisy phantom",
-    "save scanner seed starved transport with_scanner without_dead_time",
+    "save scanner scatter_error seed starved transport with_scanner without_dead_time",
 )
 @attrs.frozen(kw_only=True, slots=False, eq=False, repr=False)
 class Measurement(Generic[AnyRig]):
@@ -37,6 +37,7 @@ class Measurement(Generic[AnyRig]):
     absolute: False if the readings have an unknown gain, so that their noise must be estimated from them.
     phantom, engine, seed: how a simulated scan was made.
     transport: what a Monte Carlo run adds: the kinds of scatter, errors and dose.
+    scatter_error: from `Hybrid`, each detector's root mean square error of the scatter, over that of the scatter.
     """
 
     scanner: AnyRig
@@ -48,6 +49,7 @@ class Measurement(Generic[AnyRig]):
     engine: Any = None
     seed: int | None = None
     transport: Transport | None = None
+    scatter_error: Mapping[str, float] | None = None
 
     def __attrs_post_init__(self) -> None:
         rig = self.scanner
@@ -183,6 +185,8 @@ class Measurement(Generic[AnyRig]):
     def save(self, path: str | PathLike[str]) -> None:
         """Write the native format, with the whole scanner and phantom."""
         about = {name: getattr(self, name) for name in ("noisy", "absolute", "engine", "seed")}
+        if self.scatter_error is not None:
+            about["scatter_error"] = list(self.scatter_error.values())
         with native.writing(path, "Measurement", scanner=self.scanner, phantom=self.phantom, acquisition=about) as file:
             detectors = file.create_group("detectors")
             for name in self.counts:

@@ -18,6 +18,9 @@ from twin.scene.phantom import Phantom
 
 REPLICAS = 4
 _BLOCK = 2**21  # numbers
+Background = Callable[
+    [Detector, Array, bool], Array | float
+]  # tallies in some exposures, with or without single scatter
 
 
 class Moments(NamedTuple):
@@ -31,9 +34,9 @@ class Moments(NamedTuple):
 
 
 def moments(
-    scanner: Rig, phantoms: Sequence[Phantom], engine: Analytic, background: Transport | None, seed: int
+    scanner: Rig, phantoms: Sequence[Phantom], engine: Analytic, background: Background | None, seed: int
 ) -> Iterator[Moments]:
-    """What a Monte Carlo `background` holds beyond the analytic model is added to all phantoms alike."""
+    """The `background` is added to all phantoms alike."""
     for phantom in phantoms:
         check_scene(scanner, phantom)
     if engine.scatter is None and background is None:
@@ -64,11 +67,12 @@ def moments(
                         each = [scatter.tallies(at, np.random.default_rng([seed, index, at])) for at in some]
                         tallies = tallies + np.stack(each, axis=2)
                     if background is not None:
-                        tallies += _unmodelled(background, detector, some, scatter is not None)
+                        tallies += background(detector, some, scatter is not None)
                 yield Moments(detector, shots, *detector.chain.moments(tallies, scanner.duration, incidence))
 
 
-def _unmodelled(transport: Transport, detector: Detector, exposures: Array, has_single_scatter: bool) -> Array:
+def unmodelled(transport: Transport, detector: Detector, exposures: Array, has_single_scatter: bool) -> Array:
+    """What a Monte Carlo scan holds beyond the analytic model."""
     means, _, further = (part[exposures] for part in transport.estimates.of(transport.rig, detector.name))
     extra = means[:, KINDS.index("fluorescence" if has_single_scatter else "compton") :].sum(axis=1, dtype=float)
     # The further columns are not kept by kind, so they are shared out like the pixel's reading.

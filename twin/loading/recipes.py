@@ -13,6 +13,7 @@ from twin.base.component import convert
 from twin.base.errors import SettingError, unknown
 from twin.engines.analytic import Analytic
 from twin.engines.engine import Engine
+from twin.engines.hybrid.engine import Hybrid
 from twin.engines.monte_carlo.engine import MonteCarlo
 from twin.loading import load
 from twin.loading.ctsimu.scenario import is_scenario
@@ -21,7 +22,7 @@ from twin.scanner import Scanner
 from twin.scene.phantom import Phantom
 
 Kind = Literal["scanner", "phantom"]
-ENGINES: dict[str, type[Engine]] = {"analytic": Analytic, "mc": MonteCarlo}
+ENGINES: dict[str, type[Engine]] = {"analytic": Analytic, "hybrid": Hybrid, "mc": MonteCarlo}
 
 
 def assignments(words: list[str]) -> dict[str, Any]:

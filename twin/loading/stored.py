@@ -58,6 +58,9 @@ def _from_native(file: h5py.File, lazy: bool) -> Any:
         about = native.read_description(file["acquisition"])
         if "transport" in file:
             about["transport"] = Transport.read(file["transport"], common["scanner"], common["phantom"])
+        if "scatter_error" in about:
+            names = (each.name for each in common["scanner"].detectors)
+            about["scatter_error"] = dict(zip(names, about["scatter_error"], strict=True))
         groups = native.members(file["detectors"])
         large = any(stays_in_file(getattr(each.get("counts"), "nbytes", 0)) for each in groups.values())
         arrays = {name: native.read_arrays(group, lazy=large) for name, group in groups.items()}

@@ -23,6 +23,7 @@ from twin.photons.lighting import AT_A_TIME, MOST_RAYS, affordable_rays, is_lit,
 from twin.photons.ray_patterns import INSTANT, SHARE, ray_pattern
 from twin.photons.refinement import Refinement, budgets, levels_from, spot_reach
 from twin.photons.thin_shapes import ThinShapes
+from twin.physics.tables import straight_on
 from twin.scene._many_rays import ROW, Room
 from twin.scene.phantom import Phantom
 
@@ -46,8 +47,16 @@ class DirectPhotons:
     """
 
     def __init__(
-        self, rig: Rig, detector: Detector, phantoms: Sequence[Phantom] = (), samples: int | None = None
+        self,
+        rig: Rig,
+        detector: Detector,
+        phantoms: Sequence[Phantom] = (),
+        samples: int | None = None,
+        *,
+        unturned: bool = False,
     ) -> None:
+        """unturned: also count the photons that the phantom scatters through no angle."""
+        self._unturned = unturned
         self.rig, self.detector, self.phantoms, self._adapts = rig, detector, phantoms, samples is None
         self._fewest = max(samples or _FEWEST, _FEWEST_IN_MOTION * rig.moves_on)
         self._spectral: dict[tuple[int, Phantom], Spectral] = {}
@@ -210,15 +219,16 @@ class DirectPhotons:
 
     def _spectral_tables(self, beam: int, phantom: Phantom) -> Spectral:
         if (key := (int(self.rig.exposures.beam_source[beam]), phantom)) not in self._spectral:
-            self._spectral[key] = _tables(self.rig, self.rig.sources[key[0]], self.detector, phantom)
+            self._spectral[key] = _tables(self.rig, self.rig.sources[key[0]], self.detector, phantom, self._unturned)
         return self._spectral[key]
 
 
-def _tables(rig: Rig, source: Source, detector: Detector, phantom: Phantom) -> Spectral:
+def _tables(rig: Rig, source: Source, detector: Detector, phantom: Phantom, unturned: bool) -> Spectral:
     chain, energies = detector.chain, source.spectrum.energies
     response, photons = np.ascontiguousarray(chain.tally_matrix(energies).T), source.photons_before_shading
     world, *obstacles = rig.obstacles.attenuation(energies)
-    materials = np.array([world, *(each.attenuation(energies) for each in phantom.materials)]) - world
+    own = (each.attenuation(energies) - (straight_on(each, energies) if unturned else 0) for each in phantom.materials)
+    materials = np.array([world, *own]) - world
     filters = np.reshape([*source.shading.rates, *obstacles, *[world] * (rig.world == "air")], (-1, len(energies)))
     worth = response[: chain.channel_count].sum(axis=0)
     worth = worth + 1e-9 * worth.max()  # pulses that no bin counts still take a counter's time

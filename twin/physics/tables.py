@@ -7,7 +7,16 @@ import numpy as np
 
 from twin.base.arrays import Array
 from twin.physics import atoms
-from twin.physics._lookup import BINDING_STEP, ENERGY_STEP, Tables, klein_nishina
+from twin.physics._lookup import (
+    BINDING_STEP,
+    COHERENT,
+    COHERENT_NORM,
+    ENERGY_STEP,
+    STRAIGHT_ON,
+    TOTAL,
+    Tables,
+    klein_nishina,
+)
 from twin.physics.constants import HC, HIGHEST_ENERGY, LOWEST_ENERGY
 from twin.physics.materials import Material
 
@@ -27,6 +36,23 @@ def interaction_tables(materials: Sequence[Material], highest: float) -> Tables:
         np.array, zip(*(_of(each, highest) for each in materials), strict=True)
     )
     return Tables(sections, binding, _root_step(highest), profile, below, electrons)
+
+
+def straight_on(material: Material, energies: Array) -> Array:
+    """The part of the attenuation coefficient that is coherent scatter through no angle."""
+    if not material.has_structure:
+        return np.zeros(len(energies))
+    sections = _of(material, highest := float(energies.max()))[0]
+    return np.interp(energies, energy_nodes(highest), sections[:, COHERENT] * sections[:, STRAIGHT_ON])
+
+
+def leave_out_straight_on(sections: Array) -> None:
+    """Such photons then fly on as if nothing had happened."""
+    turned = 1 - sections[..., STRAIGHT_ON]
+    sections[..., TOTAL] -= sections[..., COHERENT] * (1 - turned)
+    sections[..., COHERENT] *= turned
+    sections[..., COHERENT_NORM] /= np.maximum(turned, 1e-300)
+    sections[..., STRAIGHT_ON] = 0
 
 
 def _root_step(highest: float) -> float:

@@ -62,7 +62,7 @@ def test_random_layouts(seed):
     emitted = (source.photons_before_shading * source.spectrum.energies) @ source.shading.mean_passing
     assert float(ledger[0]) == pytest.approx(emitted * len(scanner.exposures.beam), 0.005)
 
-    other = scanner.acquire(phantom, reduced(30_000), seed=seed).transport
+    other = scanner.acquire(phantom, reduced(120_000), seed=seed).transport
     over = parts.dims[1:]
     for kind in "compton", "coherent", "multiple":
         counted, estimated = (float(each.sel(kind=kind).sum()) for each in (parts, other.parts["panel"]))
@@ -250,7 +250,7 @@ def test_scatter_cups_an_image_and_a_grid_reduces_it():
     septa = twin.AntiScatterGrid(height=10, gap=1, thickness=0.1, material="W", between="both", focus=(0, -400, 0))
     middles = []
     for scanner in bare, bare.with_changes({"detectors.panel.collimator": septa}):
-        view = scanner.acquire(disc(80), reduced(40_000), seed=0).counts["panel"].values
+        view = scanner.acquire(disc(80), reduced(400_000), seed=0).counts["panel"].values
         turning = scanner.with_changes({"motion.views": 60})
         scan = twin.Measurement(scanner=turning, counts=np.repeat(view, 60, axis=0))
         image = twin.FBP().reconstruct(scan).maps["attenuation"]

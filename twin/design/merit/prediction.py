@@ -1,7 +1,7 @@
 """Figures of merit that need no reconstruction."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import xarray as xr
@@ -14,13 +14,15 @@ from twin.base.errors import DataError, SettingError, warn
 from twin.base.promises import public
 from twin.base.seeds import checked_seed
 from twin.data.measurement import Measurement
-from twin.data.tallies import Transport
 from twin.design.merit import exposure, information, leakage, operator_figures
 from twin.design.merit.estimate import Estimate, mean_of
 from twin.engines.analytic import Analytic
 from twin.engines.engine import Engine
-from twin.engines.expectation import REPLICAS, Moments, moments
+from twin.engines.expectation import REPLICAS, Background, Moments, moments, unmodelled
+from twin.engines.hybrid.engine import Hybrid
+from twin.engines.hybrid.scatter import CoarseScatter
 from twin.engines.monte_carlo.engine import MonteCarlo
+from twin.hardware.detectors.detector import Detector
 from twin.models.problem import Problem
 from twin.physics.materials import Material
 from twin.scanner import Scanner
@@ -38,7 +40,7 @@ class Prediction:
     """What a scanner can tell of a phantom, from its expected readings and their noise.
 
     Random figures come as an `Estimate` of `value` and `error`. The signal is always the analytic engine's. With
-    `engine=MonteCarlo(...)`, the scatter which that leaves out is added as a background, and so as noise.
+    `engine=MonteCarlo(...)` or `Hybrid()`, the scatter which that leaves out is added as a background, and so as noise.
     """
 
     def __init__(self, scanner: Scanner, phantom: Phantom, engine: Engine | None = None, *, seed: int = 0) -> None:
@@ -149,9 +151,24 @@ class Prediction:
         histories = max(_RATIO_HISTORIES, 20 * len(self.scanner.exposures.beam))
         return MonteCarlo(histories=histories, noise=False, progress=self.engine.progress)
 
+    @cached_property
+    def _coarse_scatter(self) -> CoarseScatter:
+        assert isinstance(self.engine, Hybrid)
+        return self.engine.scatter(self.scanner, self.phantom, self.seed)
+
+    def _hybrid_background(self, detector: Detector, exposures: Array, has_single_scatter: bool) -> Array | float:
+        if has_single_scatter:
+            warn(f"Hybrid adds no background to detector {detector.name!r}, whose signal is scatter. Use MonteCarlo.")
+            return 0.0
+        return self._coarse_scatter.tallies(self.scanner.detectors.index(detector), exposures)
+
     def _moments(self, phantoms: list[Phantom]) -> Iterator[Moments]:
-        background: Transport | None = self._simulated and self._simulated.transport  # type: ignore[assignment]
-        if not isinstance(self.engine, Analytic | MonteCarlo):
+        background: Background | None = None
+        if self._simulated is not None and self._simulated.transport is not None:
+            background = partial(unmodelled, self._simulated.transport)
+        elif isinstance(self.engine, Hybrid):
+            background = self._hybrid_background
+        elif not isinstance(self.engine, Analytic):
             warn(f"Predicted figures take no background from {type(self.engine).__name__}. For one, use MonteCarlo.")
         engine = self.engine if isinstance(self.engine, Analytic) else Analytic()
         return moments(self.scanner, phantoms, engine, background, self.seed)

@@ -60,7 +60,7 @@ class Study(Component):
     )
     goals: tuple[str, ...] = setting(default=(), doc="One or two figures to search for the best in.")
     evaluations: int = setting(default=40, doc="The designs that a search may try.", least=1)
-    engine: Any = setting(default="analytic", doc="An engine, or 'analytic' or 'mc'.")
+    engine: Any = setting(default="analytic", doc="An engine, or 'analytic', 'hybrid' or 'mc'.")
     method: Any = setting(default=None, doc="A reconstructor or its name; by default each scanner's own.")
     seed: int = setting(default=0, doc="Of all noise, and of the draws.", least=0, most=2**53)
     name: str = setting(default="study", doc="The report's title.")

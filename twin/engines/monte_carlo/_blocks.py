@@ -36,9 +36,7 @@ class Blocks(NamedTuple):
     first: Array  # where its blocks start in `filling`
     filling: Array  # of every block of every box of voxels
     sole_filling: Array  # if it has only one, else NONE
-    # A flight that stays in the commonest filling needs no walk from block to block.
     common_filling: Array
-    other_blocks: Array  # (shapes, 2, 3): a box round the rest, in the frame of the unit solid
     fillings: Fillings
 
 
@@ -52,20 +50,17 @@ class _Contents(NamedTuple):
 def blocks(matter: Matter) -> Blocks:
     solids, materials = matter.solids, len(matter.materials)
     size, first = np.ones_like(solids.voxel_counts), np.zeros(len(solids.kind), int)
-    sole, common, others = solids.material.copy(), solids.material.copy(), np.zeros((len(first), 2, 3))
+    sole, common = solids.material.copy(), solids.material.copy()
     contents, of_blocks = [_Contents(np.eye(materials), np.ones(materials, bool))], [np.zeros(0, int)]
     for shape in np.flatnonzero(solids.material < 0).tolist():
         size[shape], own, filling = _cut_up(matter, shape)
         numbered_from, commonest = sum(len(each.uniform) for each in contents), np.bincount(filling.ravel()).argmax()
         first[shape], common[shape] = sum(map(len, of_blocks)), numbered_from + commonest
         sole[shape] = numbered_from if len(own.uniform) == 1 else NONE
-        if len(rest := np.argwhere(filling != commonest)[:, ::-1]):
-            corners = np.array([rest.min(axis=0), rest.max(axis=0) + 1])
-            others[shape] = corners * size[shape] / solids.voxel_counts[shape] * 2 - 1
         contents.append(own)
         of_blocks.append(numbered_from + filling.ravel())
     fillings = _packed(_Contents(*map(np.concatenate, zip(*contents, strict=True))))
-    return Blocks(size, first, np.concatenate(of_blocks), sole, common, others, fillings)
+    return Blocks(size, first, np.concatenate(of_blocks), sole, common, fillings)
 
 
 def _cut_up(matter: Matter, shape: int) -> tuple[Array, _Contents, Array]:

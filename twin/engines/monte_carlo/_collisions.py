@@ -32,8 +32,8 @@ from twin.physics.tables import energy_nodes
 _BAND = 2.0  # keV
 _STRIPS = 64
 _GUIDES = 2048
-# Columns of `Atoms.rates`: TOTAL; where COMPTON, COHERENT and the processes that a photon survives end, if they are laid end to
-# end; and COMPTON_NORM times the Compton coefficient.
+# Columns of `Atoms.rates`: TOTAL; where COMPTON, COHERENT and all that a photon survives end, if they are laid
+# end to end; and COMPTON_NORM times the Compton coefficient.
 SURVIVING, _RATES = FLUORESCENCE, 5
 
 

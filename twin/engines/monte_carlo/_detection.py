@@ -1,6 +1,7 @@
 """Finding the pixels that a photon crosses, and adding it to their tallies."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from twin.hardware.detectors._acceptance import accepted
 from twin.hardware.detectors._response_table import EnergyCells, bands, cell_of, energy_cells, tally_rows
 from twin.hardware.detectors._slant import gain
 from twin.hardware.detectors.detector import Detector
+from twin.hardware.detectors.layouts import PixelFaces
 from twin.hardware.rig import Rig
 from twin.photons.single_scatter import beam_rays
 from twin.physics._lookup import at_energy
@@ -62,12 +64,17 @@ class Scores(NamedTuple):
     marks: Array  # (pixels, 4): a bit for each pending kind, the band of channels, and the place in `pending`
 
 
-def pixels(rig: Rig, highest: float, samples: int | None) -> PixelTable:
+def pixels(rig: Rig, highest: float, samples: int | None, chosen: Sequence[Array] | None = None) -> PixelTable:
+    """chosen: of each detector's pixels, if not all."""
     detectors, cells = rig.detectors, energy_cells(rig.sources, rig.detectors)
-    each = [detector.layout.pixels for detector in detectors]
+    chosen = chosen or [np.arange(detector.layout.count) for detector in detectors]
+    each = [
+        PixelFaces(*(part[own] for part in detector.layout.pixels))
+        for detector, own in zip(detectors, chosen, strict=True)
+    ]
     geometry = np.concatenate([np.stack([*part, np.cross(part.across, part.upward)], axis=1) for part in each])
     rows = [tally_rows(detector, cells) for detector in detectors]
-    counts = np.array([detector.layout.count for detector in detectors])
+    counts = np.array([len(own) for own in chosen])
     channels = np.array([detector.chain.channel_count for detector in detectors])
     further = np.array([table.shape[1] for table in rows]) - channels
     first, in_response, in_channels, in_further = (
@@ -76,7 +83,10 @@ def pixels(rig: Rig, highest: float, samples: int | None) -> PixelTable:
     strides = -(-counts // np.array([samples or _pixels_to_try(rig, detector) for detector in detectors]))
     axes = np.ascontiguousarray(
         np.concatenate(
-            [np.broadcast_to(each.chain.acceptance_tables[0], (each.layout.count, 2, 2, 3)) for each in detectors]
+            [
+                np.broadcast_to(each.chain.acceptance_tables[0], (each.layout.count, 2, 2, 3))[own]
+                for each, own in zip(detectors, chosen, strict=True)
+            ]
         )
     )
     collimated = any(detector.collimator is not None for detector in detectors)

@@ -107,7 +107,7 @@ def _to_world_edge(rules: Rules, place: Triples, heading: Triples) -> Lanes:
 def _fly_in_lanes(
     world: World, solids: Solids, at: int, length: Lanes, depth: Lanes, flying: Lanes, bank: Bank, scratch: Scratch
 ) -> int:
-    """Set the flights' ends. Returns a bit for each lane that is still to do."""
+    """Set the flights' ends. Returns a bit for each lane that has stopped short, with some optical depth left."""
     place, heading, energy = (
         triples_of(bank.reals, X, at),
         triples_of(bank.reals, U, at),
@@ -120,16 +120,18 @@ def _fly_in_lanes(
     shapes, left = struck + ESCAPED, 0
     while simd.bits(flying):
         end, shape, material, density = _layers.piece(world.layers, scratch.chords, scratch.met, count, start, length)
-        left, flying = left | simd.bits(flying & (material == INTRICATE)), flying & (material != INTRICATE)
+        stops = flying & (material == INTRICATE)
+        left, flying, distance = left | simd.bits(stops), flying & ~stops, simd.where(stops, start, distance)
         if simd.bits(flying & (material >= world.atoms.first_matter)):
             row, within = row_of(world.atoms, simd.larger(material, 0), energy)
             rate = rate_of(world.atoms, row, within, TOTAL) * density
             collides = flying & (depth < rate * (end - start))
             distance = simd.where(collides, start + depth / rate, distance)
             shapes, struck = simd.where(collides, shape, shapes), simd.where(collides, material, struck)
-            depth, flying = depth - rate * (end - start), flying & ~collides
+            depth, flying = simd.where(flying, depth - rate * (end - start), depth), flying & ~collides
         start, flying = end, flying & (end < length)
     simd.store(bank.reals, DISTANCE + at, distance)
+    simd.store(bank.reals, DEPTH + at, depth)
     simd.store(bank.wholes, SHAPE + at, shapes)
     simd.store(bank.wholes, MATERIAL + at, struck)
     return left
@@ -162,19 +164,21 @@ def _fly(world: World, solids: Solids, alive: int, forced: bool, bank: Bank, scr
         while left:
             lane, left = simd.first_lane(left), left & (left - 1)
             own = index(at + lane)
-            reals[DISTANCE + own], wholes[SHAPE + own], wholes[MATERIAL + own] = fly(
+            done, heading = reals[DISTANCE + own] if world.layers.usable else 0.0, triple_of(reals, U, own)
+            onwards, wholes[SHAPE + own], wholes[MATERIAL + own] = fly(
                 (bank.streams, own),
                 solids,
                 world.blocks,
                 world.tables.sections,
-                triple_of(reals, X, own),
-                triple_of(reals, U, own),
-                simd.lane(length, lane),
+                plus(triple_of(reals, X, own), done, heading),
+                heading,
+                simd.lane(length, lane) - done,
                 reals[ENERGY + own],
                 reals[DEPTH + own],
                 forced,
                 scratch.work,
             )
+            reals[DISTANCE + own] = done + onwards
 
 
 @inline

@@ -1,7 +1,7 @@
 """Flights and path lengths through a few plain shapes, with a ray in each lane.
 
-A layer is a convex solid. A mesh's box is an intricate one, as is whatever part of a box of voxels is not uniform. A ray
-that enters one is left to the kernels that take a ray at a time.
+A layer is a convex solid. A mesh's box is an intricate one, as is whatever part of a box of voxels is not uniform. A
+ray that enters one is left to the kernels that take a ray at a time.
 """
 
 from typing import NamedTuple
@@ -39,11 +39,20 @@ def layers(solids: Solids, blocks: Blocks) -> Layers:
         material = INTRICATE if kind == MESH else fillings.sole_material[filling]
         rows.append((CUBE if kind == MESH else kind, shape, material, fillings.highest_density[filling], whole))
         if material != INTRICATE and blocks.sole_filling[shape] == NONE:
-            low, high = blocks.other_blocks[shape].clip(-1, 1)
+            low, high = _round_the_rest(solids, shape, material, fillings.highest_density[filling])
             rows.append((CUBE, shape, INTRICATE, 1.0, np.array([(low + high) / 2, 2 / (high - low)])))
     columns = (np.array([row[at] for row in rows], kind) for at, kind in enumerate((np.int64,) * 3 + (float,) * 2))
     kinds, shapes, materials, densities, parts = columns
     return Layers(len(rows) <= MOST_LAYERS, kinds, shapes, materials, densities, parts.reshape(-1, 2, 3))
+
+
+def _round_the_rest(solids: Solids, shape: int, material: int, density: float) -> Array:
+    """The corners, in a box of voxels' unit solid, of the box round all that are not of this material and density."""
+    counts = solids.voxel_counts[shape]
+    own = slice(solids.voxel_start[shape], solids.voxel_start[shape] + counts.prod())
+    other = ((solids.voxel_material[own] != material) | (solids.voxel_density[own] != density)).reshape(counts[::-1])
+    held = [np.flatnonzero(other.any(axis=axes)) for axes in ((0, 1), (0, 2), (1, 2))]
+    return np.array([(each[0], each[-1] + 1) for each in held]).T / counts * 2 - 1
 
 
 @inline

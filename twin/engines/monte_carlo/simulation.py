@@ -1,9 +1,9 @@
 """Running histories on all cores, and turning their sums into estimates."""
 
 import threading
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,12 +15,13 @@ from twin.base.kernels import map_threads
 from twin.base.limits import require_memory
 from twin.data.tallies import LEDGER, Estimates, kinds_of
 from twin.engines.monte_carlo import _blocks, _collisions, _detection, _emission, _histories, _layers
-from twin.engines.monte_carlo._detection import IN_CHANNELS, IN_FURTHER, Scores
+from twin.engines.monte_carlo._detection import FIRST_PIXEL, IN_CHANNELS, IN_FURTHER, Scores
 from twin.engines.monte_carlo._estimators import Queue
 from twin.engines.monte_carlo._ledger import DOSE_UNIT
 from twin.engines.monte_carlo._random import LANES
 from twin.engines.monte_carlo._state import RECORD, RECORDS, SLOTS, Bank, Rules, Scratch, World
 from twin.hardware.rig import Rig
+from twin.physics.tables import leave_out_straight_on
 from twin.scene._solids import workspace
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
@@ -70,7 +71,9 @@ class Simulation:
         reduce_variance: bool,
         pixel_samples: int | None,
         dose_grid: Grid | None,
+        pixels: Sequence[Array] | None = None,
     ) -> None:
+        """pixels: some of each detector's, for `sample`. The phantom then has no scatter through no angle."""
         self.rig, self.phantom, self.dose_grid = rig, phantom, dose_grid
         self._dose_shape = tuple(dose_grid.counts_xyz[::-1]) if dose_grid else (0, 0, 0)
         self._settings: dict[str, Any] = {
@@ -95,27 +98,28 @@ class Simulation:
             reduce_variance,
             *rig.enclosing_ball(phantom.bounds),
         )
+        tables = self.matter.tables(highest)
+        if pixels is not None:
+            leave_out_straight_on(tables.sections[1 : self.matter.first_fixed_material])
         self.world = World(
             rules,
-            tables := self.matter.tables(highest),
+            tables,
             _collisions.atom_tables(self.matter.materials, tables, highest),
             _emission.emitters(rig),
             blocks := _blocks.blocks(self.matter),
             _layers.layers(self.matter.solids, blocks),
-            _detection.pixels(rig, highest, pixel_samples),
+            _detection.pixels(rig, highest, pixel_samples, pixels),
         )
         self._readings, self._further = self.world.pixels.layout[-1, [IN_CHANNELS, IN_FURTHER]]
-        numbers = count * (11 * self._readings + self._further)
+        numbers = (count if pixels is None else 1) * (11 * self._readings + self._further)
         self._kind = np.float32 if numbers > _SINGLE_PRECISION_FROM else np.float64
         require_memory(
             6.0 * numbers + 1000.0 * self._readings, "The tallies", "Use fewer views, pixels or energy bins."
         )
+        self._workplaces: dict[int, _Workplace] = {}
         self._photons = np.array([source.emitted_photons for source in rig.sources])[rig.exposures.source]
         # A piece of work takes well under a second, so Ctrl-C is prompt. Its size must not depend on the threads.
-        tried = sum(
-            -(-detector.layout.count // stride)
-            for detector, stride in zip(rig.detectors, self.world.pixels.stride, strict=True)
-        )
+        tried = int((-(-np.diff(self.world.pixels.layout[:, FIRST_PIXEL]) // self.world.pixels.stride)).sum())
         solids = self.matter.solids
         shapes = min(len(solids.kind), 30) + 10 * bool(len(solids.trees.corners))
         cost = (2 + shapes + (solids.voxel_counts.sum() - 3 * max(len(solids.kind) - 30, 0)) / 30) * (
@@ -210,6 +214,38 @@ class Simulation:
     def _job(self, batches: list[_Batch]) -> tuple[list[_Sums], Array, int]:
         dose = np.zeros(self._dose_shape, np.int64)
         return list(self._sums(batches, dose, lambda done: None)), dose, sum(each.histories for each in batches)
+
+    def sample(self, exposures: Array, first: int, histories: int) -> list[Array]:
+        """Each detector's tallies of scatter as (exposures, pixels, columns). All have the same histories."""
+        count, layout = len(self._photons), self.world.pixels.layout
+        pieces = [(at, done) for at in range(len(exposures)) for done in range(0, histories, self._piece)]
+
+        def work(piece: tuple[int, int]) -> _Sums:
+            if (thread := threading.get_ident()) not in self._workplaces:
+                self._workplaces[thread] = self._workplace((0, 0, 0), 0)
+            own = min(self._piece, histories - piece[1])
+            return self._follow(
+                int(exposures[piece[0]]), (first + piece[1]) * count, own, 0.0, self._workplaces[thread]
+            )
+
+        found = np.zeros((len(exposures), self._readings)), np.zeros((len(exposures), self._further))
+        with closing(map_threads(work, pieces)) as results:
+            for (at, _), sums in zip(pieces, results, strict=True):
+                found[0][at] += sums.sums.sum(axis=0)
+                found[1][at] += sums.further
+        scale = self._photons[exposures, None, None] / histories
+        return [
+            scale
+            * np.dstack(
+                [
+                    each[:, start[column] : stop[column]].reshape(
+                        len(exposures), stop[FIRST_PIXEL] - start[FIRST_PIXEL], -1
+                    )
+                    for each, column in zip(found, (IN_CHANNELS, IN_FURTHER), strict=True)
+                ]
+            )
+            for start, stop in pairwise(layout)
+        ]
 
     def events(self, first: int, histories: int) -> Array:
         """Rows as in `Scratch.events`, in the phantom's frame, with weights in photons."""

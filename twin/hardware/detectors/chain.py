@@ -365,7 +365,7 @@ class DetectionChain:
     def forget(
         self, readings: Array, exposure_time: float | None, states: dict[int, memory.State] | None = None
     ) -> None:
-        """Undo `remember`, in place. `states`, empty at first, carries it on from one block of exposures to the next."""
+        """Undo `remember`, in place. `states`, empty at first, carries it on from block to block of exposures."""
         states = {} if states is None else states
         for channel, parts in self._memories(exposure_time):
             states[channel] = memory.forget(readings[..., channel], parts, states.get(channel))

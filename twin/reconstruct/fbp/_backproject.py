@@ -1,7 +1,7 @@
 """The voxel-driven back projection of FBP.
 
-The kernels add filtered[view, column, row] to out[y, x, z], for the rows y from `start` to `stop`. views[view] holds two
-affine functions of (x, y): the depth, and the column index times the depth. The row index is
+The kernels add filtered[view, column, row] to out[y, x, z], for the rows y from `start` to `stop`. views[view] holds
+two affine functions of (x, y): the depth, and the column index times the depth. The row index is
 row_maps[column, 0] + row_maps[column, 1] · z/depth. A parallel beam has depth 1.
 """
 

@@ -1,0 +1,202 @@
+"""Scatter on a coarse lattice, which is made finer and more precise as the scan needs.
+
+Monte Carlo scores the lattice's own pixels and exposures, and some others at random. What interpolation misses at those
+others is its error. The histories are followed in independent replicas, so that their noise does not pass for that.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from twin.base.arrays import Array
+from twin.engines.hybrid.lattice import Axis, Lattice
+from twin.engines.monte_carlo.simulation import Simulation
+from twin.hardware.detectors.detector import Detector
+from twin.hardware.rig import Rig
+from twin.photons.single_scatter import beam_rays
+from twin.scene.phantom import Phantom
+
+_FIRST_PIXELS, _FIRST_STEPS = 9, 12  # nodes along an axis
+_CHECKED_PIXELS, _CHECKED_EXPOSURES = 48, 4
+_MOST_PIXELS = 20_000  # nodes of a detector
+_REPLICAS, _FEWEST = 6, 256  # histories of one exposure in a replica
+_PILOT = 50_000  # histories
+_IN_SHADOW = 0.02  # what a guide leaves to scatter that comes round a fixture
+
+
+class Errors(NamedTuple):
+    """Root mean squares over that of the scatter: of the simulation's noise, and of what interpolation misses."""
+
+    noise: float
+    across_pixels: float
+    across_exposures: float
+
+    @property
+    def total(self) -> float:
+        return float(np.linalg.norm(self))
+
+
+class CoarseScatter:
+    errors: list[Errors]
+
+    def __init__(
+        self, rig: Rig, phantom: Phantom, seed: int, precision: float, most: int, report: Callable[[float], None]
+    ) -> None:
+        self.rig, self._phantom, self._seed, self._report, self._spent = rig, phantom, seed, report, 0
+        self._exposures, self._pixels = _of_exposures(rig), [_of_pixels(each) for each in rig.detectors]
+        self._guides = [_shadows(rig, each, phantom) for each in rig.detectors]
+        while True:
+            self._begin()
+            self._follow(max(min(_PILOT, most // 4) // self._batch, _FEWEST))
+            while not self._refined(precision, most):
+                # Whatever interpolation leaves of the precision is for the noise, but never under half of its square.
+                worst = max(
+                    each.noise / max(precision**2 - each.total**2 + each.noise**2, precision**2 / 2) ** 0.5
+                    for each in self.errors
+                )
+                more = min(int(self._done * min(1.1 * worst**2 - 1, 8)), (most - self._spent) // self._batch)
+                if worst <= 1 or more < max(self._done // 10, 1):
+                    return
+                self._follow(more)
+
+    def tallies(self, detector: int, exposures: Array) -> Array:
+        """As (exposures, pixels, columns)."""
+        return self._at_pixels(detector, self._at_exposures(self._nodes(detector).mean(axis=0), exposures))
+
+    def _begin(self) -> None:
+        random = np.random.default_rng([self._seed, self._spent])
+        checked = max(_CHECKED_EXPOSURES, len(self._exposures.nodes) // 8)
+        self._sampled = np.concatenate([self._exposures.nodes, self._exposures.others(checked, random)])
+        self._scored = [
+            np.concatenate([each.nodes, each.others(max(_CHECKED_PIXELS, len(each.nodes) // 4), random)])
+            for each in self._pixels
+        ]
+        self._simulation = Simulation(
+            self.rig,
+            self._phantom,
+            self._seed,
+            max_scatters=None,
+            doppler=True,
+            reduce_variance=True,
+            pixel_samples=None,
+            dose_grid=None,
+            pixels=self._scored,
+        )
+        self._means: list[Array] = [np.zeros(())] * len(self._pixels)  # (replicas, sampled, scored, columns)
+        self._done, self._batch = 0, _REPLICAS * len(self._sampled)
+
+    def _follow(self, histories: int) -> None:
+        """So many more for each exposure and replica."""
+        replicas = []
+        for replica in range(_REPLICAS):
+            replicas.append(
+                self._simulation.sample(self._sampled, _REPLICAS * self._done + replica * histories, histories)
+            )
+            self._spent += histories * len(self._sampled)
+            self._report(self._spent)
+        share, self._done = histories / (self._done + histories), self._done + histories
+        self._means = [
+            old + share * (np.array(new) - old)
+            for old, new in zip(self._means, zip(*replicas, strict=True), strict=True)
+        ]
+        self.errors = [self._errors(detector) for detector in range(len(self._pixels))]
+
+    def _refined(self, precision: float, most: int) -> bool:
+        """Make finer what misses too much, if the histories that are left would still pay for it."""
+        before = [self._exposures, *self._pixels]
+        if self._spent > most / 2:
+            return False
+        # A miss that is small beside the noise cannot be told from it yet.
+        limits = [max(precision * 0.7, each.noise * 0.5) for each in self.errors]
+        if any(each.across_exposures > limit for each, limit in zip(self.errors, limits, strict=True)):
+            finer = self._exposures.finer()
+            if len(finer.nodes) * _REPLICAS * _FEWEST * 2 <= most - self._spent:
+                self._exposures = finer
+        for at, (each, limit) in enumerate(zip(self.errors, limits, strict=True)):
+            if each.across_pixels > limit and len((finer := self._pixels[at].finer()).nodes) <= _MOST_PIXELS:
+                self._pixels[at] = finer
+        return before != [self._exposures, *self._pixels]
+
+    def _nodes(self, detector: int) -> Array:
+        return self._means[detector][:, : len(self._exposures.nodes), : len(self._pixels[detector].nodes)]
+
+    def _at_exposures(self, nodes: Array, exposures: Array) -> Array:
+        return self._exposures.between(nodes.swapaxes(-2, -3), exposures).swapaxes(-2, -3)
+
+    def _at_pixels(self, detector: int, nodes: Array, pixels: Array | None = None) -> Array:
+        lattice, guide = self._pixels[detector], self._guides[detector]
+        found = lattice.between(nodes, pixels)
+        if guide is not None:
+            smooth = lattice.between(guide[lattice.nodes], pixels).clip(_IN_SHADOW)
+            found = found * (guide if pixels is None else guide[pixels]) / smooth
+        return found
+
+    def _errors(self, detector: int) -> Errors:
+        sums = self._means[detector][..., : self.rig.detectors[detector].chain.channel_count].sum(axis=3, keepdims=True)
+        (_, exposures, pixels, _), lattice = self._nodes(detector).shape, self._pixels[detector]
+        nodes, mean = sums[:, :exposures, :pixels], sums.mean(axis=0)
+        if not (size := np.mean(mean**2)):
+            return Errors(0.0, 0.0, 0.0)
+        # Interpolating a noisy replica would be biased, so each is the mean of the others, as in a jackknife.
+        others = (sums.sum(axis=0) - sums) / (_REPLICAS - 1)
+        misses = (
+            self._at_pixels(detector, others[:, :exposures, :pixels], self._scored[detector][pixels:])
+            - others[:, :exposures, pixels:],
+            self._at_exposures(others[:, :exposures, :pixels], self._sampled[exposures:])
+            - others[:, exposures:, :pixels],
+        )
+        squares = [
+            np.mean(each.mean(axis=0) ** 2 - (_REPLICAS - 1) * each.var(axis=0)) * (1 - len(own.nodes) / own.size)
+            if each.size
+            else 0
+            for each, own in zip(misses, (lattice, self._exposures), strict=True)
+        ]
+        noise = nodes.var(axis=0, ddof=1).mean() / _REPLICAS
+        return Errors(*np.sqrt(np.maximum([noise, *squares], 0) / size).tolist())
+
+
+def _of_exposures(rig: Rig) -> Lattice:
+    axes = []
+    for steps in rig.exposures.axes.values():
+        places, count = steps.coordinates, len(steps.coordinates)
+        if steps.sources is not None:
+            axes.append(Axis(count, count))
+        elif steps.unit == "deg" and steps.aims is None and steps.poses is not None and not steps.poses[..., 3].any():
+            turn = np.sort(places % 360)
+            closed = np.diff(turn, append=turn[0] + 360).max() < 360 / _FIRST_STEPS / 2
+            axes.append(
+                Axis(count, _FIRST_STEPS, places, 360.0)
+                if closed
+                else Axis(count, _FIRST_STEPS, np.unwrap(places, period=360))
+            )
+        else:
+            axes.append(Axis(count, _FIRST_STEPS))
+    return Lattice(tuple(axes))
+
+
+def _of_pixels(detector: Detector) -> Lattice:
+    """Free pixels lie in no order, so each is a node."""
+    shape = detector.layout.pixel_shape
+    return Lattice(tuple(Axis(count, _FIRST_PIXELS if len(shape) == 2 else count) for count in shape))
+
+
+def _shadows(rig: Rig, detector: Detector, phantom: Phantom) -> Array | None:
+    """For each pixel, about what share of the phantom's scatter passes the fixtures and the other detectors."""
+    if not rig.obstacles.fixed or not phantom.shapes:
+        return None
+    exposures, (low, high), centers = rig.exposures, phantom.bounds, detector.layout.pixels.centers
+    some, points = np.unique(np.linspace(0, len(exposures.beam) - 1, 8).astype(int)), []
+    for exposure in some:
+        source, pose = rig.sources[exposures.source[exposure]], exposures.poses[exposure]
+        starts, headings, _, _ = beam_rays(source, exposures.beam_frame[exposures.beam[exposure]], 1024)
+        nearest = ((((low + high) / 2 - pose[:, 3]) @ pose[:, :3] - starts) * headings).sum(axis=1)
+        offsets = np.random.default_rng(exposure).uniform(-0.5, 0.5, len(starts)) * np.linalg.norm(high - low)
+        places = starts + headings * (nearest + offsets)[:, None]
+        energy = np.array([source.spectrum.mean_energy])
+        lit = rig.through_fixtures(starts, places, energy)[:, 0] > 0.1
+        points.append(places[lit & (phantom.locate(rig.to_phantom(exposure, places))[0] >= 0)])
+    if not len(every := np.concatenate(points)):
+        return None
+    every = every[:: 1 + len(every) // int(np.clip(4e6 / len(centers), 8, 256))]
+    return sum(rig.through_fixtures(point, centers, energy) for point in every) / len(every) + _IN_SHADOW
