@@ -147,7 +147,12 @@ class Rig(Component):
 
     def shots_by_pattern(self, detector: Detector, most: int = 256) -> Iterator[tuple[int, list[Array]]]:
         """Each pattern of beams with its shots, in blocks that bound memory and the wait after Ctrl-C."""
-        patterns, block = self.shots.pattern, int(np.clip(2**18 // detector.layout.count, 1, min(most, 256)))
+        patterns, block = (
+            self.shots.pattern,
+            int(
+                np.clip(max(2**18 // detector.layout.count, min(2**20 // detector.layout.count, 16)), 1, min(most, 256))
+            ),
+        )
         in_order = np.split(np.argsort(patterns, kind="stable"), np.cumsum(np.bincount(patterns))[:-1])
         for pattern, members in enumerate(in_order):
             yield pattern, np.split(members, range(block, len(members), block))

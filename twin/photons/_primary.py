@@ -8,7 +8,7 @@ import numpy as np
 from twin.base import simd
 from twin.base.arrays import Array
 from twin.base.kernels import helper, index, inline, kernel, lean
-from twin.hardware.detectors._acceptance import accepted
+from twin.hardware.detectors._acceptance import dim_spectrum
 from twin.hardware.detectors._slant import gain
 from twin.photons._pooling import Pools, add_passing, add_pooled, set_depth
 from twin.scene._many_rays import ROW, Paths, Room, trace
@@ -191,8 +191,7 @@ def _each_spectrum(
             _add_filtered(spectral.photons, share, spectral.filters, bundles.filtered[lit, ray], depth, spectra[ray])
             x, y, z = _ray(bundles, lit, ray)[1]
             pixel, weight = bundles.pixels[lit], 0.0
-            for energy in range(len(depth) if plates[0, 0] or plates[1, 0] else 0):
-                spectra[ray, energy] *= accepted(axes, pixel, plates, -x, -y, -z, spectral.walls[energy])
+            dim_spectrum(axes, pixel, plates, -x, -y, -z, spectral.walls, spectra[ray])
             for energy in range(len(depth)):
                 weight += spectra[ray, energy] * spectral.worth[energy]
             weights[ray] = weight

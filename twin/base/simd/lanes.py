@@ -94,7 +94,7 @@ def permute(_: Any, vector: Any, places: Any) -> Any:
     size, double = vector.width * vector.dtype.bitwidth // 8, vector.dtype.bitwidth == 64
 
     def build(_context: Any, builder: Any, _: Any, values: Any) -> Any:
-        source, chosen = values
+        source, chosen = values[0], builder.and_(values[1], constant(values[1].type, vector.width - 1))
         if isinstance(vector.dtype, types.Float) and size == _register_bytes():
             if double:
                 chosen = builder.zext(chosen, ir.VectorType(ir.IntType(64), vector.width))
@@ -109,7 +109,7 @@ def permute(_: Any, vector: Any, places: Any) -> Any:
             floats, wholes = ir.VectorType(ir.FloatType(), 8), ir.VectorType(INT32, 8)
             both = builder.bitcast(source, floats), builder.bitcast(chosen, wholes)
             return builder.bitcast(call_llvm(builder, "x86.avx2.permps", floats, *both), source.type)
-        found, chosen = source, builder.and_(chosen, constant(chosen.type, vector.width - 1))
+        found = source
         for at in map(INT32, range(vector.width)):
             found = builder.insert_element(
                 found, builder.extract_element(source, builder.extract_element(chosen, at)), at

@@ -78,8 +78,15 @@ class Lattice:
         count = min(count, len(free))
         return free[((np.arange(count) + random.random(count)) / max(count, 1) * len(free)).astype(int)]
 
-    def finer(self) -> "Lattice":
-        return Lattice(tuple(axis.finer() for axis in self.axes))
+    def finer(self, values: Array) -> "Lattice":
+        """With twice the nodes along the axes on which these values (nodes, any) are roughest."""
+        values = values.reshape(*(len(axis.nodes) for axis in self.axes), -1)
+        roughness = [
+            0 if axis.weights is None else np.mean(np.diff(values, min(3, len(axis.nodes) - 1), axis=at) ** 2)
+            for at, axis in enumerate(self.axes)
+        ]
+        pairs = zip(self.axes, roughness, strict=True)
+        return Lattice(tuple(axis.finer() if own > max(roughness) / 2 else axis for axis, own in pairs))
 
     def between(self, values: Array, where: Array | None = None) -> Array:
         """From tallies (…, nodes, columns) to those at some flat indices, or at all.

@@ -17,11 +17,13 @@ from twin.hardware.rig import Rig
 from twin.photons.single_scatter import beam_rays
 from twin.scene.phantom import Phantom
 
-_FIRST_PIXELS, _FIRST_STEPS = 9, 12  # nodes along an axis
-_CHECKED_PIXELS, _CHECKED_EXPOSURES = 48, 4
+_FIRST_PIXELS, _FIRST_STEPS = 9, 8  # nodes along an axis
+_CHECKED_PIXELS, _CHECKED_EXPOSURES = 32, 2
 _MOST_PIXELS = 20_000  # nodes of a detector
 _REPLICAS, _FEWEST = 6, 256  # histories of one exposure in a replica
 _PILOT = 50_000  # histories
+_BY_CHANCE = 1.3  # times its variance: what noise alone often makes of a squared miss
+_FOR_NOISE = 0.7  # of the squared precision, or whatever more interpolation leaves of it
 _IN_SHADOW = 0.02  # what a guide leaves to scatter that comes round a fixture
 
 
@@ -50,12 +52,11 @@ class CoarseScatter:
             self._begin()
             self._follow(max(min(_PILOT, most // 4) // self._batch, _FEWEST))
             while not self._refined(precision, most):
-                # Whatever interpolation leaves of the precision is for the noise, but never under half of its square.
                 worst = max(
-                    each.noise / max(precision**2 - each.total**2 + each.noise**2, precision**2 / 2) ** 0.5
+                    each.noise / max(precision**2 - each.total**2 + each.noise**2, _FOR_NOISE * precision**2) ** 0.5
                     for each in self.errors
                 )
-                more = min(int(self._done * min(1.1 * worst**2 - 1, 8)), (most - self._spent) // self._batch)
+                more = min(int(self._done * min(1.1 * worst**2 - 1, 3)), (most - self._spent) // self._batch)
                 if worst <= 1 or more < max(self._done // 10, 1):
                     return
                 self._follow(more)
@@ -108,18 +109,27 @@ class CoarseScatter:
         if self._spent > most / 2:
             return False
         # A miss that is small beside the noise cannot be told from it yet.
-        limits = [max(precision * 0.7, each.noise * 0.5) for each in self.errors]
+        limits = [max(precision * 0.7, each.noise) for each in self.errors]
         if any(each.across_exposures > limit for each, limit in zip(self.errors, limits, strict=True)):
-            finer = self._exposures.finer()
+            finer = self._exposures.finer(
+                np.hstack([self._sums(at) / (np.mean(self._sums(at)) or 1) for at in range(len(limits))])
+            )
             if len(finer.nodes) * _REPLICAS * _FEWEST * 2 <= most - self._spent:
                 self._exposures = finer
         for at, (each, limit) in enumerate(zip(self.errors, limits, strict=True)):
-            if each.across_pixels > limit and len((finer := self._pixels[at].finer()).nodes) <= _MOST_PIXELS:
+            if (
+                each.across_pixels > limit
+                and len((finer := self._pixels[at].finer(self._sums(at).T)).nodes) <= _MOST_PIXELS
+            ):
                 self._pixels[at] = finer
-        return before != [self._exposures, *self._pixels]
+        return [each.axes for each in before] != [each.axes for each in (self._exposures, *self._pixels)]
 
     def _nodes(self, detector: int) -> Array:
         return self._means[detector][:, : len(self._exposures.nodes), : len(self._pixels[detector].nodes)]
+
+    def _sums(self, detector: int) -> Array:
+        """As (exposures' nodes, pixels' nodes)."""
+        return self._nodes(detector).mean(axis=0).sum(axis=2)
 
     def _at_exposures(self, nodes: Array, exposures: Array) -> Array:
         return self._exposures.between(nodes.swapaxes(-2, -3), exposures).swapaxes(-2, -3)
@@ -135,25 +145,27 @@ class CoarseScatter:
     def _errors(self, detector: int) -> Errors:
         sums = self._means[detector][..., : self.rig.detectors[detector].chain.channel_count].sum(axis=3, keepdims=True)
         (_, exposures, pixels, _), lattice = self._nodes(detector).shape, self._pixels[detector]
-        nodes, mean = sums[:, :exposures, :pixels], sums.mean(axis=0)
-        if not (size := np.mean(mean**2)):
+        if not (size := np.mean(sums.mean(axis=0) ** 2)):
             return Errors(0.0, 0.0, 0.0)
         # Interpolating a noisy replica would be biased, so each is the mean of the others, as in a jackknife.
         others = (sums.sum(axis=0) - sums) / (_REPLICAS - 1)
+        nodes = others[:, :exposures, :pixels]
+        between = self._at_pixels(detector, nodes, self._scored[detector][pixels:])
         misses = (
-            self._at_pixels(detector, others[:, :exposures, :pixels], self._scored[detector][pixels:])
-            - others[:, :exposures, pixels:],
-            self._at_exposures(others[:, :exposures, :pixels], self._sampled[exposures:])
-            - others[:, exposures:, :pixels],
+            between - others[:, :exposures, pixels:],
+            self._at_exposures(nodes, self._sampled[exposures:]) - others[:, exposures:, :pixels],
         )
+        shares = [1 - len(each.nodes) / each.size for each in (lattice, self._exposures)]  # that are interpolated
         squares = [
-            np.mean(each.mean(axis=0) ** 2 - (_REPLICAS - 1) * each.var(axis=0)) * (1 - len(own.nodes) / own.size)
-            if each.size
-            else 0
-            for each, own in zip(misses, (lattice, self._exposures), strict=True)
+            share * (np.mean(each.mean(axis=0) ** 2) - _BY_CHANCE * _variance(each)) if each.size else 0
+            for each, share in zip(misses, shares, strict=True)
         ]
-        noise = nodes.var(axis=0, ddof=1).mean() / _REPLICAS
+        noise = (1 - shares[0]) * _variance(nodes) + (shares[0] * _variance(between) if between.size else 0)
         return Errors(*np.sqrt(np.maximum([noise, *squares], 0) / size).tolist())
+
+
+def _variance(jackknifed: Array) -> float:
+    return float((_REPLICAS - 1) * jackknifed.var(axis=0).mean())
 
 
 def _of_exposures(rig: Rig) -> Lattice:
@@ -164,7 +176,7 @@ def _of_exposures(rig: Rig) -> Lattice:
             axes.append(Axis(count, count))
         elif steps.unit == "deg" and steps.aims is None and steps.poses is not None and not steps.poses[..., 3].any():
             turn = np.sort(places % 360)
-            closed = np.diff(turn, append=turn[0] + 360).max() < 360 / _FIRST_STEPS / 2
+            closed = np.diff(turn, append=turn[0] + 360).max() < 360 / _FIRST_STEPS / 3
             axes.append(
                 Axis(count, _FIRST_STEPS, places, 360.0)
                 if closed

@@ -49,6 +49,7 @@ class Rules(NamedTuple):
     most_scatters: int
     doppler: bool
     reduce_variance: bool
+    later_share: float  # of the collisions after a history's first, that are scored
     world_center: Triple
     world_radius: float
 

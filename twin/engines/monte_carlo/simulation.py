@@ -28,6 +28,7 @@ from twin.scene.phantom import Phantom
 
 _SINGLE_PRECISION_FROM = 2**24  # numbers in the tallies
 _INSTANTS = 64  # of an exposure in which the phantom moves on; a power of two
+_LATER_SHARE = 0.35  # in a `sample`, whose noise comes from the first collisions
 _PIECES = 32  # in a batch
 _LARGE_RUN = 10**9  # histories, from which a run starts local workers unasked
 _Workplace = tuple[Bank, Queue, Scores, Scratch]
@@ -96,6 +97,7 @@ class Simulation:
             -1 if max_scatters is None else max_scatters,
             doppler,
             reduce_variance,
+            1.0 if pixels is None else _LATER_SHARE,
             *rig.enclosing_ball(phantom.bounds),
         )
         tables = self.matter.tables(highest)

@@ -9,7 +9,7 @@ import math
 
 from twin.base import simd
 from twin.base.arrays import Array
-from twin.base.kernels import helper, inline, kernel
+from twin.base.kernels import inline, kernel
 from twin.base.simd import Lanes
 
 OPEN = 0.0
@@ -19,34 +19,62 @@ EVEN = 3.0  # no plates, but the weight that makes three crossed pixels read all
 
 
 @inline
+def _parts(axes: Array, pixel: int, family: int, x: float, y: float, z: float) -> tuple[float, float]:
+    """Of a direction, along a family's plates and across them."""
+    along = axes[pixel, family, 0, 0] * x + axes[pixel, family, 0, 1] * y + axes[pixel, family, 0, 2] * z
+    return along, abs(axes[pixel, family, 1, 0] * x + axes[pixel, family, 1, 1] * y + axes[pixel, family, 1, 2] * z)
+
+
+@inline
+def _by_family(plates: Array, family: int, along: float, aside: float, attenuation: float) -> float:
+    kind, first, second, third = plates[family, 0], plates[family, 1], plates[family, 2], plates[family, 3]
+    if along <= 0.0 or (kind == OPAQUE and aside >= second * along):
+        return 0.0
+    if kind == OPAQUE:
+        return third * min(1.0, (second - aside / along) / (second - first))
+    if kind == EVEN:
+        return 1.0 / (along + aside + math.sqrt(max(1.0 - along * along - aside * aside, 0.0)))
+    return _through_septa(first, second, third, along, max(aside, 1e-9), attenuation)
+
+
+@inline
 def accepted(axes: Array, pixel: int, plates: Array, x: float, y: float, z: float, attenuation: float) -> float:
     """The share that passes of photons which come from the unit direction (x, y, z), as seen from the pixel."""
     share = 1.0
     for family in range(2):
-        kind, first, second, third = plates[family, 0], plates[family, 1], plates[family, 2], plates[family, 3]
-        if kind == OPEN:
-            continue
-        along = axes[pixel, family, 0, 0] * x + axes[pixel, family, 0, 1] * y + axes[pixel, family, 0, 2] * z
-        aside = abs(axes[pixel, family, 1, 0] * x + axes[pixel, family, 1, 1] * y + axes[pixel, family, 1, 2] * z)
-        if along <= 0.0 or (kind == OPAQUE and aside >= second * along):
-            return 0.0
-        if kind == OPAQUE:
-            share *= third * min(1.0, (second - aside / along) / (second - first))
-        elif kind == EVEN:
-            share /= along + aside + math.sqrt(max(1.0 - along * along - aside * aside, 0.0))
-        else:
-            share *= _through_septa(first, second, third, along, max(aside, 1e-9), attenuation)
+        if plates[family, 0] != OPEN and share > 0.0:
+            along, aside = _parts(axes, pixel, family, x, y, z)
+            share *= _by_family(plates, family, along, aside, attenuation)
     return share
 
 
-@helper
+@inline
+def dim_spectrum(
+    axes: Array, pixel: int, plates: Array, x: float, y: float, z: float, attenuation: Array, photons: Array
+) -> None:
+    """Multiply the photons by what is `accepted` at each energy."""
+    share = 1.0
+    for family in range(2):
+        if plates[family, 0] != OPEN:
+            along, aside = _parts(axes, pixel, family, x, y, z)
+            if plates[family, 0] != LEAKY or along <= 0.0:
+                share *= _by_family(plates, family, along, aside, 0.0)
+                continue
+            gap, wall, height, aside = plates[family, 1], plates[family, 2], plates[family, 3], max(aside, 1e-9)
+            for energy in range(len(photons)):
+                photons[energy] *= _through_septa(gap, wall, height, along, aside, attenuation[energy])
+    for energy in range(len(photons) if share != 1.0 else 0):
+        photons[energy] *= share
+
+
+@inline
 def _through_septa(gap: float, wall: float, height: float, along: float, aside: float, attenuation: float) -> float:
     """Day and Dance's mean transmission: the wall crossed, measured sideways, is a trapezoid in the entry point."""
     period, drift, per_width = gap + wall, height * aside / along, attenuation / aside
     whole = math.floor(drift / period)
     rest = drift - whole * period
     least, most = whole * wall + max(0.0, rest - gap), whole * wall + min(rest, wall)
-    best, worst = math.exp(-per_width * least), math.exp(-per_width * most)
+    best, worst = simd.exp(-per_width * least), simd.exp(-per_width * most)
     return (abs(gap - rest) * best + abs(rest - wall) * worst + 2.0 * (best - worst) / per_width) / period
 
 
