@@ -12,7 +12,7 @@ from twin.hardware.rig import Rig
 from twin.photons.primary import DirectPhotons
 from twin.scene.phantom import Phantom
 
-_USUAL_HISTORIES = 4 * 10**6
+_USUAL_HISTORIES = 3 * 10**6
 
 
 class Hybrid(Engine):
@@ -25,7 +25,7 @@ class Hybrid(Engine):
         default=0.02, doc="The error to aim for: a root mean square, over that of the scatter.", above=0, most=1
     )
     histories: int | None = setting(
-        default=None, doc="The most photons to follow; by default 4·10⁶.", least=1000, most=10**10
+        default=None, doc="The most photons to follow; by default 3·10⁶.", least=1000, most=10**10
     )
     samples: int | None = setting(
         default=None, doc="Direct rays per pixel; by default by its need.", least=1, most=4096

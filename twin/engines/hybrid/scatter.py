@@ -211,4 +211,4 @@ def _shadows(rig: Rig, detector: Detector, phantom: Phantom) -> Array | None:
     if not len(every := np.concatenate(points)):
         return None
     every = every[:: 1 + len(every) // int(np.clip(4e6 / len(centers), 8, 256))]
-    return sum(rig.through_fixtures(point, centers, energy) for point in every) / len(every) + _IN_SHADOW
+    return np.asarray(sum(rig.through_fixtures(point, centers, energy) for point in every)) / len(every) + _IN_SHADOW

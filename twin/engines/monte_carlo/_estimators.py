@@ -35,6 +35,7 @@ from twin.engines.monte_carlo._random import (
 )
 from twin.engines.monte_carlo._state import (
     DETECTION,
+    MULTIPLE,
     PRIMARY,
     ROOM,
     SLOTS,
@@ -345,6 +346,10 @@ def _queue_next_events(
     pixels, sections, record, paths = world.pixels, world.tables.sections, scratch.records[which], queue.paths
     material, energy, stream = record.material, record.energy, (paths.streams, ROOM - 1)
     branch_stream(stream, record.stream)
+    if record.kind == MULTIPLE and world.rules.later_share < 1.0:
+        if uniform(stream) >= world.rules.later_share:
+            return
+        record.weight /= world.rules.later_share
     compton, coherent = at_energy(sections, material, energy, COMPTON), at_energy(sections, material, energy, COHERENT)
     glow = at_energy(sections, material, energy, FLUORESCENCE)
     line = k_line(world.atoms, material, energy, uniform(stream) * glow) if glow > 0.0 else 1.0

@@ -95,7 +95,7 @@ class Streamed(Problem):
             depths = np.log(depths, out=depths).astype(np.float32)
             usable = np.isfinite(depths) & (counts[..., 0] > scan.noise_floor(detector.name))
         depths[~usable] = 0
-        self._tallies.append((np.count_nonzero(usable), bool(depths.any())))
+        self._tallies.append((int(np.count_nonzero(usable)), bool(depths.any())))
         return depths.reshape(-1, 1), usable.ravel()
 
     def check_blocks(self) -> None:
