@@ -1,6 +1,6 @@
 """Readings, together with the scanner that took them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from os import PathLike
 from typing import Any, Generic
@@ -12,12 +12,13 @@ import xarray as xr
 from twin.base.arrays import Array
 from twin.base.component import Component
 from twin.base.errors import DataError, SettingError, warn
+from twin.base.limits import require_memory
 from twin.base.promises import public
 from twin.base.seeds import checked_seed
 from twin.data.readings import ByDetector, by_beam, labelled
 from twin.data.tallies import Transport
 from twin.formats import native
-from twin.formats.lazy import is_lazy
+from twin.formats.lazy import Key, is_lazy, lazy_variable, parts
 from twin.hardware.rig import AnyRig, Rig
 from twin.photons.primary import DirectPhotons
 from twin.scene.phantom import Phantom
@@ -104,26 +105,22 @@ class Measurement(Generic[AnyRig]):
     @cached_property
     def starved(self) -> Mapping[str, xr.DataArray]:
         """Readings in the direct beam that hold no usable signal: zero, negative, NaN or lost in electronic noise."""
-        return ByDetector({name: ~self._usable(name) & (self.air[name] > 0) for name in self.counts})
+        return ByDetector({name: self._of_readings(name, self._starved) for name in self.counts})
 
     @property
     def masked(self) -> dict[str, int]:
         """How many readings of each detector are starved or NaN, or lie in the beam and have no usable air reading."""
-        # Without scatter or a known gain, a reading means nothing but by its flat field.
-        found, stands_alone = {}, self.absolute or self.scanner.purpose.uses_scatter
-        for name, counts in self.counts.items():
-            lost = self.starved[name] | ~np.isfinite(counts) | ~np.isfinite(self.air[name])
-            found[name] = int((lost if stands_alone else lost | (self.air[name] <= 0)).sum())
-        return found
+        return {
+            name: sum(int(self._lost(name, *self._part(name, key)).sum()) for key in parts(counts.shape))
+            for name, counts in self.counts.items()
+        }
 
     def line_integrals(self, detector: str | None = None) -> xr.DataArray:
         """−ln(counts/air), for the only detector or the one named. It is NaN where starved or outside the beam."""
         if detector is None and len(self.counts) > 1:
             raise SettingError(f"Name the detector: one of {', '.join(self.counts)}.")
         name = detector or next(iter(self.counts))
-        air = self.air[name].where((self.air[name] > 0) & np.isfinite(self.air[name]))
-        depth = -np.log(self.counts[name].where(self._usable(name))) + np.log(air)
-        return depth.drop_attrs(deep=False).rename("line_integral")
+        return self._of_readings(name, self._depth).rename("line_integral")
 
     def without_dead_time(self) -> "Measurement":
         """The counts that counters would have read at a low rate, in the scan and in air. Saturated ones are NaN."""
@@ -150,8 +147,48 @@ class Measurement(Generic[AnyRig]):
         """Readings up to this value are starved."""
         return self.scanner.detector(name).chain.noise_floor if self.noisy and self.absolute else 0.0
 
-    def _usable(self, name: str) -> xr.DataArray:
-        return (self.counts[name] > self.noise_floor(name)) & np.isfinite(self.counts[name])
+    def _usable(self, name: str, counts: Array) -> Array:
+        return (counts > self.noise_floor(name)) & np.isfinite(counts)
+
+    def _starved(self, name: str, counts: Array, air: Array) -> Array:
+        return ~self._usable(name, counts) & (air > 0)
+
+    def _lost(self, name: str, counts: Array, air: Array) -> Array:
+        lost = self._starved(name, counts, air) | ~np.isfinite(counts) | ~np.isfinite(air)
+        # Without scatter or a known gain, a reading means nothing but by its flat field.
+        return lost if self.absolute or self.scanner.purpose.uses_scatter else lost | (air <= 0)
+
+    def _depth(self, name: str, counts: Array, air: Array) -> Array:
+        air = np.where((air > 0) & np.isfinite(air), air, np.nan)
+        return np.log(air) - np.log(np.where(self._usable(name, counts), counts, np.nan))
+
+    def _part(self, name: str, key: Key) -> tuple[Array, Array]:
+        """Some counts, and their air readings in a shape that broadcasts to theirs."""
+        counts, air = self.counts[name].variable, self.air[name].variable
+        some = counts[key]
+        air = air.isel(dict(zip(counts.dims, key, strict=False)), missing_dims="ignore")
+        return some.values, air.set_dims(some.dims).values
+
+    def _of_readings(self, name: str, function: Callable[[str, Array, Array], Array]) -> xr.DataArray:
+        """A function of each reading and its air reading. It is lazy if the counts are."""
+        counts = self.counts[name]
+
+        def part(key: Key) -> Array:
+            return function(name, *self._part(name, key))
+
+        if not is_lazy(counts.variable):
+            return xr.DataArray(part((slice(None),)), counts.coords, counts.dims)
+        dtype = part((slice(1),) * counts.ndim).dtype
+        return xr.DataArray(lazy_variable(counts.dims, counts.shape, dtype, part), counts.coords)
+
+    def require_whole(self) -> None:
+        """Refuse work that needs all readings at once, if they stayed in their file for want of room."""
+        require_memory(
+            16.0 * sum(each.size for each in self.counts.values() if is_lazy(each.variable)),
+            "This needs the whole scan at once, which",
+            "Only FBP reads a scan in parts, and only one with one beam and one channel. Use that, load fewer rows "
+            "of a Data Exchange or NXtomo file with rows=(first, stop), or set TWIN_MEMORY_GB.",
+        )
 
     def flat(self, name: str, array: xr.DataArray) -> Array:
         """An array on some or all of a detector's axes, as (exposures, pixels, channels).
@@ -164,6 +201,7 @@ class Measurement(Generic[AnyRig]):
     def by_shot(self, name: str, array: xr.DataArray) -> Array:
         """As `flat`, with each reading once."""
         detector, counts = self.scanner.detector(name), self.counts[name]
+        self.require_whole()
         values = array.variable.set_dims(dict(counts.sizes)).values
         return values.reshape(-1, detector.layout.count, detector.chain.channel_count)
 
@@ -174,13 +212,13 @@ class Measurement(Generic[AnyRig]):
         if not is_lazy(counts):
             return counts.values.reshape(shape)[start:stop]
         steps = [len(each.coordinates) for each in self.scanner.exposures.axes.values() if not each.together]
-        parts = []
+        found = []
         while start < stop:
             *outer, inner = map(int, np.unravel_index(start, steps))
             count = min(stop - start, steps[-1] - inner)
-            parts.append(counts[(*outer, slice(inner, inner + count))].values.reshape(shape))
+            found.append(counts[(*outer, slice(inner, inner + count))].values.reshape(shape))
             start += count
-        return np.concatenate(parts)
+        return np.concatenate(found)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the native format, with the whole scanner and phantom."""

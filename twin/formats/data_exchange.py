@@ -9,7 +9,7 @@ from twin.base.arrays import Array
 from twin.base.errors import FileError, warn
 from twin.formats import hdf_fields as fields
 from twin.formats import units
-from twin.formats.scan_frames import Frames, Series, Travel, blank_saturated
+from twin.formats.scan_frames import Frames, Series, Travel, unsaturated
 
 _KINDS = "data", "data_white", "data_dark"
 _KEV_PER_JOULE = 6.241509074e15
@@ -43,15 +43,14 @@ def read(exchange: h5py.Group, rows: slice) -> Frames:
     projections = Series(images, seconds, current if len(current) == count else None, np.arange(count))
     if flats is not None:
         flats = flats._replace(
-            seconds=_flat_seconds(file, detector, seconds, len(flats.images)),
-            order=_flat_order(exchange, count, len(flats.images)),
+            seconds=_flat_seconds(file, detector, seconds, flats.length),
+            order=_flat_order(exchange, count, flats.length),
         )
-    blank_saturated([projections, flats, darks], [fields.number(file, "", f"{detector}/bit_depth"), fields.bits(data)])
     if (
         fields.signed(file, *(f"{instrument}/{at}interferometer/number_of_grid_steps" for at in ("", "setup/"))) or 0
     ) > 1:
         warn("The file's interferometer/number_of_grid_steps is not used: phase steps are read as plain projections.")
-    return Frames(
+    frames = Frames(
         projections=projections,
         flats=flats,
         darks=darks,
@@ -67,6 +66,7 @@ def read(exchange: h5py.Group, rows: slice) -> Frames:
         monitor_is_rate=True,
         half_turn_by_default=True,
     )
+    return unsaturated(frames, [fields.number(file, "", f"{detector}/bit_depth"), fields.bits(data)])
 
 
 def _planned_angles(file: h5py.File, instrument: str, count: int) -> Array | None:

@@ -8,9 +8,14 @@ import numpy as np
 
 from twin.base.arrays import Array
 from twin.base.errors import FileError, SettingError, warn
-from twin.formats import arrays, units
+from twin.base.limits import require_memory
+from twin.formats import native, units
+from twin.formats.image_stack import ImageStack
+from twin.formats.lazy import stays_in_file
 
 _MOST_VALUES = 10**7  # in a field that is no image
+# Bytes that a streamed scan needs: for each pixel of a frame, and for each reading in one row of all frames.
+_PER_PIXEL, _PER_READING_OF_A_ROW = 200.0, 40.0
 
 
 def dataset(group: h5py.Group, *paths: str) -> h5py.Dataset | None:
@@ -37,28 +42,47 @@ def groups(parent: Any) -> list[h5py.Group]:
     return [child for name in names if isinstance(child := parent.get(name), h5py.Group)]
 
 
-def images(stack: h5py.Dataset, rows: slice) -> Array:
-    """These rows of a dataset, as (frames, rows, columns)."""
-    here = Path(stack.file.filename)
+def images(stack: h5py.Dataset, rows: slice) -> ImageStack:
+    """These rows of a dataset, as (frames, rows, columns). They stay in the file if they are too many to hold."""
+    here, sources = Path(stack.file.filename), []
     if stack.is_virtual:  # HDF5 would fill a missing part with zeros
         for source in {each.file_name for each in stack.virtual_sources()} - {"."}:
-            if not any(each.exists() for each in (here.parent / source, here.parent / Path(source).name)):
+            if not (
+                found := [each for each in (here.parent / source, here.parent / Path(source).name) if each.exists()]
+            ):
                 raise FileError(f"In {str(here)!r}, {stack.name} links to {source!r}, which is missing.")
+            sources.append(found[0])
     if stack.ndim not in (2, 3) or not stack.size:
         raise FileError(f"{stack.name} in {str(here)!r} has the shape {stack.shape}, not (frames, rows, columns).")
     count, height, width = image_shape(stack)
     if not (chosen := len(range(height)[rows])):
         raise SettingError(f"rows= chooses none of the {height} rows in {str(here)!r}.")
-    arrays.require_room((count, chosen, width), here, "Read a part, with rows=(first, stop).")
-    if stack.ndim == 2:
-        return stack[rows][None]
-    order = _order(stack)
-    return stack[tuple(rows if axis == order[1] else slice(None) for axis in range(3))].transpose(order)
+    shape, order = (count, chosen, width), _order(stack)
+    if not stays_in_file(8.0 * count * chosen * width):  # the frames, and their corrected copy
+        if stack.ndim == 2:
+            return ImageStack.of(stack[rows][None])
+        return ImageStack.of(stack[_key(order, slice(None), rows)].transpose(order))
+    require_memory(
+        (_PER_PIXEL * chosen + _PER_READING_OF_A_ROW * count) * width,
+        f"Even a few frames at a time, the array of shape {shape} in {str(here)!r}",
+        "Read a part, with rows=(first, stop), or set TWIN_MEMORY_GB.",
+    )
+    part = native.reader(stack, *sources)
+
+    def read(frames: Array) -> Array:
+        runs = np.split(frames, np.flatnonzero(np.diff(frames) != 1) + 1)
+        return np.concatenate([part(_key(order, slice(run[0], run[-1] + 1), rows)).transpose(order) for run in runs])
+
+    return ImageStack(shape, read, streams=True)
 
 
-def readings(stack: h5py.Dataset, rows: slice) -> Array:
+def _key(order: list[int], frames: slice, rows: slice) -> tuple[slice, ...]:
+    return tuple((frames, rows, slice(None))[order.index(axis)] for axis in range(3))
+
+
+def readings(stack: h5py.Dataset, rows: slice) -> ImageStack:
     """Images that can hold NaN."""
-    return images(stack, rows).astype(np.float32, copy=False)
+    return images(stack, rows).changed(lambda values, _: values.astype(np.float32, copy=False))
 
 
 def image_shape(stack: h5py.Dataset) -> tuple[int, ...]:

@@ -1,7 +1,7 @@
 """The native HDF5 format, as docs/formats.md lays it out. It holds JSON text and plain arrays, and never code."""
 
 import json
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from importlib.metadata import version
 from os import PathLike
@@ -17,12 +17,13 @@ from twin.base.errors import FileError
 from twin.base.limits import require_memory, require_shallow
 from twin.formats import hdf5, notes, tagged
 from twin.formats.atomic import PatientFile, replacing
-from twin.formats.lazy import Key, lazy_variable
+from twin.formats.lazy import Key, is_lazy, lazy_variable, parts, stays_in_file
 from twin.formats.migration import migrated
 
 FORMAT = "scanner-twin"
 VERSION = 2
-LAZY_BYTES = 2**25  # a smaller array is always read at once
+LAZY_BYTES = 2**25  # a smaller array is read at once, if it fits
+_CHUNK = 2**16  # values
 
 
 @contextmanager
@@ -144,22 +145,26 @@ def stamp(path: str | PathLike[str]) -> tuple[int, ...] | None:
     return status.st_ino, status.st_size, status.st_mtime_ns
 
 
-def _left_in_file(dataset: h5py.Dataset, dims: list[str]) -> xr.Variable:
-    """The file is open only during a read, so that it can be saved over on any system."""
-    path, name = Path(dataset.file.filename).resolve(), dataset.name
-    opened = stamp(path)
+def reader(dataset: h5py.Dataset, *sources: Path) -> Callable[[Key], np.ndarray]:
+    """Reads parts of a dataset after its file is closed. `sources` are other files that it draws on.
+
+    The file is open only during a read, so that it can be saved over on any system.
+    """
+    path, place = Path(dataset.file.filename).absolute(), dataset.ref
+    stamps = {each.absolute(): stamp(each) for each in (path, *sources)}
 
     def check_unchanged() -> None:
-        if stamp(path) != opened:  # new values on the old axes would look right, and be wrong
-            raise FileError(f"{str(path)!r} was changed or removed after it was opened. Open it again.")
+        for each, opened in stamps.items():
+            if stamp(each) != opened:  # new values on the old axes would look right, and be wrong
+                raise FileError(f"{str(each)!r} was changed or removed after it was opened. Open it again.")
 
     def read(key: Key) -> np.ndarray:
         check_unchanged()
         with reading(path) as file:
             check_unchanged()
-            return file[name][key]
+            return file[place][key]
 
-    return lazy_variable(dims, dataset.shape, dataset.dtype, read)
+    return read
 
 
 class _Axes:
@@ -213,17 +218,11 @@ def _datasets(group: h5py.Group, prefix: str = "") -> Iterator[tuple[Hashable, h
 
 
 def _write_variable(group: h5py.Group, name: Hashable, variable: xr.Variable, **note: Any) -> h5py.Dataset:
-    values = variable.values
-    if values.dtype.kind in "mM":
-        note["dtype"], values = values.dtype.str, values.astype(np.int64)
-    elif values.dtype.kind in "UOT":
-        items = values.ravel().tolist()
-        if values.dtype.kind != "U":
-            note["dtype"] = "O"
-        if not all(map(notes.is_plain_text, items)):
-            note["tagged"], items = True, list(map(tagged.dumps, items))
-        values = tagged.objects(values.shape, items)
-    dataset = _write_values(group, notes.free_link(group, name), values)
+    link = notes.free_link(group, name)
+    if is_lazy(variable) and variable.dtype.kind in "biufc" and stays_in_file(variable.nbytes):
+        dataset = _write_in_parts(group, link, variable)
+    else:
+        dataset = _write_values(group, link, _storable(variable.values, note))
     for axis, dim in zip(dataset.dims, variable.dims, strict=True):
         if notes.is_plain_text(dim) and dim:
             axis.label = dim
@@ -233,12 +232,39 @@ def _write_variable(group: h5py.Group, name: Hashable, variable: xr.Variable, **
     return dataset
 
 
+def _storable(values: np.ndarray, note: dict[str, Any]) -> np.ndarray:
+    """In a type that HDF5 has. The note gets what is needed to turn them back."""
+    if values.dtype.kind in "mM":
+        note["dtype"], values = values.dtype.str, values.astype(np.int64)
+    elif values.dtype.kind in "UOT":
+        items = values.ravel().tolist()
+        if values.dtype.kind != "U":
+            note["dtype"] = "O"
+        if not all(map(notes.is_plain_text, items)):
+            note["tagged"], items = True, list(map(tagged.dumps, items))
+        values = tagged.objects(values.shape, items)
+    return values
+
+
+def _write_in_parts(group: h5py.Group, name: str, variable: xr.Variable) -> h5py.Dataset:
+    """A chunk spans only the last axes, so that reading a few views reads no others."""
+    chunks, room = [], _CHUNK
+    for size in reversed(variable.shape):
+        chunks.append(max(min(size, room), 1))
+        room //= size
+    dataset = group.create_dataset(name, variable.shape, variable.dtype, chunks=tuple(chunks[::-1]), fletcher32=True)
+    for key in parts(variable.shape):
+        dataset[key] = variable[key].values
+    return dataset
+
+
 def _read_variable(dataset: h5py.Dataset, lazy: bool = False, alone: Hashable = "") -> xr.Variable:
     """alone: the axis of a dimension scale that has no label."""
     note, attributes = notes.read(dataset), notes.attributes(dataset)
     dims = note.get("dims") or [axis.label or alone for axis in dataset.dims]
-    if lazy and dataset.nbytes > LAZY_BYTES and dataset.dtype.kind in "biufc" and "dtype" not in note:
-        variable = _left_in_file(dataset, dims)
+    large = dataset.nbytes > LAZY_BYTES or stays_in_file(dataset.nbytes)
+    if lazy and large and dataset.dtype.kind in "biufc" and "dtype" not in note:
+        variable = lazy_variable(dims, dataset.shape, dataset.dtype, reader(dataset))
         variable.attrs = attributes
         return variable
     values = np.asarray(read_values(dataset))

@@ -10,7 +10,8 @@ from twin.base.arrays import Array
 from twin.base.errors import FileError, warn
 from twin.formats import hdf_fields as fields
 from twin.formats import units
-from twin.formats.scan_frames import Frames, Series, Travel, blank_saturated
+from twin.formats.image_stack import ImageStack
+from twin.formats.scan_frames import Frames, Series, Travel, unsaturated
 
 _PROJECTION, _FLAT, _DARK, _INVALID = 0, 1, 2, 3  # image keys; any but the first three marks a frame to leave out
 _DETECTOR = "instrument/detector"
@@ -33,30 +34,24 @@ def read(entry: h5py.Group, rows: slice) -> Frames:
     if (control := fields.values(fields.dataset(entry, f"{_DETECTOR}/image_key_control"))).shape == keys.shape:
         keys = np.where(keys == _INVALID, keys, control)
     images, views = fields.readings(data, rows), keys == _PROJECTION
+    count = images.shape[0]
     angles, have_unit = fields.angles(fields.dataset(entry, "sample/rotation_angle", "data/rotation_angle"))
-    if len(keys) != len(images) or (angles is not None and len(angles) not in (len(images), views.sum())):
-        raise FileError(f"{where} has {len(images)} frames, and not one image_key and rotation_angle for each.")
+    if len(keys) != count or (angles is not None and len(angles) not in (count, views.sum())):
+        raise FileError(f"{where} has {count} frames, and not one image_key and rotation_angle for each.")
     if not views.any():
         raise FileError(f"{where} has no frame whose image_key is 0, so no projections.")
 
-    bad = np.broadcast_to(_masked(entry, data, rows), images.shape)
-    images[bad] = np.nan
+    images, flagged = _masked(images, _masks(entry, data, rows))
     monitor = entry.get(f"{_member(entry, 'control', 'NXmonitor')}/data")
     sequence = fields.values(entry.get(f"{_DETECTOR}/sequence_number"))
     everything = Series(
         images,
-        seconds=fields.per_frame(entry.get(f"{_DETECTOR}/count_time"), len(images)),
-        monitor=fields.per_frame(monitor, len(images)),
-        order=sequence if len(set(sequence)) == len(sequence) == len(images) else np.arange(len(images)),
+        seconds=fields.per_frame(entry.get(f"{_DETECTOR}/count_time"), count),
+        monitor=fields.per_frame(monitor, count),
+        order=sequence if len(set(sequence)) == len(sequence) == count else np.arange(count),
     )
     projections = everything.chosen(views)
     flats, darks = (everything.chosen(keys == key) if key in keys else None for key in (_FLAT, _DARK))
-    blank_saturated(
-        [projections, flats, darks],
-        bits=[fields.number(entry, "", f"{_DETECTOR}/bit_depth_readout"), fields.bits(data)],
-        limit=fields.number(entry, "", f"{_DETECTOR}/saturation_value"),
-        floor=fields.signed(entry, f"{_DETECTOR}/underload_value"),
-    )
 
     source = _member(entry.get("instrument"), "source", "NXsource")
     near, far = (fields.number(entry, "length", f"{at}/distance") for at in (f"instrument/{source}", _DETECTOR))
@@ -64,7 +59,7 @@ def read(entry: h5py.Group, rows: slice) -> Frames:
     pitch = _pitch(entry, "y"), _pitch(entry, "x")
     directions = _directions(entry)
     _name_what_is_unused(entry)
-    return Frames(
+    frames = Frames(
         projections=projections,
         flats=flats,
         darks=darks,
@@ -86,7 +81,13 @@ def read(entry: h5py.Group, rows: slice) -> Frames:
         flipped=_flips(entry, directions),
         travels=_travels(entry, directions, views),
         monitor_is_rate=monitor is not None and bool(_RATE.fullmatch(fields.unit(monitor).casefold())),
-        flagged=int(np.count_nonzero(bad, axis=(1, 2))[views].sum()),
+        flagged=int(flagged[views].sum()),
+    )
+    return unsaturated(
+        frames,
+        bits=[fields.number(entry, "", f"{_DETECTOR}/bit_depth_readout"), fields.bits(data)],
+        limit=fields.number(entry, "", f"{_DETECTOR}/saturation_value"),
+        floor=fields.signed(entry, f"{_DETECTOR}/underload_value"),
     )
 
 
@@ -99,21 +100,48 @@ def _member(parent: h5py.Group | None, usual: str, kind: str) -> str:
     return names[0] if len(names) == 1 else usual
 
 
-def _masked(entry: h5py.Group, data: h5py.Dataset, rows: slice) -> Array:
-    """Where any pixel mask rejects a pixel, in all frames or in each."""
-    bad, shape = np.zeros((), bool), fields.image_shape(data)
+def _masked(images: ImageStack, masks: list[ImageStack]) -> tuple[ImageStack, Array]:
+    """With NaN where any mask rejects a pixel; and how many those are in each frame."""
+    count, always = images.shape[0], np.zeros((1, *images.shape[1:]), bool)
+    for mask in (each for each in masks if each.shape[0] == 1):
+        always |= _rejects(mask.read(mask.frames))
+    changing = [each for each in masks if each.shape[0] > 1]
+
+    def bad(frames: Array) -> Array:
+        found = np.repeat(always, len(frames), axis=0)
+        for mask in changing:
+            found |= _rejects(mask.read(frames))
+        return found
+
+    def blank(values: Array, frames: Array) -> Array:
+        values[bad(frames)] = np.nan
+        return values
+
+    flagged = np.full(count, np.count_nonzero(always))
+    for found, frames in ImageStack(images.shape, bad).blocks() if changing else ():
+        flagged[frames] = np.count_nonzero(found, axis=(1, 2))
+    return images.changed(blank) if masks else images, flagged
+
+
+def _rejects(mask: Array) -> Array:
+    return mask.astype(np.int64) & _REJECTING_BITS != 0
+
+
+def _masks(entry: h5py.Group, data: h5py.Dataset, rows: slice) -> list[ImageStack]:
+    """The pixel masks. Each has one image for all frames, or one for each."""
+    masks, shape = [], fields.image_shape(data)
     for name in entry.get(_DETECTOR, ()):
         if not re.fullmatch(r"pixel_mask(_\d+)?", name):
             continue
         if (mask := fields.dataset(entry, f"{_DETECTOR}/{name}")) is None:
             continue
         if mask.dtype.kind in "biuf" and mask.shape and fields.image_shape(mask) in (shape, (1, *shape[1:])):
-            bad = bad | (fields.images(mask, rows).astype(np.int64) & _REJECTING_BITS != 0)
+            masks.append(fields.images(mask, rows))
         elif mask.shape == shape[2:] and shape[1] == 1:
-            bad = bad | (fields.values(mask).astype(np.int64) & _REJECTING_BITS != 0)
+            masks.append(ImageStack.of(fields.values(mask)[None, None]))
         else:
             warn(f"{mask.name} has the shape {mask.shape} and the frames have {shape[1:]}, so it is not used.")
-    return bad
+    return masks
 
 
 def _pitch(entry: h5py.Group, dim: str) -> float | None:

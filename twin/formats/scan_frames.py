@@ -5,18 +5,23 @@ from typing import NamedTuple
 import numpy as np
 
 from twin.base.arrays import Array
+from twin.formats.image_stack import ImageStack
 
 
 class Series(NamedTuple):
     """Images (frames, rows, columns) of one kind. The rest has one value for each frame, or is None if not stated."""
 
-    images: Array  # NaN where the file says that a reading is invalid
+    images: ImageStack  # NaN where the file says that a reading is invalid
     seconds: Array | None = None  # the exposure
     monitor: Array | None = None  # the beam monitor's reading
     order: Array | None = None  # when it was taken, on a scale that the scan's series share
 
+    @property
+    def length(self) -> int:
+        return self.images.shape[0]
+
     def chosen(self, frames: Array) -> "Series":
-        return self if frames.all() else Series._make(None if each is None else each[frames] for each in self)
+        return Series(self.images.chosen(frames), *(None if each is None else each[frames] for each in self[1:]))
 
 
 class Travel(NamedTuple):
@@ -51,23 +56,34 @@ class Frames(NamedTuple):
     flagged: int = 0  # readings of the projections that the file's pixel masks rule out
 
 
-def blank_saturated(
-    series: list[Series | None], bits: list[float | None], limit: float | None = None, floor: float | None = None
-) -> None:
-    """In projections, flats and darks, sets to NaN what the detector could not count.
+def unsaturated(
+    frames: Frames, bits: list[float | None], limit: float | None = None, floor: float | None = None
+) -> Frames:
+    """With NaN for what the detector could not count, in projections, flats and darks.
 
     `limit` and `floor` are the stated ends of its range. The largest number of so many `bits` is an end too, unless
     the readings pass it.
     """
-    images = [each.images for each in series if each is not None]
     ceilings = [np.float32(2.0**each - 1) for each in bits if each and each <= 64]
     # Without flats, the largest number may be the open beam of frames that are already normalised.
-    if ceilings and (flats := series[1]) is not None:
-        highest = np.fmax.reduce([np.fmax.reduce(each, None) for each in images])
-        if highest in ceilings and (flats.images < highest).any():
+    if ceilings and (flats := frames.flats) is not None:
+        stacks = [each.images for each in (frames.projections, flats, frames.darks) if each is not None]
+        highest = np.fmax.reduce([np.fmax.reduce(images, None) for each in stacks for images, _ in each.blocks()])
+        if highest in ceilings and any((images < highest).any() for images, _ in flats.images.blocks()):
             limit = min(limit or np.inf, float(highest))
-    for each in images:
+
+    def blank(images: Array, _: Array) -> Array:
         if limit:
-            each[each >= limit] = np.nan
+            images[images >= limit] = np.nan
         if floor is not None:
-            each[each < floor] = np.nan
+            images[images < floor] = np.nan
+        return images
+
+    def blanked(series: Series) -> Series:
+        return series._replace(images=series.images.changed(blank))
+
+    return frames._replace(
+        projections=blanked(frames.projections),
+        flats=frames.flats and blanked(frames.flats),
+        darks=frames.darks and blanked(frames.darks),
+    )

@@ -9,6 +9,8 @@ import numpy as np
 
 from twin.base.arrays import Array
 from twin.base.errors import DataError, warn
+from twin.base.limits import require_memory
+from twin.formats.image_stack import ImageStack
 from twin.formats.scan_frames import Frames, Series
 
 _SAME_EXPOSURE = 0.01  # relative
@@ -21,14 +23,20 @@ class _Darks(NamedTuple):
     images: list[Array]
     seconds: Array | None
 
-    def removed_from(self, series: Series) -> Array:
-        if self.seconds is None or series.seconds is None:
-            return series.images - _mean(np.array(self.images))
-        out = np.empty_like(series.images)
-        for index, seconds in enumerate(series.seconds):
-            out[index] = series.images[index] - self._at(seconds, self.seconds)
-        worst = np.abs(series.seconds / self.seconds[0] - 1).max()
-        if len(self.images) == 1 and worst * _level(self.images[0]) > _DARK_THAT_MATTERS * abs(_level(out[0])):
+    def removed_from(self, series: Series) -> ImageStack:
+        known, seconds = self.seconds, series.seconds
+        if known is None or seconds is None:
+            dark = _mean(ImageStack.of(np.array(self.images)))
+            return series.images.changed(lambda images, _: np.subtract(images, dark, out=images))
+
+        def subtract(images: Array, frames: Array) -> Array:
+            for image, frame in zip(images, frames, strict=True):
+                image -= self._at(seconds[frame], known)
+            return images
+
+        out, worst = series.images.changed(subtract), np.abs(seconds / known[0] - 1).max()
+        signal = abs(_level(out.read(out.frames[:1])))
+        if len(self.images) == 1 and worst * _level(self.images[0]) > _DARK_THAT_MATTERS * signal:
             warn(
                 "The darks' count_time differs from other frames', and they are subtracted as they are. That is right "
                 "for an offset, and not for a dark current. Take darks at each exposure."
@@ -44,11 +52,11 @@ class _Darks(NamedTuple):
         return (1 - share) * self.images[upper - 1] + share * self.images[upper]
 
 
-def corrected(frames: Frames, air: Array | None) -> tuple[Array, Array]:
+def corrected(frames: Frames, air: Array | None) -> tuple[ImageStack, Array]:
     """Counts (views, rows, columns) and their flat field. `air` takes the place of the file's flats."""
     views, flats = frames.projections, frames.flats
     if air is not None or flats is None:
-        flats = Series(np.asarray(air, np.float32)[None])
+        flats = Series(ImageStack.of(np.asarray(air, np.float32)[None]))
     for what, series in ("flats", flats), ("darks", frames.darks):
         if series is not None and series.images.shape[1:] != views.images.shape[1:]:
             raise DataError(
@@ -56,23 +64,26 @@ def corrected(frames: Frames, air: Array | None) -> tuple[Array, Array]:
                 "of that."
             )
     seconds, monitor = (_stated(views, flats, name) for name in ("seconds", "monitor"))
-    count, darks = len(views.images), _darks(frames.darks)
+    count, darks = views.length, _darks(frames.darks)
     if seconds is not None:
         views, flats = views._replace(seconds=seconds[:count]), flats._replace(seconds=seconds[count:])
     else:
         views, flats = views._replace(seconds=None), flats._replace(seconds=None)
-    counts, open_beam = (each.images.copy() if darks is None else darks.removed_from(each) for each in (views, flats))
+    counts, open_beam = (each.images if darks is None else darks.removed_from(each) for each in (views, flats))
     if air is not None and (air == 1).all():  # already normalised
-        return counts, open_beam[0]
+        return counts, open_beam.read(open_beam.frames[:1])[0]
 
     if (dose := _dose(seconds, monitor, frames.monitor_is_rate)) is not None:
         gains = (np.nanmedian(dose[:count]) / dose).astype(np.float32)[:, None, None]
-        counts *= gains[:count]
-        open_beam *= gains[count:]
+        counts, open_beam = _scaled(counts, gains[:count]), _scaled(open_beam, gains[count:])
     flat = _mean(open_beam)
     if views.order is not None and flats.order is not None:
-        _undo_drift(counts, views.order, open_beam, flats.order, flat)
+        counts = _without_drift(counts, views.order, open_beam, flats.order, flat)
     return counts, flat
+
+
+def _scaled(stack: ImageStack, gains: Array) -> ImageStack:
+    return stack.changed(lambda images, frames: np.multiply(images, gains[frames], out=images))
 
 
 def _stated(views: Series, flats: Series, name: str) -> Array | None:
@@ -80,7 +91,7 @@ def _stated(views: Series, flats: Series, name: str) -> Array | None:
     own, others = getattr(views, name), getattr(flats, name)
     if own is None:
         return None
-    found = np.concatenate([own, np.full(len(flats.images), np.nan) if others is None else others])
+    found = np.concatenate([own, np.full(flats.length, np.nan) if others is None else others])
     found *= -1 if (found < 0).sum() > (found > 0).sum() else 1  # an electrometer's current may be negative
     known, count = np.isfinite(found) & (found > 0), len(own)
     if not known[:count].any():
@@ -89,7 +100,7 @@ def _stated(views: Series, flats: Series, name: str) -> Array | None:
         what = "count_time" if name == "seconds" else "beam monitor"
         warn(f"The {what} has no value for the flats, so they take that of the nearest projection.")
     order: Array = np.concatenate(
-        [np.arange(count), np.zeros(len(flats.images))]
+        [np.arange(count), np.zeros(flats.length)]
         if views.order is None or flats.order is None
         else [views.order, flats.order]
     )
@@ -118,30 +129,42 @@ def _darks(darks: Series | None) -> _Darks | None:
     starts = ordered[np.diff(ordered, prepend=0) > _SAME_EXPOSURE * ordered]
     which = np.searchsorted(starts, darks.seconds, side="right") - 1
     sets = [which == index for index in range(len(starts))]
-    return _Darks([_mean(darks.images[each]) for each in sets], np.array([darks.seconds[each].mean() for each in sets]))
+    return _Darks(
+        [_mean(darks.images.chosen(each)) for each in sets], np.array([darks.seconds[each].mean() for each in sets])
+    )
 
 
-def _undo_drift(counts: Array, order: Array, flats: Array, flat_order: Array, flat: Array) -> None:
+def _without_drift(counts: ImageStack, order: Array, flats: ImageStack, flat_order: Array, flat: Array) -> ImageStack:
     """Scales each projection to `flat`, from the flat of its own moment: between the sets before and after it."""
     projections_before = np.searchsorted(np.sort(order), flat_order)
     sets = [projections_before == each for each in np.unique(projections_before)]
     if len(sets) < 2:
-        return
+        return counts
+    require_memory(8.0 * len(sets) * flat.size, f"{len(sets)} sets of flats", "Read a part, with rows=(first, stop).")
     with np.errstate(all="ignore"):
-        drifts = [_mean(flats[each]) / flat for each in sets]
+        drifts = [_mean(flats.chosen(each)) / flat for each in sets]
     drifts = [np.where(np.isfinite(each) & (each > 0), each, 1) for each in drifts]
     places = np.interp(order, [flat_order[each].mean() for each in sets], np.arange(len(sets)))
-    for image, place in zip(counts, places, strict=True):
-        before = min(int(place), len(sets) - 2)
-        image /= (before + 1 - place) * drifts[before] + (place - before) * drifts[before + 1]
+
+    def undo(images: Array, frames: Array) -> Array:
+        for image, place in zip(images, places[frames], strict=True):
+            before = min(int(place), len(sets) - 2)
+            image /= (before + 1 - place) * drifts[before] + (place - before) * drifts[before + 1]
+        return images
+
+    return counts.changed(undo)
 
 
-def _mean(images: Array) -> Array:
+def _mean(stack: ImageStack) -> Array:
     """Over the frames in which a pixel is valid."""
-    valid = np.isfinite(images)
+    total, count = np.zeros(stack.shape[1:]), np.zeros(stack.shape[1:], int)
+    for image in (image for images, _ in stack.blocks() for image in images):
+        np.add(total, image, out=total, where=(valid := np.isfinite(image)))
+        count += valid
     with np.errstate(invalid="ignore"):
-        return (images.sum(axis=0, where=valid, dtype=float) / valid.sum(axis=0)).astype(np.float32)
+        return (total / count).astype(np.float32)
 
 
 def _level(image: Array) -> float:
-    return float(_mean(image.ravel()))
+    valid = image[np.isfinite(image)]
+    return float(valid.mean(dtype=float)) if valid.size else np.nan

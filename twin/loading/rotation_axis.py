@@ -5,11 +5,14 @@ from scipy import fft, ndimage
 
 from twin.base.arrays import Array
 from twin.base.errors import DataError, warn
+from twin.base.limits import memory_limit
 from twin.data.measurement import Measurement
+from twin.formats.lazy import is_lazy
 from twin.hardware.motion import Rotation
 from twin.loading.view_angles import Arc, arc_of
 
-ROWS, _PAIRS, _HARMONICS = 16, 24, 8  # looked at
+_ROWS, _PAIRS, _HARMONICS = 16, 24, 8  # looked at
+_BYTES_PER_READING = 40  # of those rows
 _LEAST_OVERLAP = 5  # columns
 _CLEAR_MATCH, _WORST_MATCH = 0.02, 0.3  # misfits, where unrelated views have 1
 _SHADOW = 0.1  # of the deepest column
@@ -30,10 +33,21 @@ def find_axis(scan: Measurement) -> float:
     ):
         raise DataError("Finding the axis needs a scanner with one detector of rows and columns, and only a Rotation.")
     depth = scan.line_integrals()
-    depth = depth.isel(row=slice(None, None, -(-depth.sizes["row"] // ROWS)))
+    height, width = depth.sizes["row"], depth.sizes["column"]
+    rows = rows_to_compare(depth.size // (height * width), height, width, streams=is_lazy(depth.variable))
+    depth = depth.isel(row=rows).compute()
     depth = depth.mean([dim for dim in depth.dims if dim not in (scanner.motion.dim, "row", "column")])
     angles, parallel = depth[scanner.motion.dim].values, scanner.sources[0].collimator.parallel
     return axis_of(filled(depth.values), angles, parallel=parallel)
+
+
+def rows_to_compare(views: int, height: int, width: int, *, streams: bool) -> slice:
+    """Evenly spread rows. A scan that streams may have room for only a few, and those keep away from the edges."""
+    room = max(int(memory_limit() / (_BYTES_PER_READING * views * width)), 1) if streams else _ROWS
+    if room >= min(_ROWS, height):
+        return slice(None, None, -(-height // _ROWS))
+    step = -(-height // room)
+    return slice(step // 2, None, step)
 
 
 def checked_axis(depth: Array, angles_deg: Array, stated: float | None, *, parallel: bool, flipped: bool) -> float:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from twin.base.arrays import Array, real_array
 from twin.base.component import convert
-from twin.base.errors import DataError, FileError, SettingError, warn
+from twin.base.errors import DataError, FileError, SettingError, TooLargeError, warn
 from twin.data.measurement import Measurement
 from twin.data.readings import by_beam
 from twin.formats import arrays, descriptions, helsinki, native, tomography
@@ -23,6 +23,7 @@ from twin.hardware.sources.collimators import FanBeam
 from twin.hardware.sources.source import Source
 from twin.loading import flat_field, stored, turntable
 from twin.loading.ctsimu.scenario import Scenario, is_scenario
+from twin.loading.survey import survey
 from twin.physics.materials import Material
 from twin.physics.spectra import Spectrum
 from twin.scanner import Scanner
@@ -48,7 +49,7 @@ def from_hdf5(
     frames = _with_angles(frames, angles_deg)._replace(energy=energy or frames.energy)
     shape = frames.projections.images.shape[1:]
     if convert(values, _Values | None) == "line_integrals":
-        counts, flat = np.exp(-frames.projections.images.astype(float)), np.ones(shape)
+        counts, flat = frames.projections.images.changed(lambda depth, _: np.exp(-depth.astype(float))), np.ones(shape)
     elif air is None and frames.flats is None:
         raise FileError("it has no flat fields. Give air= (1 if it is normalised), or values='line_integrals'.")
     else:
@@ -59,15 +60,16 @@ def from_hdf5(
             f"{str(path)!r} states no pixel size with a unit. 1 mm is assumed, so lengths are really in pixels and "
             "attenuation is per pixel. Give pixel_size=, in mm."
         )
+    counts, flat = turntable.upright(frames, counts, flat)
+    seen = survey(counts, flat, with_heights=bool(frames.travels))
     # What the file's own masks rule out is no news to its owner.
-    usable = (counts > 0) & (counts < np.inf) & (flat > 0) & (flat < np.inf)
-    if (lost := usable.size - np.count_nonzero(usable) - frames.flagged) > 0:
+    if (lost := seen.unusable - frames.flagged) > 0:
         warn(
             f"{lost:,} readings of {str(path)!r} are zero, negative, saturated or NaN, or have no flat field or "
             "monitor reading. They are masked."
         )
     name = f"{path.stem} (1 mm pixels assumed)" if beam.assumed else path.stem
-    return turntable.measurement(name, frames, counts, flat, beam, convert(axis, float | None))
+    return turntable.measurement(name, frames, counts, flat, seen, beam, convert(axis, float | None))
 
 
 def _with_angles(frames: Frames, angles_deg: Any) -> Frames:
@@ -112,7 +114,12 @@ def from_array(
     """Readings on the scanner's axes. `air` and `dark` are numbers, arrays or files; several frames are averaged."""
     scanner = scanner_from(scanner)
     angles = next((steps.coordinates for steps in scanner.exposures.axes.values() if steps.unit == "deg"), None)
-    readings = real_array(arrays.read_stack(path, angles_deg=angles).values, "The readings")
+    try:
+        readings = real_array(arrays.read_stack(path, angles_deg=angles).values, "The readings")
+    except TooLargeError as error:
+        raise TooLargeError(
+            f"{error} Or copy the frames to exchange/data in an HDF5 file: Data Exchange is read a few views at a time."
+        ) from None
     if len(scanner.detectors) > 1:
         raise SettingError("one array cannot feed several detectors. Give twin.Measurement a dict of arrays.")
     if (values := convert(values, _Values | None)) == "line_integrals":

@@ -7,7 +7,9 @@ import xarray as xr
 
 from twin.base.arrays import Array
 from twin.base.errors import warn
+from twin.base.limits import memory_limit
 from twin.data.measurement import Measurement
+from twin.formats.image_stack import ImageStack
 from twin.formats.scan_frames import Frames
 from twin.hardware.detectors.detector import Detector
 from twin.hardware.detectors.layouts import Panel
@@ -15,6 +17,7 @@ from twin.hardware.motion import Motion, Poses, Rotation, Together
 from twin.hardware.sources.collimators import ParallelBeam, RectangularBeam
 from twin.hardware.sources.source import Source
 from twin.loading import rotation_axis, stage, view_angles
+from twin.loading.survey import Survey, survey
 from twin.physics.spectra import Spectrum
 from twin.scanner import Scanner
 from twin.scene.grid import Grid
@@ -22,6 +25,7 @@ from twin.scene.grid import Grid
 _USUAL_ENERGY = 30.0  # keV
 _NO_FAN_DEG = 0.02  # a narrower fan, as at a synchrotron, moves a ray by under a tenth of a pixel in 1,000
 _MOST_VOXELS = 2**26  # for a default grid as fine as the detector
+_BYTES_PER_VOXEL = 10  # in FBP
 
 
 class Beam(NamedTuple):
@@ -65,24 +69,31 @@ def _both(pitch: Any) -> Array:
     return np.array([height or width, width or height], float)
 
 
-def measurement(name: str, frames: Frames, counts: Array, flat: Array, beam: Beam, axis: float | None) -> Measurement:
-    """`counts` and `flat` lie as the file stores them, and `axis` is one of its columns."""
+def upright(frames: Frames, counts: ImageStack, flat: Array) -> tuple[ImageStack, Array]:
+    """With the file's flips undone."""
+    rows, columns = (slice(None, None, -1 if each else 1) for each in frames.flipped)
+    return counts.changed(lambda images, _: images[:, rows, columns]), flat[rows, columns]
+
+
+def measurement(
+    name: str, frames: Frames, counts: ImageStack, flat: Array, seen: Survey, beam: Beam, axis: float | None
+) -> Measurement:
+    """`counts` and `flat` are `upright`, and `axis` is a column as the file stores it."""
     height, width = flat.shape
     level = (frames.height - 1) / 2 if frames.beam_row is None or not beam.near else frames.beam_row
     rows_off_center = (float(np.mean(frames.rows)) - level) * (-1 if frames.flipped[0] else 1)
-    upright = tuple(slice(None, None, -1 if each else 1) for each in frames.flipped)
-    counts, flat = counts[:, upright[0], upright[1]], flat[upright]
     if axis is not None and frames.flipped[1]:
         axis = width - 1 - axis
 
-    depth = _some_rows(counts, flat)
+    depth = seen.depth
     angles = view_angles.in_degrees(np.asarray(frames.angles), frames.angles_have_unit, depth)
-    shifts = _shifts(frames, counts, flat, depth, angles, beam)
+    shifts = _shifts(frames, seen, angles, beam)
     posed = _needs_poses(shifts, beam, flat.shape)
     steady, steady_flat, steady_angles = counts, flat, angles
     if shifts.any():
         steady, steady_flat, steady_angles = _steadied(counts, flat, angles, shifts * (1, 1, not posed), beam)
-        depth = _some_rows(steady, steady_flat)
+        if axis is None:
+            depth = survey(steady, steady_flat).depth
     if axis is None:
         axis = rotation_axis.checked_axis(
             depth, steady_angles, frames.axis, parallel=not beam.near, flipped=frames.flipped[1]
@@ -95,27 +106,17 @@ def measurement(name: str, frames: Frames, counts: Array, flat: Array, beam: Bea
     offset = np.array([rows_off_center, (width - 1) / 2 - axis]) * beam.pitch
     scanner = _scanner(name, angles, shifts if posed else None, flat.shape, offset, beam, frames.energy)
     field = xr.DataArray(flat.astype(float), dims=("row", "column"))
-    return Measurement(scanner=scanner, counts=counts, air=field, absolute=False)  # type: ignore[arg-type]
+    readings = xr.DataArray(counts.variable(("view", "row", "column")))
+    return Measurement(scanner=scanner, counts=readings, air=field, absolute=False)  # type: ignore[arg-type]
 
 
-def _depth(counts: Array, flat: Array) -> Array:
-    with np.errstate(all="ignore"):
-        return rotation_axis.filled(np.log(flat / counts))
-
-
-def _some_rows(counts: Array, flat: Array) -> Array:
-    some = slice(None, None, -(-len(flat) // rotation_axis.ROWS))
-    return _depth(counts[:, some], flat[some])
-
-
-def _shifts(frames: Frames, counts: Array, flat: Array, depth: Array, angles: Array, beam: Beam) -> Array:
+def _shifts(frames: Frames, seen: Survey, angles: Array, beam: Beam) -> Array:
     travels = tuple(each for each in frames.travels if each.in_pixels or not beam.assumed)
     if unused := [each.name for each in frames.travels if beam.assumed and not each.in_pixels]:
         warn(f"The stage's travel in {' and '.join(unused)} is not used without a pixel size. Give pixel_size=.")
     if not travels:
-        return np.zeros((len(counts), 3))
-    heights = np.array([_depth(image[None], flat)[0].mean(axis=1) for image in counts])
-    shifts = stage.shifts(travels, depth, heights, angles, beam.pitch_at_axis)
+        return np.zeros((len(angles), 3))
+    shifts = stage.shifts(travels, seen.depth, seen.heights, angles, beam.pitch_at_axis)
     return shifts * (1, bool(beam.near), 1)  # a parallel beam cannot see a move along itself
 
 
@@ -132,17 +133,24 @@ def _needs_poses(shifts: Array, beam: Beam, shape: tuple[int, ...]) -> bool:
     return bool(sideways > width / 2 or up * half_fan > height / 2)
 
 
-def _steadied(counts: Array, flat: Array, angles: Array, shifts: Array, beam: Beam) -> tuple[Array, Array, Array]:
+def _steadied(
+    counts: ImageStack, flat: Array, angles: Array, shifts: Array, beam: Beam
+) -> tuple[ImageStack, Array, Array]:
     """The scan that a stage at rest would give. Pixels differ in gain, so it is the transmission that moves."""
     lit = np.isfinite(flat) & (flat > 0)
     level = np.median(flat[lit]) if lit.any() else np.nan
-    counts = counts * (level / np.where(lit, flat, np.nan))
-    for axis, pixels in (1, shifts[:, 2] / beam.pitch_at_axis[0]), (2, shifts[:, 0] / beam.pitch_at_axis[1]):
-        if pixels.any():
-            counts = stage.moved(counts, pixels, axis)
+    gains = level / np.where(lit, flat, np.nan)
+
+    def move(images: Array, views: Array) -> Array:
+        images = images * gains
+        for axis, pixels in (1, shifts[:, 2] / beam.pitch_at_axis[0]), (2, shifts[:, 0] / beam.pitch_at_axis[1]):
+            if pixels.any():
+                images = stage.moved(images, pixels[views], axis)
+        return images
+
     # A point source sees a sample that has moved sideways from another direction.
     parallax = np.degrees(np.arctan(shifts[:, 0] / beam.near)) if beam.near else 0
-    return counts, np.full_like(flat, level), angles - parallax
+    return counts.changed(move), np.full_like(flat, level), angles - parallax
 
 
 def _scanner(
@@ -178,13 +186,23 @@ def _scanner(
 
 
 def _grid(angles: Array, levels: Array, shape: tuple[int, ...], off_center: Array, beam: Beam) -> Grid | None:
-    """As fine as the detector. Over a whole turn, the field of view reaches as far as its farther edge."""
+    """As fine as the detector, if that fits. Over a whole turn, the field of view reaches its farther edge."""
     height, width = beam.pitch_at_axis
     slices = shape[0] + round(np.ptp(levels) / height)
     side = shape[1] + 2 * round(abs(off_center[1])) * view_angles.arc_of(angles).covers(360)
     if slices * side**2 > _MOST_VOXELS:
         return None
-    cut, middle = int(slices == 1), off_center[0] * height + (levels.min() + levels.max()) / 2
+    across = 1
+    while _BYTES_PER_VOXEL * -(-slices // across) * (-(-side // across)) ** 2 > memory_limit() and across < side:
+        across += 1
+    if across > 1:
+        warn(
+            f"An image as fine as the detector does not fit in memory, so the default grid's voxels are {across} "
+            "pixels wide. For finer ones, read a part with rows=(first, stop), or set TWIN_MEMORY_GB."
+        )
+        height *= slices / -(-slices // across)
+        slices, side, width = -(-slices // across), -(-side // across), width * across
+    cut, middle = int(slices == 1), off_center[0] * beam.pitch_at_axis[0] + (levels.min() + levels.max()) / 2
     return Grid(shape=(slices, side, side)[cut:], spacing=(height, width, width)[cut:], center=(0, 0, middle))
 
 

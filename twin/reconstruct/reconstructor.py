@@ -16,6 +16,7 @@ from twin.base.limits import require_memory
 from twin.base.progress import progress_bar
 from twin.base.promises import public
 from twin.data.measurement import Measurement
+from twin.formats.lazy import values_at_a_time
 from twin.models.model import model_of
 from twin.models.problem import Iterates, Problem
 from twin.reconstruct.result import Reconstruction
@@ -144,16 +145,26 @@ def _warn_of_dead_time(scan: Measurement) -> None:
     scanner = scan.scanner
     for detector in (each for each in scanner.detectors if each.chain.saturates):
         name, working = detector.name, detector.chain.pixel_map.working
-        busiest = max(
-            np.nansum(scan.by_shot(name, each[name]), axis=2).max(where=working, initial=0)
-            for each in (scan.counts, scan.air)
-        )
+        busiest = max(np.nansum(each, axis=2).max(where=working, initial=0) for each in _counts_and_air(scan, name))
         # Pulses outside the bins take time too, so this is the least.
         if (loss := detector.chain.dead_share(busiest, scanner.duration)) > 0.02:
             warn(
                 f"Detector {name!r} loses {loss:.0%} or more of its busiest pixel's counts to dead time. The "
                 "reconstruction shows that bias, unless its method has correct_dead_time=True."
             )
+
+
+def _counts_and_air(scan: Measurement, name: str) -> Iterator[Array]:
+    """All of a detector's readings, as (some shots, pixels, channels)."""
+    rig, shots = scan.scanner, len(scan.scanner.shots.pattern)
+    size = max(values_at_a_time() * shots // scan.counts[name].size, 1)
+    for at in range(0, shots, size):
+        yield (counts := scan.some_shots(name, at, min(at + size, shots)))
+    air = scan.air[name].variable
+    sizes = {
+        dim: size for dim, size in scan.counts[name].sizes.items() if dim in air.dims or dim not in rig.exposures.axes
+    }
+    yield air.set_dims(sizes).values.reshape(-1, *counts.shape[1:])
 
 
 def _main(problem: Problem) -> str:

@@ -54,6 +54,7 @@ class _Readings(NamedTuple):
 
 def transmission_problem(scan: Measurement, grid: Grid, *, whole: bool = True) -> Problem:
     """With `whole`, the method needs a grid that holds the whole object. Without, it picks a slice's rays itself."""
+    scan.require_whole()
     rig = scan.scanner
     operator = direct_transform(rig, grid)
     used = operator.used if whole else direct_rays(rig)[0].rows_with_rays()
