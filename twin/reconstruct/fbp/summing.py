@@ -8,6 +8,7 @@ import numpy as np
 from twin.base import simd
 from twin.base.arrays import Array
 from twin.base.kernels import in_parallel, map_threads, thread_count
+from twin.base.limits import memory_limit
 from twin.models.problem import Problem
 from twin.photons.rays import direct_rays
 from twin.reconstruct.fbp import _backproject
@@ -15,6 +16,7 @@ from twin.reconstruct.fbp.circle import Circle
 from twin.reconstruct.fbp.orbit import Orbit
 
 _READINGS_AT_A_TIME = 2**20
+_BYTES = 400  # of the memory limit for each reading of a block, so that all threads' blocks take a small part of it
 _FEWEST_VIEWS = 8  # in a block, since each block passes over the whole image
 
 
@@ -47,7 +49,7 @@ def add_views(problem: Problem, path: Orbit, slabs: list[Slab]) -> Array:
     assert problem.rig is not None
     pixels = int(direct_rays(problem.rig)[0].row[1])
     size, in_order = (
-        max(_READINGS_AT_A_TIME // pixels, _FEWEST_VIEWS),
+        min(max(_READINGS_AT_A_TIME // pixels, _FEWEST_VIEWS), max(int(memory_limit() / _BYTES / pixels), 1)),
         np.array_equal(path.pixels.ravel(), np.arange(pixels)),
     )
 
