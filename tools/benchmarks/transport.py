@@ -5,6 +5,8 @@ import os
 import numpy as np
 from runner import Report, peak_gb, seconds
 
+import phantoms
+import scanners
 import twin
 from twin.base.kernels import thread_count
 
@@ -49,11 +51,18 @@ def run(report: Report) -> None:
     ours, theirs = seconds(lambda: plain(cube(), histories), 2), seconds(lambda: ompmc_cube(histories), 2, warm=False)
     report.figure("ompmc, million histories per second", histories / theirs / 1e6)
     report.figure("ours, million histories per second", histories / ours / 1e6)
-    report.figure(f"times ompmc's rate, both on {thread_count()} threads", theirs / ours, least=4)
+    report.figure(f"times ompmc's rate, both on {thread_count()} threads", theirs / ours, least=7)
     report.figure(
         "time with a steel bolt in the cube, over that without",
         seconds(lambda: plain(cube(True), histories), 2) / ours,
         most=1.5,
+    )
+
+    limited = scanners.limited_view_compton(3).with_changes({"motion.steps": 5, "motion.step_deg": 4})
+    engine = twin.MonteCarlo(histories=10**6, noise=False)
+    scored = seconds(lambda: limited.acquire(phantoms.three_targets(), engine, seed=0), 1)
+    report.figure(
+        "a history with next events on the limited-view scanner, in plain ones", scored / 10**6 / (ours / histories)
     )
 
     collimator = twin.AntiScatterGrid(height=20, gap=1, between="both")
