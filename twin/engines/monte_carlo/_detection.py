@@ -24,6 +24,7 @@ from twin.scene._solids import Triple
 
 CENTER, ACROSS, UPWARD, FACE = range(4)
 _LEAF = 2
+_MANY_CHANNELS, _FAINT = 32, 0.25  # with more, a score costs more than its path does
 _TRACES = 26  # paths to a detector that a collision is worth
 # Columns of `PixelTable.layout`: a detector's first pixel, its channels and its further columns, and where it starts in
 # the response table, the channel tallies and the further tallies.
@@ -39,6 +40,7 @@ class PixelTable(NamedTuple):
     order: Array  # pixels in the order of the tree's leaves
     layout: Array  # (detectors + 1, 6)
     stride: Array  # a collision is scored at one pixel in so many
+    faint: Array  # the share of a path's Compton score below which its other scores play roulette
     # (fields, pixels and a vector's room): the geometry, then any collimators' axes. A detector's pixels are sorted by
     # their remainder under its stride, so that those of one collision follow each other.
     tried: Array
@@ -98,6 +100,7 @@ def pixels(rig: Rig, highest: float, samples: int | None, chosen: Sequence[Array
         *_tree(geometry),
         np.column_stack([first, [*channels, 0], [*further, 0], in_response, in_channels, in_further]),
         strides,
+        np.where(channels > _MANY_CHANNELS, _FAINT, 0.0),
         _by_remainder(np.hstack([geometry.reshape(-1, 12), *[axes.reshape(-1, 12)] * collimated]), counts, strides),
         axes,
         np.array([detector.chain.acceptance_tables[1] for detector in detectors], float),
@@ -202,7 +205,7 @@ def let_through(table: PixelTable, pixel: int, heading: Triple, energy: float) -
     return accepted(table.axes, pixel, table.plates[detector], -heading[0], -heading[1], -heading[2], wall)
 
 
-@helper
+@inline
 def score(
     table: PixelTable, scores: Scores, pixel: int, kind: int, heading: Triple, energy: float, weight: float
 ) -> None:

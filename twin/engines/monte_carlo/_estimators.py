@@ -259,6 +259,13 @@ def _empty_queue(world: World, solids: Solids, stop: int, queue: Queue, scores: 
             _close_histories(world, solids, slot, queue, scores, scratch)
         for process in range(_PROCESSES if at < count else 0):
             arriving, after = reals[_SCORE + process * ROOM + at], reals[_AFTER + process * ROOM + at]
+            if (
+                process
+                and 0.0 < arriving < pixels.faint[pixels.detector[index(wholes[_PIXEL + at])]] * reals[_SCORE + at]
+            ):
+                branch_stream((queue.paths.streams, at), queue.paths.streams[at])
+                least = pixels.faint[pixels.detector[index(wholes[_PIXEL + at])]] * reals[_SCORE + at]
+                arriving = least if uniform((queue.paths.streams, at)) * least < arriving else 0.0
             if arriving > 0.0:
                 pixel, towards, kind = (
                     index(wholes[_PIXEL + at]),

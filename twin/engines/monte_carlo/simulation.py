@@ -28,7 +28,8 @@ from twin.scene.phantom import Phantom
 
 _SINGLE_PRECISION_FROM = 2**24  # numbers in the tallies
 _INSTANTS = 64  # of an exposure in which the phantom moves on; a power of two
-_LATER_SHARE = 0.35  # in a `sample`, whose noise comes from the first collisions
+# Where scoring is most of the cost, it goes to the first collisions, whose peaks and rings make most of the noise.
+_MANY_PIXELS, _LATER_SHARE = 16, 0.4
 _PIECES = 32  # in a batch
 _LARGE_RUN = 10**9  # histories, from which a run starts local workers unasked
 _Workplace = tuple[Bank, Queue, Scores, Scratch]
@@ -89,6 +90,8 @@ class Simulation:
         self.matter, self._kinds, count = rig.matter(phantom), len(kinds_of(rig)), len(rig.exposures.beam)
         self._entries = len(LEDGER) + len(phantom.shapes) + bool(self.matter.fixed)
         self._instants = _instants(_INSTANTS if rig.moves_on else 1)
+        table = _detection.pixels(rig, highest, pixel_samples, pixels)
+        scored = int((-(-np.diff(table.layout[:, FIRST_PIXEL]) // table.stride)).sum())
         rules = Rules(
             seed,
             count * len(self._instants),
@@ -97,7 +100,7 @@ class Simulation:
             -1 if max_scatters is None else max_scatters,
             doppler,
             reduce_variance,
-            1.0 if pixels is None else _LATER_SHARE,
+            _LATER_SHARE if scored >= _MANY_PIXELS else 1.0,
             *rig.enclosing_ball(phantom.bounds),
         )
         tables = self.matter.tables(highest)
@@ -110,7 +113,7 @@ class Simulation:
             _emission.emitters(rig),
             blocks := _blocks.blocks(self.matter),
             _layers.layers(self.matter.solids, blocks),
-            _detection.pixels(rig, highest, pixel_samples, pixels),
+            table,
         )
         self._readings, self._further = self.world.pixels.layout[-1, [IN_CHANNELS, IN_FURTHER]]
         numbers = (count if pixels is None else 1) * (11 * self._readings + self._further)
@@ -121,11 +124,10 @@ class Simulation:
         self._workplaces: dict[int, _Workplace] = {}
         self._photons = np.array([source.emitted_photons for source in rig.sources])[rig.exposures.source]
         # A piece of work takes well under a second, so Ctrl-C is prompt. Its size must not depend on the threads.
-        tried = int((-(-np.diff(self.world.pixels.layout[:, FIRST_PIXEL]) // self.world.pixels.stride)).sum())
         solids = self.matter.solids
         shapes = min(len(solids.kind), 30) + 10 * bool(len(solids.trees.corners))
         cost = (2 + shapes + (solids.voxel_counts.sum() - 3 * max(len(solids.kind) - 30, 0)) / 30) * (
-            2 + tried if reduce_variance else 1
+            2 + scored if reduce_variance else 1
         )
         self._piece = int(np.clip(2**22 / cost, 64, 2**16))
 
