@@ -43,7 +43,8 @@ def run(report: Report) -> None:
         engine = twin.MonteCarlo(histories=histories, variance_reduction=False, dose_grid=GRID, noise=False)
         return pencil(PANEL).acquire(phantom, engine, seed=0)
 
-    plain(cube(), 10**6)
+    for _ in range(2):  # the second run settles the allocator
+        plain(cube(), 10**6)
     before = peak_gb()
     plain(cube(), 2 * 10**7)
     report.figure("growth of peak memory from 10⁶ to 2·10⁷ histories, GB", peak_gb() - before, most=0.02)

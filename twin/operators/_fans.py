@@ -22,7 +22,7 @@ from twin.scene._solids import point_under, vector_under
 
 _BAND = 256  # fans that go through several views before the next ones, while their voxels are in the cache
 _AT_A_TIME = 2  # rays that a voxel fetches
-_SLACK = 0.01  # voxels, for rounding
+_SLACK, _ROUNDING = 0.01, 1e-5  # voxels, for the rounding of float32 and of `_fixed`
 
 
 class _Line(NamedTuple):
@@ -36,6 +36,7 @@ class _Walks(NamedTuple):
     """As in `_volume`: u is across the fan, and v along z. The lines after theirs are numbers, which bound them."""
 
     together: bool
+    upright: bool  # whether all lanes have the same u
     major: int
     start: int
     stop: int
@@ -113,6 +114,7 @@ def _walks(fans: Fans, fan: int, poses: Array, view: int, box: Box, like: Array,
     together &= end < 0 or (spread < lanes - 2 - 2 * _SLACK and min(near[5], far[5]) > 0 and uneven < 1)
     return _Walks(
         together,
+        simd.most(u.place) - simd.least(u.place) + 1e3 * (simd.most(u.slope) - simd.least(u.slope)) < 1e-11,
         major,
         int(min(start, end + 1)),
         int(end + 1),
@@ -121,9 +123,9 @@ def _walks(fans: Fans, fan: int, poses: Array, view: int, box: Box, like: Array,
         simd.converted(simd.where(live, length, 0.0), like),
         _narrowed(u, like),
         _narrowed(v, like),
-        _through(near[0], far[0], start, end),
-        _through(near[1], far[1], start, end),
-        _through(near[2] - _SLACK, far[2] - _SLACK, start, end),
+        _fixed(_through(near[0] - _ROUNDING, far[0] - _ROUNDING, start, end)),
+        _fixed(_through(near[1] + _ROUNDING, far[1] + _ROUNDING, start, end)),
+        _fixed(_through(near[2] - _SLACK, far[2] - _SLACK, start, end)),
         _through(near[4], far[4], start, end),
         _through(near[5], far[5], start, end),
         uneven + _SLACK,
@@ -151,25 +153,27 @@ def _hat(offset: Lanes) -> Lanes:
 
 
 @inline
+def _fixed(line: _Line) -> _Line:
+    """In whole numbers of 2⁻³², whose sums are quicker to turn into addresses."""
+    return _Line(int(line.place * 2.0**32), int(line.slope * 2.0**32))
+
+
+@inline
 def _window(walks: _Walks, step: int, box: Box) -> tuple[int, int, int]:
     """The first and the last column that has a ray on its right, and the lowest voxel."""
     columns, layers = box.counts[1 - walks.major] + PAD - 1, box.counts[2] + PAD
     return (
-        min(max(int(_at(walks.least_u, step)), 0), columns),
-        min(int(_at(walks.most_u, step)), columns),
-        min(max(int(_at(walks.least_v, step)), 0), layers),
+        min(max(_at(walks.least_u, step) >> 32, 0), columns),
+        min(_at(walks.most_u, step) >> 32, columns),
+        min(max(_at(walks.least_v, step) >> 32, 0), layers),
     )
 
 
 @inline
 def _pair(volume: Array, at: int, across: int, u: Lanes, below: Lanes, upper: Lanes, width: Any) -> Lanes:
     """What two columns give the rays that pass at `u` from the first."""
-    left, right, one, other = (
-        simd.load(volume, at, width),
-        simd.load(volume, at + across, width),
-        _hat(u),
-        _hat(u - 1.0),
-    )
+    left, right = simd.load(volume, at, width), simd.load(volume, at + across, width)
+    one, other = _hat(u), _hat(u - 1.0)
     low = one * simd.permute(left, below) + other * simd.permute(right, below)
     high = one * simd.permute(left, below + 1) + other * simd.permute(right, below + 1)
     return low + upper * (high - low)
@@ -181,17 +185,19 @@ def _sums(walks: _Walks, box: Box, volume: Array, width: Any) -> Lanes:
     here = simd.splat(walks.start, total)
     for step in range(walks.start, walks.stop):
         column, last, lowest = _window(walks, step, box)
-        u, v, live = (
-            _at(walks.u, here) - column,
-            _at(walks.v, here) - lowest,
-            (here >= walks.first) & (here <= walks.last),
-        )
-        below, at = simd.converted(v, np.int32), (step + PAD) * along + column * across + lowest
-        upper, here = v - simd.converted(below, v), here + 1.0
-        found = _pair(volume, at, across, u, below, upper, width)
-        while column < last:
-            column, at, u = column + 2, at + 2 * across, u - 2.0
-            found += _pair(volume, at, across, u, below, upper, width)
+        u, v, live = _at(walks.u, here) - column, _at(walks.v, here), (here >= walks.first) & (here <= walks.last)
+        whole, at, here = simd.floor(v), (step + PAD) * along + column * across + lowest, here + 1.0
+        below, upper = simd.converted(whole, np.int32) - lowest, v - whole
+        if walks.upright and column == last:  # the columns can be blended first
+            left = simd.load(volume, at, width)
+            both = left + u * (simd.load(volume, at + across, width) - left)
+            low = simd.permute(both, below)
+            found = low + upper * (simd.permute(both, below + 1) - low)
+        else:
+            found = _pair(volume, at, across, u, below, upper, width)
+            while column < last:
+                column, at, u = column + 2, at + 2 * across, u - 2.0
+                found += _pair(volume, at, across, u, below, upper, width)
         total = simd.where(live, total + found, total)
     return total * walks.length
 
