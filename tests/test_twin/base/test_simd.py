@@ -2,7 +2,7 @@ import numba
 import numpy as np
 import pytest
 
-from twin.base import simd
+from twin.base import kernels, simd
 
 pytestmark = pytest.mark.lowest
 
@@ -37,3 +37,17 @@ def test_exponential_of_lanes_survives_fast_math(kind, tolerance):
 
     values = np.linspace(-59, 59, 4000, dtype=kind)
     np.testing.assert_allclose(exponentials(values), np.exp(values.astype(float)), rtol=tolerance)
+
+
+@pytest.mark.parametrize("lanes", [4, 8, 16])
+def test_lanes_are_gathered_and_packed(lanes):
+    @kernels.lean
+    def large_ones(table, places, out, width):
+        found = simd.gather(table, simd.load(places, 0, width))
+        simd.store(out, 0, simd.packed(simd.logarithm(found), found > 0.5))
+
+    random = np.random.default_rng(lanes)
+    table, places, out = random.random(50), random.integers(0, 50, lanes), np.zeros(lanes)
+    large_ones(table, places, out, (0,) * lanes)
+    expected = np.log(table[places][table[places] > 0.5])
+    np.testing.assert_allclose(out[: len(expected)], expected, atol=2e-9)

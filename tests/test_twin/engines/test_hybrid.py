@@ -59,6 +59,7 @@ def test_it_resolves_powder_rings_or_says_that_it_cannot():
         scanner.acquire(salt, twin.Hybrid(histories=1000, precision=0.005), seed=0)
 
 
+@pytest.mark.lowest
 def test_a_prediction_takes_its_scatter_as_a_background():
     scanner = ct(views=2, rows=6, columns=12).with_changes(BEAM)
     engines = twin.Hybrid(precision=0.05), twin.MonteCarlo(histories=50_000), EXACT

@@ -33,6 +33,7 @@ def test_fans_give_the_matrix_that_single_rays_do(seed, beam, dtype):
         np.testing.assert_allclose(found, expected, atol=200 * np.finfo(dtype).eps * expected.max())
 
 
+@pytest.mark.lowest
 def test_a_plain_panel_goes_in_fans_and_so_do_its_subsets():
     operator = ct(views=6, rows=20, columns=20).system_matrix(twin.Grid(shape=(12, 14, 15), spacing=12))
     assert operator._fans(8).count.all() == simd.permutes_quickly()

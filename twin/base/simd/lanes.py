@@ -4,8 +4,9 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
+from numba.core import cgutils
 from numba.core.registry import cpu_target
 
 from twin.base.simd.vector import INT32, VectorType, call_llvm, common, compared, constant, intrinsic, llvm_name, spread
@@ -65,7 +66,10 @@ def gather(_: Any, array: Any, indices: Any) -> Any:
         places.indices, places.operands = [values[1]], (data, values[1])  # llvmlite knows no vector of pointers
         places.type = ir.VectorType(data.type, vector.width)
         every = constant(ir.VectorType(ir.IntType(1), vector.width), 1)
-        name = f"masked.gather.{llvm_name(kind)}.v{vector.width}p0"
+        pointer = (
+            "p0" if str(data.type) == "ptr" or binding.llvm_version_info >= (17,) else f"p0{llvm_name(kind.element)}"
+        )
+        name = f"masked.gather.{llvm_name(kind)}.v{vector.width}{pointer}"
         return call_llvm(builder, name, kind, places, INT32(1), every, ir.Constant(kind, None))
 
     return vector(array, indices), build
@@ -124,10 +128,15 @@ def packed(_: Any, vector: Any, mask: Any) -> Any:
     """The lanes in which the mask holds, moved to the front. The rest hold anything."""
 
     def build(_context: Any, builder: Any, _: Any, values: Any) -> Any:
-        kind = values[0].type
-        return call_llvm(
-            builder, f"experimental.vector.compress.{llvm_name(kind)}", kind, *values, ir.Constant(kind, ir.Undefined)
-        )
+        (source, chosen), kind = values, values[0].type
+        if vector.width * vector.dtype.bitwidth // 8 == _register_bytes() == 64 and vector.dtype.bitwidth >= 32:
+            return call_llvm(builder, f"x86.avx512.mask.compress.{llvm_name(kind)}", kind, source, source, chosen)
+        room, count = cgutils.alloca_once(builder, kind), INT32(0)
+        items = builder.bitcast(room, kind.element.as_pointer())
+        for at in map(INT32, range(vector.width)):
+            builder.store(builder.extract_element(source, at), builder.gep(items, [count]))
+            count = builder.add(count, builder.zext(builder.extract_element(chosen, at), INT32))
+        return builder.load(room)
 
     return vector(vector, mask), build
 

@@ -15,7 +15,7 @@ from twin.base.kernels import index, inline
 from twin.base.simd import Lanes
 from twin.scene._solids import Triple
 
-LANES = 8  # LLVM 22 makes faulty code of sixteen doubles for AVX-512
+LANES = 8
 WIDTH = (0,) * LANES
 Stream = tuple[Array, int]  # the states of some streams, and which of them is meant
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
