@@ -64,7 +64,7 @@ def _rates(scanner: twin.Scanner) -> tuple[np.ndarray, float]:
         part = source.with_changes(
             {"direction": way * np.array(source.position), "collimator": cone, "photons": source.photons * share}
         )
-        engine = twin.MonteCarlo(histories=10**6, noise=False)
+        engine = twin.MonteCarlo(histories=(1 if way < 0 else 6) * 10**6, noise=False)
         scan = scanner.with_changes({"sources": [part]}).acquire(twin.Phantom([_ROD]), engine, seed=0)
         counts += scan.counts["crystal"].values.ravel()
         variance += float(np.sqrt((scan.transport.errors["crystal"] ** 2).sum("kind")).sum()) ** 2
@@ -87,6 +87,11 @@ def run(report: Report) -> None:
     report.figure("largest standard error of the twin's rates, %", 100 * max(own_errors / rates))
     report.figure("0°: the twin's rate over the measured", rates[0] / measured[0])
     report.figure("  with a bore of 9 mm", _rates(apparatus(*places[0], bore=9))[0].sum() / measured[0])
+    for bore in 9, 11:
+        back, straight = (_rates(apparatus(*places[at], bore=bore))[0].sum() for at in (13, 0))
+        report.figure(
+            f"130°, with a bore of {bore} mm: off by, %", 100 * (back / straight * measured[0] / measured[13] - 1)
+        )
     for nearer in (2, 5):
         moved = _rates(apparatus(*places[1][:2], places[1][2] - nearer))[0].sum() * measured[0] / rates[0]
         report.figure(f"10°, with the block {nearer} mm nearer: off by, %", 100 * (moved / measured[1] - 1))

@@ -23,7 +23,9 @@ def primary_deviations(scanner: twin.Scanner, phantom: twin.Phantom, histories: 
     expected = scanner.acquire(phantom, twin.Analytic(noise=False, samples=samples)).counts["panel"].values
     transport = scanner.acquire(phantom, plain(histories, max_scatters=0), seed=0).transport
     found, error = (each["panel"].sel(kind="primary").values for each in (transport.parts, transport.errors))
-    enough = (expected * found > 100 * error**2) & (error > 0)
+    # A pixel that no history reached holds only a trace of its neighbours' light, whose error says nothing of its own.
+    reached = transport.estimates.of(scanner, "panel")[0][:, 0].reshape(found.shape) > 0
+    enough = (expected * found > 100 * error**2) & reached
     return (found - expected)[enough] / error[enough]
 
 
