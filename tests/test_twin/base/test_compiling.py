@@ -20,6 +20,6 @@ def test_a_kernel_says_that_it_compiles_and_its_helpers_do_not(monkeypatch, caps
     for _ in range(2):
         compiled(values, (0,) * 4)
     assert values.tolist() == [0, 1, 72, 108]
-    assert [line.split()[1] for line in capsys.readouterr().err.splitlines()] == ["test_compiling.twice"]
+    assert [line.split()[1] for line in capsys.readouterr().err.splitlines()] == ["base.test_compiling.twice"]
     assert len(scaled.signatures) == 1
     assert gc.isenabled()
