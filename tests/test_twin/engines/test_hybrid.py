@@ -82,3 +82,18 @@ def test_a_lattice_gives_back_a_cubed_plane(shape, wanted):
     others = lattice.others(5, np.random.default_rng(0))
     assert not np.isin(others, lattice.nodes).any()
     np.testing.assert_allclose(lattice.between(values[lattice.nodes], others), values[others], rtol=1e-9)
+
+
+@pytest.mark.parametrize("case", ["on a long belt", "near the panel"])
+def test_a_small_object_does_not_slip_between_the_nodes(case):
+    if case == "on a long belt":
+        scanner = ct(rows=1, columns=6, motion=twin.Belt(steps=53, step=15))
+        scanner = scanner.with_changes({"sources.collimator": twin.FanBeam(opening_deg=20, thickness_deg=1)})
+        ball = twin.Phantom([twin.Sphere(material="water", radius=25, center=(0, 0, 5))])
+    else:
+        scanner = ct(views=1, rows=1, columns=61).with_changes({"sources.collimator.opening_deg": 8})
+        ball = twin.Phantom([twin.Sphere(material="water", radius=12, center=(22, 380, 0))])
+    found, scan = scatter_of(scanner, ball, precision=0.04, histories=600_000)
+    expected = scanner.acquire(ball, twin.MonteCarlo(histories=600_000, noise=False), seed=1).transport.parts["panel"]
+    assert gap(found, expected[1:].sum("kind").values) < 0.1
+    assert 0 < scan.scatter_error["panel"] < 0.08

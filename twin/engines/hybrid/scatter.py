@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from twin.base.arrays import Array
+from twin.engines.hybrid import forecast
 from twin.engines.hybrid.lattice import Axis, Lattice
 from twin.engines.monte_carlo.simulation import Simulation
 from twin.hardware.detectors.detector import Detector
 from twin.hardware.rig import Rig
-from twin.photons.single_scatter import beam_rays
 from twin.scene.phantom import Phantom
 
 _FIRST_PIXELS, _FIRST_STEPS = 9, 8  # nodes along an axis
@@ -24,7 +24,8 @@ _REPLICAS, _FEWEST = 6, 256  # histories of one exposure in a replica
 _PILOT = 50_000  # histories
 _BY_CHANCE = 1.3  # times its variance: what noise alone often makes of a squared miss
 _FOR_NOISE = 0.7  # of the squared precision, or whatever more interpolation leaves of it
-_IN_SHADOW = 0.02  # what a guide leaves to scatter that comes round a fixture
+_FORECAST, _SHADOWS = 0.03, 0.1  # the rms share by which a lattice may miss these
+_FORECAST_PIXELS, _SHADOWED_PIXELS = 5000, 600  # the most nodes for that
 
 
 class Errors(NamedTuple):
@@ -46,8 +47,7 @@ class CoarseScatter:
         self, rig: Rig, phantom: Phantom, seed: int, precision: float, most: int, report: Callable[[float], None]
     ) -> None:
         self.rig, self._phantom, self._seed, self._report, self._spent = rig, phantom, seed, report, 0
-        self._exposures, self._pixels = _of_exposures(rig), [_of_pixels(each) for each in rig.detectors]
-        self._guides = [_shadows(rig, each, phantom) for each in rig.detectors]
+        self._plan(max(precision, _FORECAST), most)
         while True:
             self._begin()
             self._follow(max(min(_PILOT, most // 4) // self._batch, _FEWEST))
@@ -64,6 +64,22 @@ class CoarseScatter:
     def tallies(self, detector: int, exposures: Array) -> Array:
         """As (exposures, pixels, columns)."""
         return self._at_pixels(detector, self._at_exposures(self._nodes(detector).mean(axis=0), exposures))
+
+    def _plan(self, allowed: float, most: int) -> None:
+        """The first lattices, and what they are known to miss."""
+        rig, colliding = self.rig, forecast.by_exposure(self.rig, self._phantom)
+        affordable = most // (2 * _REPLICAS * _FEWEST)
+        self._exposures, missed = forecast.fitted(_of_exposures(rig), colliding, allowed, affordable)
+        points = forecast.scattering_points(rig, self._phantom, np.flatnonzero(colliding.any(axis=1)))
+        self._guides = [forecast.shadows(rig, each, points) for each in rig.detectors]
+        self._pixels, self._missed = list[Lattice](), list[tuple[float, float]]()
+        for detector, guide in zip(rig.detectors, self._guides, strict=True):
+            seen = forecast.by_pixel(detector, points)
+            lattice, miss = forecast.fitted(_of_pixels(detector), seen, allowed, _FORECAST_PIXELS)
+            if guide is not None:  # what casts a shadow may scatter into it
+                lattice = forecast.fitted(lattice, guide, _SHADOWS, _SHADOWED_PIXELS)[0]
+            self._pixels.append(lattice)
+            self._missed.append((miss, missed))
 
     def _begin(self) -> None:
         random = np.random.default_rng([self._seed, self._spent])
@@ -138,7 +154,7 @@ class CoarseScatter:
         lattice, guide = self._pixels[detector], self._guides[detector]
         found = lattice.between(nodes, pixels)
         if guide is not None:
-            smooth = lattice.between(guide[lattice.nodes], pixels).clip(_IN_SHADOW)
+            smooth = lattice.between(guide[lattice.nodes], pixels).clip(forecast.IN_SHADOW)
             found = found * (guide if pixels is None else guide[pixels]) / smooth
         return found
 
@@ -146,7 +162,7 @@ class CoarseScatter:
         sums = self._means[detector][..., : self.rig.detectors[detector].chain.channel_count].sum(axis=3, keepdims=True)
         (_, exposures, pixels, _), lattice = self._nodes(detector).shape, self._pixels[detector]
         if not (size := np.mean(sums.mean(axis=0) ** 2)):
-            return Errors(0.0, 0.0, 0.0)
+            return Errors(0.0, *self._missed[detector])
         # Interpolating a noisy replica would be biased, so each is the mean of the others, as in a jackknife.
         others = (sums.sum(axis=0) - sums) / (_REPLICAS - 1)
         nodes = others[:, :exposures, :pixels]
@@ -161,7 +177,8 @@ class CoarseScatter:
             for each, share in zip(misses, shares, strict=True)
         ]
         noise = (1 - shares[0]) * _variance(nodes) + (shares[0] * _variance(between) if between.size else 0)
-        return Errors(*np.sqrt(np.maximum([noise, *squares], 0) / size).tolist())
+        found = np.sqrt(np.maximum([noise, *squares], 0) / size)
+        return Errors(*np.maximum(found, [0, *self._missed[detector]]).tolist())
 
 
 def _variance(jackknifed: Array) -> float:
@@ -191,24 +208,3 @@ def _of_pixels(detector: Detector) -> Lattice:
     """Free pixels lie in no order, so each is a node."""
     shape = detector.layout.pixel_shape
     return Lattice(tuple(Axis(count, _FIRST_PIXELS if len(shape) == 2 else count) for count in shape))
-
-
-def _shadows(rig: Rig, detector: Detector, phantom: Phantom) -> Array | None:
-    """For each pixel, about what share of the phantom's scatter passes the fixtures and the other detectors."""
-    if not rig.obstacles.fixed or not phantom.shapes:
-        return None
-    exposures, (low, high), centers = rig.exposures, phantom.bounds, detector.layout.pixels.centers
-    some, points = np.unique(np.linspace(0, len(exposures.beam) - 1, 8).astype(int)), []
-    for exposure in some:
-        source, pose = rig.sources[exposures.source[exposure]], exposures.poses[exposure]
-        starts, headings, _, _ = beam_rays(source, exposures.beam_frame[exposures.beam[exposure]], 1024)
-        nearest = ((((low + high) / 2 - pose[:, 3]) @ pose[:, :3] - starts) * headings).sum(axis=1)
-        offsets = np.random.default_rng(exposure).uniform(-0.5, 0.5, len(starts)) * np.linalg.norm(high - low)
-        places = starts + headings * (nearest + offsets)[:, None]
-        energy = np.array([source.spectrum.mean_energy])
-        lit = rig.through_fixtures(starts, places, energy)[:, 0] > 0.1
-        points.append(places[lit & (phantom.locate(rig.to_phantom(exposure, places))[0] >= 0)])
-    if not len(every := np.concatenate(points)):
-        return None
-    every = every[:: 1 + len(every) // int(np.clip(4e6 / len(centers), 8, 256))]
-    return np.asarray(sum(rig.through_fixtures(point, centers, energy) for point in every)) / len(every) + _IN_SHADOW
