@@ -68,3 +68,4 @@ def test_few_rays_well_placed_give_what_many_do(seed):
     assert np.abs(found - expected).max() < 0.006
     assert np.abs(found - expected).mean() < 3e-4
     np.testing.assert_allclose(found[expected > 1 - 1e-13], 1, atol=1e-12)
+    assert (found[expected == 1] == 1).all()

@@ -6,8 +6,9 @@ lattice is first made fine enough to follow a forecast.
 
 import numpy as np
 
-from twin.base.arrays import Array, ratio
+from twin.base.arrays import Array
 from twin.engines.hybrid.lattice import Lattice
+from twin.hardware.detectors._solid_angle import bounded_table
 from twin.hardware.detectors.detector import Detector
 from twin.hardware.rig import Rig
 from twin.photons.single_scatter import beam_rays
@@ -37,17 +38,17 @@ def by_exposure(rig: Rig, phantom: Phantom) -> Array:
     """The share of the beam that collides in the phantom, as (exposures, halves of the beam)."""
     exposures = rig.exposures
     found, count = np.zeros((len(exposures.beam), 4)), 2 ** int(np.clip(np.log2(_RAYS / len(exposures.beam)), 4, 12))
+    reach = 2 * rig.enclosing_ball(phantom.bounds)[1]
     for beam in range(len(exposures.beam_source) if phantom.shapes else 0):
         source, own = rig.sources[exposures.beam_source[beam]], np.flatnonzero(exposures.beam == beam)
         starts, headings, _, _ = beam_rays(source, exposures.beam_frame[beam], count)
-        ends = starts + headings * 2 * rig.enclosing_ball(phantom.bounds)[1]
+        ends = starts + headings * reach
         rates = np.array([each.attenuation(source.spectrum.mean_energy) for each in phantom.materials])
         aside = ends @ exposures.beam_frame[beam, :2].T
         halves = np.hstack([upper := aside > np.median(aside, axis=0), ~upper]) / len(starts)
         for some in np.array_split(own, 1 + len(own) * count // 2**16):
-            if len(some):
-                placed = (rig.to_phantom(some[:, None], each) for each in (starts, ends))
-                found[some] = -np.expm1(-packing.lengths_between(phantom.solids, len(rates), *placed) @ rates) @ halves
+            placed = (rig.to_phantom(some[:, None], each) for each in (starts, ends))
+            found[some] = -np.expm1(-packing.lengths_between(phantom.solids, len(rates), *placed) @ rates) @ halves
     return found
 
 
@@ -80,7 +81,7 @@ def by_pixel(detector: Detector, points: list[Array]) -> Array:
         squares = (faces.centers**2).sum(axis=1)[:, None] - 2 * faces.centers @ some.T + (some**2).sum(axis=1)
         facing = normals @ some.T - (normals * faces.centers).sum(axis=1)[:, None]
         found[:, at] = (
-            ratio(facing.clip(0), squares.clip(0) * np.sqrt(squares.clip(0))).clip(max=2 * np.pi).mean(axis=1)
+            bounded_table(facing.ravel(), np.sqrt(squares.clip(1e-12)).ravel()).reshape(facing.shape).mean(axis=1)
         )
     return found
 
