@@ -4,6 +4,7 @@ from phantoms.bags import luggage
 from phantoms.bottles import two_bottles
 from phantoms.cabin.bag import cabin_bag
 from phantoms.classic import shepp_logan, water_cylinder
+from phantoms.lumps import lumpy_parcel
 from phantoms.parcels import bragg_analytic, parcel
 from phantoms.resolution import derenzo
 from phantoms.rods import coaxial, packed_box, reference_rod, three_targets
@@ -16,6 +17,7 @@ __all__ = [
     "coaxial",
     "derenzo",
     "luggage",
+    "lumpy_parcel",
     "packed_box",
     "parcel",
     "powder_carton",

@@ -1,21 +1,24 @@
-"""The objects that Segments found, and their names."""
+"""The objects that a method found, and their names."""
 
 import json
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import twin
-from twin.kit import Array, PeakView, public
+import numpy as np
 
-_BLUR = 1.5  # cells of q: enough that a peak which falls in the next cell still matches
-_PLAIN = 10.0  # deviations of the noise
+import twin
+from scanners.bragg.profiles import Evidence
+from twin.kit import Array, public
+
+# In deviations of the noise: a peak that cannot be missed; what a name needs; and its lead over the next
+_PLAIN, _SURE, _AHEAD = 10.0, 5.0, 3.0
 
 
 @public("center material number packing q_range score size")
 class Found(NamedTuple):
     """One object. `number` is its value in the map `object`; lengths are in mm.
 
-    material, score: its best match in the library, or "unknown"; the share of its profile which that explains.
+    material, score: its best match in the library, or "unknown"; the share of its peaks' signal which that explains.
     packing: its profile's strength over the library's, which for a powder is its share of the crystal's density.
     q_range: where its profile could be measured. Elsewhere the map holds zero.
     """
@@ -30,9 +33,9 @@ class Found(NamedTuple):
 
 
 def found_objects(result: twin.Reconstruction) -> list[Found]:
-    """What a reconstruction by Segments holds, largest first."""
+    """What a reconstruction by Outlines or Segments holds, largest first."""
     if "object" not in result.maps:
-        raise twin.DataError("Only a reconstruction by Segments lists objects. Reconstruct with it.")
+        raise twin.DataError("Only a reconstruction by Outlines or Segments lists objects. Reconstruct with one.")
     rows = json.loads(result.maps["object"].attrs["objects"])
     return [Found(**{key: _frozen(item) for key, item in row.items()}) for row in rows]
 
@@ -47,14 +50,27 @@ def listed(objects: Sequence[Found]) -> str:
 
 
 def match(
-    q: Array, profile: Array, precision: Array, library: Sequence[twin.Material], least_score: float, cells: int
-) -> Any:
-    """Name a profile that is resolved to about so many `cells` of q. `precision` is 0 where it was not measured."""
-    view = PeakView(q, precision > 0, max(_BLUR, cells / 2))
-    best = view.named(profile, library, least_score)
-    if best.name == "unknown":
-        return best
+    q: Array, evidence: Evidence, library: Sequence[twin.Material], least_score: float
+) -> tuple[str, float, float]:
+    """The name, score and packing of the material that explains most of the readings.
+
+    The readings also hold peaks that are too faint for the fitted profile, so they name more surely than it does.
+    """
+    normal, right, fitted = evidence
+    edges = np.maximum(np.append(q, 2 * q[-1] - q[-2]) - (q[1] - q[0]) / 2, 0)
+    profiles = np.array([material.mean_coherent_profile(edges) for material in library])
+    expected = profiles @ normal
+    packings = np.maximum(profiles @ right, 0) / np.maximum((expected * profiles).sum(axis=1), 1e-300)
+    gains = packings * (profiles @ right)
+    best = int(gains.argmax())
+    score = float(gains[best] / max(gains[best], 2 * fitted @ right - fitted @ normal @ fitted, 1e-300))
+    rival = max((gain for gain, each in zip(gains, library, strict=True) if each.name != library[best].name), default=0)
     # One shared line can carry the score, as graphite's and quartz's strongest do. A plainly missing one overrules it.
-    expected = view.expected(best)
-    due = (expected * precision > _PLAIN) & (expected > 0.1 * (expected * (precision > 0)).max())
-    return best._replace(name="unknown") if (view.blurred(profile) < view.blurred(expected) / 4)[due].any() else best
+    due = packings[best] * expected[best]
+    plain = (due > _PLAIN * np.sqrt(np.abs(np.diag(normal)))) & (
+        profiles[best] > 0.1 * profiles[best, due > 0].max(initial=0)
+    )
+    sure = gains[best] > _SURE**2 and gains[best] - rival > _AHEAD**2 and not (right < due / 4)[plain].any()
+    return (
+        (library[best].name, score, float(packings[best])) if sure and score >= least_score else ("unknown", score, 0.0)
+    )

@@ -81,7 +81,7 @@ def bragg_scatter(
         motion=twin.Belt(steps=belt_steps, step=belt_step) if belt_steps > 1 else (),
         exposure_time=photons / _PHOTONS / len(_ENERGIES),  # ours: the paper's exposure takes a second
         model=BraggModel(bare=bare),
-        method="2dbsr" if bare else "segments",
+        method="2dbsr" if bare else "outlines",
     )
 
 

@@ -18,6 +18,7 @@ _FIRST_DOUBT = 0.5  # the relative error of the modelled background, until the d
 _STRONG_PEAK = 30.0  # times the scatter of independent atoms
 _CHANCE = 1.5  # times the noise: so much disagreement among a few dozen sources may be chance
 _PEDESTAL_STEP = 24  # cells of q
+_GLOWING = 3.0  # times the usual ratio of a channel's counts to those of independent atoms
 
 
 class Readings(NamedTuple):
@@ -38,6 +39,17 @@ class Unknown(NamedTuple):
     compton: Array  # its Compton scatter, which the transmission has given
 
 
+class Evidence(NamedTuple):
+    """What the readings say of one object's peaks, with any pedestal allowed and the other objects as fitted.
+
+    A profile p lowers the sum of squares by 2 p·right − p·normal·p.
+    """
+
+    normal: Array
+    right: Array
+    fitted: Array
+
+
 class ProfileFit:
     """Weighted least squares for profiles that are a smooth pedestal and sparse peaks, none negative.
 
@@ -48,13 +60,24 @@ class ProfileFit:
     def __init__(self, readings: list[Readings], unknowns: list[Unknown], pixel_x: Array) -> None:
         self.readings, self.unknowns, self._splines = readings, unknowns, splines(pixel_x, _KNOT_SPACING)
         self._compton = np.concatenate([each.compton for each in unknowns])
+        scattered = self._scatter_channels()
+        self.readings = readings = [each._replace(usable=each.usable & scattered) for each in readings]
         self._variances = [local_mean(each.counts, each.usable, _SMOOTHING) + _FEW for each in readings]
         self._floors = [smooth_floor(each.counts[None], each.usable[None], pixel_x)[0] + _FEW for each in readings]
         self.doubt, self.dispersion = _FIRST_DOUBT, 1.0
         self.measurable = np.zeros(len(self._compton), bool)
         self.precision = np.zeros(len(self._compton))  # 1 over each cell's deviation, were the others known
         self._fitted: Array | None = None
+        self._equations = np.zeros((0, 0)), np.zeros(0)
         self._excess = np.ones(len(self._compton))  # of that deviation over the modelled one
+
+    def _scatter_channels(self) -> Array:
+        """Not those that hold far more than any scatter, as K lines do. An opaque object lets out next to no soft
+        scatter, so its profile could explain them only by growing without bound."""
+        level = np.concatenate([each.level for each in self.unknowns])
+        counted = sum((each.usable * each.counts).sum(axis=0) for each in self.readings)
+        expected = sum((each.usable * self._modelled(at, level)).sum(axis=0) for at, each in enumerate(self.readings))
+        return counted * np.sum(expected) <= _GLOWING * expected * np.sum(counted)
 
     def _counts(self, index: int, profiles: Array) -> Array:
         each = self.readings[index]
@@ -107,6 +130,7 @@ class ProfileFit:
         height = np.concatenate([each.level * (_STRONG_PEAK if each.sharp else 3) for each in self.unknowns])
         self.precision = np.sqrt(information) / self._excess
         self.measurable = np.sqrt(information) * height > 3
+        self._equations = normal, right
         shapes, peak = self._shapes()
         if not len(peak):
             return np.zeros(size)
@@ -129,15 +153,26 @@ class ProfileFit:
         self._fitted = shapes @ (amounts * units)
         return self._fitted
 
+    def evidence(self, at: int, profiles: Array) -> Evidence:
+        """From the last `solve`, which gave these profiles."""
+        start = sum(len(each.level) for each in self.unknowns[:at])
+        own, (normal, right) = slice(start, start + len(self.unknowns[at].level)), self._equations
+        trust = self.measurable[own] / np.sqrt(np.mean(self._excess[own] ** 2))
+        right = trust**2 * (right[own] - normal[own] @ profiles + normal[own, own] @ profiles[own])
+        normal = normal[own, own] * trust * trust[:, None]
+        smooth = _triangles(len(right), _PEDESTAL_STEP if self.unknowns[at].sharp else len(right) // 3 + 1)
+        crossed = normal @ smooth
+        following = linalg.lstsq(smooth.T @ crossed, crossed.T, cond=1e-10)[0]
+        return Evidence(normal - crossed @ following, right - following.T @ (smooth.T @ right), profiles[own])
+
     def _shapes(self) -> tuple[sparse.csc_array, Array]:
         """Columns for single cells and for the pedestals' triangles, and which of them are peaks."""
         blocks, peak = [], []
         for each in self.unknowns:
-            cells = np.arange(len(each.level))
-            knots = np.arange(0, len(cells) + _PEDESTAL_STEP, _PEDESTAL_STEP)[: len(cells) * each.sharp]
-            triangles = np.maximum(1 - np.abs(cells[:, None] - knots) / _PEDESTAL_STEP, 0)
-            blocks.append(sparse.hstack([sparse.eye_array(len(cells)), sparse.csr_array(triangles)]))
-            peak += [each.sharp] * len(cells) + [False] * len(knots)
+            cells = len(each.level)
+            triangles = _triangles(cells, _PEDESTAL_STEP)[:, : cells * each.sharp]
+            blocks.append(sparse.hstack([sparse.eye_array(cells), sparse.csr_array(triangles)]))
+            peak += [each.sharp] * cells + [False] * triangles.shape[1]
         shapes = sparse.csc_array(sparse.diags_array(self.measurable * 1.0) @ sparse.block_diag(blocks))
         kept = np.flatnonzero(shapes.sum(axis=0))
         return shapes[:, kept], np.array(peak)[kept]
@@ -175,3 +210,7 @@ class ProfileFit:
         gain = sums[2] / max(sums[3], 1e-300)
         self._floors = [gain * local_mean(model, np.ones(model.shape), _KNOT_SPACING / 2) + _FEW for model in models]
         self.doubt = float(np.clip(np.sqrt(sums[0] / max(sums[1], 1e-300)), 0.05, 1))
+
+
+def _triangles(cells: int, step: int) -> Array:
+    return np.maximum(1 - np.abs(np.arange(cells)[:, None] - np.arange(0, cells + step, step)) / step, 0)

@@ -7,8 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from scanners.bragg import _bodies
-from scanners.bragg.bodies import Body, basis, rays_between
+from scanners.bragg.ellipses import Simple
 from scanners.bragg.portal import Portal
+from scanners.bragg.shadows import Body, attenuation_of, basis, rays_between
 from twin.kit import HC, Array, evenly_spread, map_threads
 
 _CANDIDATES = 60_000
@@ -36,7 +37,7 @@ class LineResponse:
         self._mixing = sparse.csr_array(
             (mixing[used] * (mixing[used] > 1e-4 * mixing.max(axis=0))).T.astype(np.float32)
         )
-        self._attenuation = np.array([body.attenuation(self.energies) for body in bodies], np.float32)
+        self._attenuation = np.array([attenuation_of(body, self.energies) for body in bodies], np.float32)
         self._medium = portal.scanner.medium.attenuation(self.energies).astype(np.float32)
 
     def _passing(self, rays: Array, stretch: float = 1.0, energies: slice = slice(None)) -> Array:
@@ -50,12 +51,12 @@ class LineResponse:
     def _points(self, scatterer: Scatterer) -> tuple[Array, Array, Array]:
         """x, y, and the accepted area that each stands for. They crowd where photons get through."""
         portal, body, reach = self.portal, self.bodies[scatterer.body], self.portal.line_reach(self.line)
-        low, high = body.numbers[:2] - body.reach, body.numbers[:2] + body.reach
+        low, high = body.box.copy()
         low[1], high[1] = max(low[1], self.line - reach), min(high[1], self.line + reach)
         x, y = (low + evenly_spread(_CANDIDATES, 2) * (high - low)).T
         areas = body.holds(x, y) * portal.acceptance(self.line, y) * max(np.prod(high - low), 0) / _CANDIDATES
         for later in self.bodies[scatterer.body + 1 :]:
-            areas *= ~later.holds(x, y)
+            areas *= 1 - later.holds(x, y)
         if not (areas > 0).any():
             return np.zeros(0), np.zeros(0), np.zeros(0)
         x, y, areas = (each[areas > 0] for each in (x, y, areas))
@@ -108,7 +109,7 @@ def air_counts(portal: Portal, line: float, bodies: list[Body], channels: Array,
         return np.zeros(len(portal.source_x))
     center, radius = portal.scanner.enclosing_ball(np.zeros((2, 3)))
     # A body that adds nothing, since the air's attenuation is counted already.
-    world = Body(True, np.array([*center[:2], radius, radius, 0]), np.zeros(len(basis())))
+    world = Simple(True, np.array([*center[:2], radius, radius, 0]), np.zeros(len(basis())))
     q = np.arange(0, portal.energies[-1] / HC, _AIR_STEP)
     profile = (medium.coherent_profile(q) + medium.incoherent_profile(q)).astype(np.float32)
     blocks = LineResponse(portal, line, [world, *bodies], channels).blocks(Scatterer(0, _AIR_STEP, len(q), points))

@@ -24,6 +24,7 @@ _LEAF = 2
 CHANNEL_LANES = 8  # of a tally, that are added at a time
 _MANY_CHANNELS, _FAINT = 32, 0.25  # with more, a score costs more than its path does
 _TRACES = 26  # paths to a detector that a collision is worth
+_LIGHT_BESIDE = 0.5
 # Columns of `PixelTable.layout`: a detector's first pixel, its channels and its further columns, and where it starts in
 # the response table, the channel tallies and the further tallies.
 FIRST_PIXEL, CHANNELS, FURTHER, IN_RESPONSE, IN_CHANNELS, IN_FURTHER = range(6)
@@ -39,6 +40,7 @@ class PixelTable(NamedTuple):
     layout: Array  # (detectors + 1, 6)
     stride: Array  # a collision is scored at one pixel in so many
     faint: Array  # the share of a path's Compton score below which its other scores play roulette
+    light: Array  # if histories are aimed at other detectors, the weight below which a collision plays roulette
     # (fields, pixels and a vector's room): the geometry, then any collimators' axes. A detector's pixels are sorted by
     # their remainder under its stride, so that those of one collision follow each other.
     tried: Array
@@ -52,8 +54,14 @@ class PixelTable(NamedTuple):
     slant: Array  # (detectors, layers, cells, 3)
 
 
-def pixels(rig: Rig, highest: float, samples: int | None, chosen: Sequence[Array] | None = None) -> PixelTable:
-    """chosen: of each detector's pixels, if not all."""
+def pixels(
+    rig: Rig,
+    highest: float,
+    samples: int | None,
+    chosen: Sequence[Array] | None = None,
+    aimed_at: Sequence[bool] | None = None,
+) -> PixelTable:
+    """chosen: of each detector's pixels, if not all. aimed_at: for each detector, if the histories are aimed."""
     detectors, cells = rig.detectors, energy_cells(rig.sources, rig.detectors)
     chosen = chosen or [np.arange(detector.layout.count) for detector in detectors]
     each = [
@@ -68,7 +76,12 @@ def pixels(rig: Rig, highest: float, samples: int | None, chosen: Sequence[Array
     first, in_response, in_channels, in_further = (
         np.cumsum([0, *sizes]) for sizes in (counts, channels + further, counts * channels, counts * further)
     )
-    strides = -(-counts // np.array([samples or _pixels_to_try(rig, detector) for detector in detectors]))
+    strides = -(
+        -counts
+        // np.array(
+            [samples or _pixels_to_try(rig, each, bool(aimed_at and aimed_at[at])) for at, each in enumerate(detectors)]
+        )
+    )
     axes = np.ascontiguousarray(
         np.concatenate(
             [
@@ -87,6 +100,7 @@ def pixels(rig: Rig, highest: float, samples: int | None, chosen: Sequence[Array
         np.column_stack([first, [*channels, 0], [*further, 0], in_response, in_channels, in_further]),
         strides,
         np.where(channels > _MANY_CHANNELS, _FAINT, 0.0),
+        np.where(aimed_at or [True] * len(detectors), 0.0, _LIGHT_BESIDE),
         _by_remainder(np.hstack([geometry.reshape(-1, 12), *[axes.reshape(-1, 12)] * collimated]), counts, strides),
         axes,
         np.array([detector.chain.acceptance_tables[1] for detector in detectors], float),
@@ -108,7 +122,7 @@ def _by_remainder(fields: Array, counts: Array, strides: Array) -> Array:
     return np.ascontiguousarray(fields[np.pad(np.concatenate(order), (0, LANES))].T, np.float32)
 
 
-def _pixels_to_try(rig: Rig, detector: Detector) -> int:
+def _pixels_to_try(rig: Rig, detector: Detector, aimed_at: bool) -> int:
     """A pixel whose collimator refuses a collision costs little, so the more that do, the more are tried."""
     if detector.collimator is None:
         return _TRACES
@@ -120,7 +134,7 @@ def _pixels_to_try(rig: Rig, detector: Detector) -> int:
     some, points = np.arange(len(centers))[:: 1 + len(centers) // 128], np.concatenate(places)
     towards = unit(points - centers[some, None] + 1e-9).reshape(-1, 3)
     traced = np.minimum(10 * detector.chain.acceptance(np.repeat(some, len(points)), towards, np.array([60.0])), 1)
-    return int(_TRACES / max(traced.mean(), 0.1))
+    return int(_TRACES / max(traced.mean(), 0.04 if aimed_at else 0.1))
 
 
 def _tree(geometry: Array) -> tuple[Array, Array]:

@@ -38,6 +38,10 @@ class Emitters(NamedTuple):
     heel_sines: Array
     heel_paths: Array
     spots: Array  # (points, 2)
+    # These are empty unless the source is aimed. A weight is the natural chance over the one that is used.
+    line_weight: Array
+    triangle_weight: Array
+    stretches: Array  # (triangles, 3): from which distance to which the first collision is favoured, and how much
 
 
 def emitters(rig: Rig) -> Emitters:
@@ -54,11 +58,7 @@ def emitters(rig: Rig) -> Emitters:
             )
         )
         corners, sizes = source.collimator.triangles
-        nearest = np.ones(len(sizes))
-        if not source.collimator.parallel:
-            normals = unit(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]))
-            along_middle = (corners * unit(corners.sum(axis=1))[:, None]).sum(axis=2).min(axis=1)
-            nearest = np.maximum(np.abs((normals * corners[:, 0]).sum(axis=1)), along_middle)
+        nearest = _nearest(corners, source.collimator.parallel)
         triangles.append(np.column_stack([corners.reshape(-1, 9), sizes.cumsum() / sizes.sum(), nearest]))
         angles = np.empty(0)
         if source.bow_tie is not None:
@@ -92,8 +92,43 @@ def emitters(rig: Rig) -> Emitters:
         np.concatenate(heels)[:, 0],
         np.concatenate(heels)[:, 1:],
         np.concatenate(spots),
+        np.empty(0),
+        np.empty(0),
+        np.empty((0, 3)),
     )
     return Emitters(*map(np.ascontiguousarray, arrays))
+
+
+def _nearest(corners: Array, parallel: bool) -> Array:
+    if parallel:
+        return np.ones(len(corners))
+    normals = unit(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]))
+    along_middle = (corners * unit(corners.sum(axis=1))[:, None]).sum(axis=2).min(axis=1)
+    return np.maximum(np.abs((normals * corners[:, 0]).sum(axis=1)), along_middle)
+
+
+def line_shares(table: Emitters, source: int) -> Array:
+    return np.diff(table.line_below[slice(*table.first[source : source + 2, _LINES])], prepend=0)
+
+
+def aimed(
+    table: Emitters, source: int, corners: Array, shares: Array, by_triangle: Array, by_line: Array, stretches: Array
+) -> Emitters:
+    """The table for one source alone, whose triangles and lines are drawn so many times as often as is natural."""
+    lines, first = slice(*table.first[source : source + 2, _LINES]), table.first.copy()
+    first[:, _TRIANGLES] = (np.arange(len(first)) > source) * len(corners)
+    line_below, line_weight = table.line_below.copy(), np.ones(len(table.energies))
+    line_below[lines], line_weight[lines] = np.cumsum(line_shares(table, source) * by_line), 1 / by_line
+    return table._replace(
+        first=first,
+        line_below=line_below,
+        line_weight=line_weight,
+        triangles=corners,
+        triangle_below=np.cumsum(shares * by_triangle),
+        triangle_nearest=_nearest(corners, table.parallel[source]),
+        triangle_weight=1 / by_triangle,
+        stretches=stretches,
+    )
 
 
 @inline
@@ -125,8 +160,8 @@ def _shade(table: Emitters, source: int, line: int, towards: Triple) -> float:
 
 
 @inline
-def emit(stream: Stream, table: Emitters, beam: int) -> tuple[Triple, Triple, float, float]:
-    """A photon's place, direction, energy and weight. The weight is 1 unless the beam is shaded."""
+def emit(stream: Stream, table: Emitters, beam: int) -> tuple[Triple, Triple, float, float, int]:
+    """A photon's place, direction, energy, weight and triangle. The weight is 1 unless the beam is shaded or aimed."""
     beam = index(beam)
     source = index(table.beam_source[beam])
     first, parallel = table.first, table.parallel[source]
@@ -152,6 +187,8 @@ def emit(stream: Stream, table: Emitters, beam: int) -> tuple[Triple, Triple, fl
     weight = 1.0
     if table.shaded[source]:
         weight = _shade(table, source, line, (point[0], point[1], 1.0 / nearness) if parallel else point)
+    if len(table.line_weight):
+        weight *= table.line_weight[line] * table.triangle_weight[triangle]
     place = plus(row(table.places, source, 0), 1.0, _in_frame(table.beam_frame, beam, offset))
     heading = _in_frame(table.beam_frame, beam, scaled(heading, 1.0 / math.sqrt(dot(heading, heading))))
-    return place, heading, table.energies[line], weight
+    return place, heading, table.energies[line], weight, triangle

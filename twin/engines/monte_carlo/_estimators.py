@@ -63,11 +63,12 @@ from twin.physics._lookup import (
     COMPTON_NORM,
     FLUORESCENCE,
     TOTAL,
+    Tables,
     at_energy,
     optical_depth,
 )
 from twin.physics.constants import HC, LOWEST_ENERGY
-from twin.scene._solids import Solids, path_lengths
+from twin.scene._solids import Solids, Triple, path_lengths
 
 # The queue's fields. COVERED is the solid angle that a path stands for, and OPEN its collimator's share over the chance
 # that it was traced. The last six have one field for each process, which STRENGTH starts with and SCORE ends with.
@@ -226,6 +227,13 @@ def _passing(atoms: Atoms, lengths: Array, energy: Lanes) -> Lanes:
 
 
 @inline
+def _coherent_shapes(tables: Tables, material: Lanes, energy: Lanes, versine: Lanes) -> Lanes:
+    cell = simd.converted(simd.sqrt(energy * (1 / HC) * simd.sqrt(0.5 * versine)) / tables.root_step, material)
+    profile = single(simd.gather(tables.profile, material * tables.profile.shape[1] + cell))
+    return profile * (1.0 - versine + 0.5 * versine * versine)
+
+
+@inline
 def _weigh(world: World, at: int, present: Lanes, queue: Queue) -> None:
     """From each process's strength to its score."""
     reals, atoms, tables = queue.paths.reals, world.atoms, world.tables
@@ -245,10 +253,7 @@ def _weigh(world: World, at: int, present: Lanes, queue: Queue) -> None:
         if process + COMPTON == COMPTON:
             odds *= compton_shapes(atoms, material, energy, versine)
         elif process + COMPTON == COHERENT:
-            cell = simd.converted(simd.sqrt(energy * (1 / HC) * simd.sqrt(0.5 * versine)) / tables.root_step, material)
-            odds *= single(simd.gather(tables.profile, material * tables.profile.shape[1] + cell)) * (
-                1.0 - versine + 0.5 * versine * versine
-            )
+            odds *= _coherent_shapes(tables, material, energy, versine)
         odds *= lanes_of(reals, _COVERED, at)
         passing = _passing(atoms, queue.lengths, simd.where(present, lanes_of(reals, _AFTER + process * ROOM, at), 1.0))
         simd.store(reals, _SCORE + process * ROOM + at, lanes_of(reals, _WEIGHT, at) * odds / (1.0 + odds) * passing)
@@ -301,19 +306,21 @@ def _column(table: Array, field: int, at: int) -> tuple[Lanes, Lanes, Lanes]:
 
 @inline
 def _try_pixels(
-    pixels: PixelTable,
+    world: World,
     detector: int,
     at: int,
     there: Lanes,
     pixel: Lanes,
     spot: tuple[float, float],
     record: Any,
+    weight: float,
+    strengths: Triple,
     stream: Any,
     paths: Bank,
     to: int,
 ) -> int:
     """Add to the queue, from `to` on, what varies among the paths to one vector of pixels. Returns their number."""
-    table, reals = pixels.tried, paths.reals
+    pixels, table, reals = world.pixels, world.pixels.tried, paths.reals
     target = plus(plus(_column(table, 0, at), spot[0], _column(table, 3, at)), spot[1], _column(table, 6, at))
     offset = plus(target, -1.0, (record.x, record.y, record.z))
     facing, distance = -dot(offset, _column(table, 9, at)), simd.sqrt(dot(offset, offset))
@@ -330,18 +337,25 @@ def _try_pixels(
             share *= accepted_in_lanes(plates, along, aside, wall)
     if not simd.bits(kept & (share > 0.0)):
         return 0
-    # Tracing is the cost, so a direction that the collimator nearly closes is seldom traced.
+    turn = plus(towards, -1.0, (record.u, record.v, record.w))
+    versine = simd.smaller(0.5 * dot(turn, turn), 2.0)
+    covered = facing * nearness * nearness * nearness * pixels.stride[detector]
+    # Tracing is the cost, so a direction that the collimator nearly closes is seldom traced. Nor is a faint one.
     streams, draw, _ = uniforms(mixed(simd.converted(pixel, np.uint64) + stream))
     chance = simd.smaller(10.0 * share, 1.0)
+    if world.rules.faint_score > 0.0 and pixels.light[detector] == 0.0:
+        material, energy = simd.splat(record.material, pixel), simd.splat(record.energy, versine)
+        coherent = _coherent_shapes(world.tables, material, energy, simd.where(kept, versine, 0.0))
+        most = (coherent * strengths[1] + (strengths[0] + strengths[2])) * covered * share
+        chance = simd.smaller(chance, most * (weight / world.rules.faint_score))
     kept &= draw < chance
-    turn = plus(towards, -1.0, (record.u, record.v, record.w))
     for axis in range(3):
         simd.store_packed(reals, _U + axis * ROOM + to, towards[axis], kept)
     simd.store_packed(reals, _DISTANCE + to, distance, kept)
-    simd.store_packed(reals, _VERSINE + to, simd.smaller(0.5 * dot(turn, turn), 2.0), kept)
-    simd.store_packed(reals, _COVERED + to, facing * nearness * nearness * nearness * pixels.stride[detector], kept)
+    simd.store_packed(reals, _VERSINE + to, versine, kept)
+    simd.store_packed(reals, _COVERED + to, covered, kept)
     simd.store_packed(reals, _OPEN + to, share, kept)
-    simd.store_packed(reals, _WEIGHT + to, record.weight / chance, kept)
+    simd.store_packed(reals, _WEIGHT + to, weight / chance, kept)
     simd.store_packed(paths.wholes, _PIXEL + to, pixel, kept)
     simd.store_packed(paths.streams, to, streams, kept)
     return simd.lane_count(simd.bits(kept))
@@ -377,6 +391,9 @@ def _queue_next_events(
     )
     for detector in range(len(pixels.stride)):
         stride, first = pixels.stride[detector], pixels.layout[detector, FIRST_PIXEL]
+        weight = max(record.weight, pixels.light[detector])
+        if weight > record.weight and uniform(stream) * weight >= record.weight:
+            continue
         start, spot = int(uniform(stream) * stride), (uniform(stream) - 0.5, uniform(stream) - 0.5)
         each, longer = divmod(pixels.layout[detector + 1, FIRST_PIXEL] - first, stride)
         count, listed = each + (start < longer), first + start * each + min(start, longer)
@@ -385,13 +402,15 @@ def _queue_next_events(
                 _empty_queue(world, solids, slot, queue, scores, scratch)
             to, steps = queue.state[0], simd.numbered(lanes_of(paths.wholes, 0, 0)) + done
             added = _try_pixels(
-                pixels,
+                world,
                 detector,
                 listed + done,
                 steps < count,
                 steps * stride + (first + start),
                 spot,
                 record,
+                weight,
+                strengths,
                 paths.streams[ROOM - 1],
                 paths,
                 to,

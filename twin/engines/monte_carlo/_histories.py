@@ -51,6 +51,7 @@ from twin.engines.monte_carlo._state import (
     SHAPE,
     SLOT,
     SLOTS,
+    TRIANGLE,
     VERSINE,
     WEIGHT,
     Bank,
@@ -79,7 +80,7 @@ def _emit(world: World, beam: int, first: int, slot: int, alive: int, count: int
     for more in range(count):
         at, own = index(alive + more), slot + more
         start_stream((streams, at), world.rules.seed, first + own * world.rules.stride)
-        place, heading, energy, weight = emit((streams, at), world.emitters, beam)
+        place, heading, energy, weight, wholes[TRIANGLE + at] = emit((streams, at), world.emitters, beam)
         for axis in range(3):
             exact[X + axis * ROOM + at], reals[U + axis * ROOM + at] = place[axis], heading[axis]
         reals[ENERGY + at], reals[WEIGHT + at], reals[DENSITY + at] = energy, weight, 0.0
@@ -244,7 +245,9 @@ def run(
             _moving.begin_flights(rules, alive, bank)
             for at in range(fresh, alive if len(scratch.events) else 0):
                 record(bank, at, -1, PRIMARY, scratch.records, scratch.latest)
-            _moving.force_collisions(world.tables.sections, solids, fresh, alive, bank, scratch)
+            _moving.force_collisions(
+                world.tables.sections, world.emitters.stretches, solids, fresh, alive, bank, scratch
+            )
             _moving.find_collisions(world, solids, fresh, alive, bank, scratch)
             _moving.move(world.pixels.boxes, fresh, alive, bank, scratch)
             _choose_processes(world, alive, bank, scratch)

@@ -26,6 +26,7 @@ from twin.engines.monte_carlo._state import (
     ROOM,
     SHAPE,
     SLOT,
+    TRIANGLE,
     WEIGHT,
     Bank,
     Rules,
@@ -59,17 +60,38 @@ def begin_flights(rules: Rules, alive: int, bank: Bank) -> None:
 
 
 @helper
-def force_collisions(sections: Array, solids: Solids, fresh: int, alive: int, bank: Bank, scratch: Scratch) -> None:
+def force_collisions(
+    sections: Array, stretches: Array, solids: Solids, fresh: int, alive: int, bank: Bank, scratch: Scratch
+) -> None:
+    """The weight becomes that of the photons which collide. Within a favoured stretch there are more, and lighter."""
     reals, exact = bank.reals, bank.exact
     for at in range(fresh, alive):
-        energy, weight = np.float64(reals[ENERGY + at]), reals[WEIGHT + at]
-        path_lengths(
-            solids, triple_of(exact, X, at), triple_of(reals, U, at), exact[DISTANCE + at], scratch.work, scratch.paths
-        )
-        colliding = -math.expm1(-optical_depth(sections, scratch.paths, energy))
-        reals[DEPTH + at] = -math.log1p(-uniform((bank.streams, at)) * colliding) if colliding > 0.0 else math.inf
-        reals[WEIGHT + at], reals[LIGHT + at] = weight * colliding, _LIGHT * weight * colliding
-        scratch.ledger[bank.wholes[SLOT + at], _ledger.LEFT] += (np.float64(weight) - reals[WEIGHT + at]) * energy
+        energy, weight, reach = np.float64(reals[ENERGY + at]), np.float64(reals[WEIGHT + at]), exact[DISTANCE + at]
+        near, far, favour = 0.0, 0.0, 1.0
+        if len(stretches):
+            own = index(bank.wholes[TRIANGLE + at])
+            near, far, favour = min(stretches[own, 0], reach), min(stretches[own, 1], reach), stretches[own, 2]
+        # The chances to have collided before the stretch, by its end, and at all.
+        before = by_end = colliding = 0.0
+        for part in range(0 if favour > 1.0 else 2, 3):
+            length = (near, far, reach)[part]
+            path_lengths(solids, triple_of(exact, X, at), triple_of(reals, U, at), length, scratch.work, scratch.paths)
+            before, by_end = by_end, colliding
+            colliding = max(-math.expm1(-optical_depth(sections, scratch.paths, energy)), by_end)
+        added, share, chance = (favour - 1.0) * (by_end - before), 0.0, 1.0
+        if colliding > 0.0:
+            share = colliding + added
+            chance = uniform((bank.streams, at)) * share
+            if chance >= by_end + added:
+                chance -= added
+            elif chance > before:
+                chance, share = before + (chance - before) / favour, share / favour
+        reals[DEPTH + at] = -math.log1p(-chance) if colliding > 0.0 else math.inf
+        reals[WEIGHT + at], reals[LIGHT + at] = weight * share, _LIGHT * weight * share
+        # What the favour adds or takes is nothing on average. It is booked as emitted, so that the ledger balances.
+        slot, gained = bank.wholes[SLOT + at], weight * (share - colliding)
+        scratch.ledger[slot, _ledger.EMITTED] += gained * energy
+        scratch.ledger[slot, _ledger.LEFT] += (weight + gained - reals[WEIGHT + at]) * energy
 
 
 @inline

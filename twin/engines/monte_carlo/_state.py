@@ -39,10 +39,11 @@ U, V, W, ENERGY, WEIGHT, LIGHT, DENSITY, DEPTH, VERSINE, AFTER = fields(10)
 # In float64: its place and its flight's length, for a foil may be a millionth of the scanner's size; and weight times
 # energy before the collision, so that the ledger balances exactly.
 X, Y, Z, DISTANCE, ARRIVING = fields(5)
-# In int32. The SLOT is that of its history, and the KIND that of the tally which it would be scored in.
-SLOT, KIND, SCATTERS, SHAPE, MATERIAL, PROCESS, ENTRY = fields(7)
-# In uint64: its random stream's counter, and what it adds to the dose map.
-STREAM, VOXEL, AMOUNT = fields(3)
+# In int32. The SLOT is that of its history, and the KIND that of the tally which it would be scored in. The
+# TRIANGLE is the part of the beam that it left by, and holds only until its first collision.
+SLOT, KIND, SCATTERS, SHAPE, MATERIAL, PROCESS, ENTRY, TRIANGLE = fields(8)
+# In uint64: its random stream's counter, and then what it adds to the dose map.
+_, VOXEL, AMOUNT = fields(3)
 
 
 class Rules(NamedTuple):
@@ -56,6 +57,7 @@ class Rules(NamedTuple):
     later_share: float  # of the collisions after a history's first, that are scored
     world_center: Triple
     world_radius: float
+    faint_score: float = 0.0  # a path that would score less, even unattenuated, plays roulette before it is traced
 
 
 class World(NamedTuple):
@@ -79,7 +81,7 @@ class Bank(NamedTuple):
     streams: Array
 
     @staticmethod
-    def empty(reals: int = 10, wholes: int = 7) -> "Bank":
+    def empty(reals: int = 10, wholes: int = 8) -> "Bank":
         return Bank(
             np.ones(reals * ROOM, np.float32),
             np.ones(5 * ROOM),

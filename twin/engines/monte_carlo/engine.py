@@ -1,6 +1,7 @@
 """The Monte Carlo engine as users meet it."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
 
 import attrs
@@ -18,7 +19,7 @@ from twin.data.tallies import Estimates, Transport, kinds_of
 from twin.engines.engine import Engine
 from twin.engines.monte_carlo._detection import FIRST_PIXEL
 from twin.engines.monte_carlo._state import DETECTION, EVENTS
-from twin.engines.monte_carlo.simulation import Simulation
+from twin.engines.monte_carlo.simulation import Simulation, read_for_scatter
 from twin.hardware.rig import Rig
 from twin.photons.primary import DirectPhotons
 from twin.scene.grid import Grid
@@ -26,6 +27,7 @@ from twin.scene.phantom import Phantom
 
 _USUAL_HISTORIES = 10**6
 _MOST_HISTORIES = 10**10  # in one run: the dose map's integers hold no more
+_WORTH_AIMING = 3.0  # times less variance; an aimed history costs more
 _PATIENCE = 10**9  # histories spent on a precision, unless the user says otherwise
 
 
@@ -45,6 +47,11 @@ class MonteCarlo(Engine):
     max_scatters: int | None = setting(default=None, doc="Drop a photon at the collision after this many.", least=0)
     doppler: bool = setting(default=True, doc="Broaden Compton energies by the electrons' motion.")
     variance_reduction: bool = setting(default=True, doc="If false, photons are followed plainly, as nature would.")
+    aim: bool | None = setting(
+        default=None,
+        doc="Spend histories on the directions, depths and energies whose scatter the pixels see. By default that is "
+        "done where it pays, if the scanner reads scatter and no dose map or photon list is asked for.",
+    )
     pixel_samples: int | None = setting(
         default=None,
         doc="Pixels of a detector that each collision is scored at; by default 26, and more if few see it.",
@@ -55,6 +62,14 @@ class MonteCarlo(Engine):
         default=0, doc="Keep the tracks and detected photons of this many histories.", least=0
     )
     first_history: int = setting(default=0, doc="The number of the first history; `split` sets it.", least=0)
+
+    def _check(self) -> None:
+        if self.aim and not self.variance_reduction:
+            self._refuse("aim=True is a kind of variance reduction. Leave out one of the two settings.")
+
+    def _may_aim(self, scanner: Rig) -> bool:
+        for_pixels = self.variance_reduction and self.dose_grid is None and not self.listed_histories
+        return (for_pixels and scanner.purpose.uses_scatter) if self.aim is None else self.aim
 
     def split(self, parts: int) -> list["MonteCarlo"]:
         """Engines that share this one's histories. Run each with one seed, anywhere, and `merge` the scans."""
@@ -102,7 +117,8 @@ class MonteCarlo(Engine):
         most = self.histories or (_PATIENCE if self.precision else max(_USUAL_HISTORIES, 100 * exposures))
         if most < 2 * exposures:
             raise SettingError(f"{most:,} histories are too few for {exposures:,} exposures. Each needs at least two.")
-        simulation = Simulation(
+        make = partial(
+            Simulation,
             scanner,
             phantom,
             seed,
@@ -112,6 +128,9 @@ class MonteCarlo(Engine):
             pixel_samples=self.pixel_samples,
             dose_grid=self.dose_grid,
         )
+        simulation = make(aim=self._may_aim(scanner))
+        if self.aim is None and simulation.aiming and simulation.aiming.gain() < _WORTH_AIMING:
+            simulation = make(aim=False)
         estimates = self._simulate(simulation, most)
         done = int(estimates.histories.sum())
         air = _add_direct_photons(scanner, phantom, estimates if self.variance_reduction else None)
@@ -146,6 +165,8 @@ class MonteCarlo(Engine):
 
     def _measurement(self, scanner: Rig, transport: Transport, air: dict[str, xr.DataArray], seed: int) -> Measurement:
         counts = {}
+        # Where aimed histories pass a detector by, its signal is the direct beam, which has no error.
+        judged = read_for_scatter(scanner) if self._may_aim(scanner) else [True] * len(scanner.detectors)
         for index, detector in enumerate(scanner.detectors):
             name = detector.name
             counts[name] = transport.readings(name, self._random(seed, index))
@@ -154,7 +175,7 @@ class MonteCarlo(Engine):
                     f"No photon was counted by detector {name!r}. Check its place, normal, collimator and energy bins, "
                     "or follow more histories."
                 )
-            elif self.noise and (excess := transport.variance_over_noise(name)) > 1:
+            elif self.noise and judged[index] and (excess := transport.variance_over_noise(name)) > 1:
                 warn(
                     f"In detector {name!r} the simulation's own error is {excess**0.5:.2g} times the photon noise. "
                     f"About {transport.histories * excess:.1g} histories would make them equal."

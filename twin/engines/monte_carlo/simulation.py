@@ -21,6 +21,7 @@ from twin.engines.monte_carlo._ledger import DOSE_UNIT
 from twin.engines.monte_carlo._random import LANES
 from twin.engines.monte_carlo._state import RECORD, RECORDS, SLOTS, Bank, Rules, Scratch, World
 from twin.engines.monte_carlo._tallies import Scores
+from twin.engines.monte_carlo.aiming import Aiming
 from twin.hardware.rig import Rig
 from twin.physics.tables import leave_out_straight_on
 from twin.scene._solids import workspace
@@ -31,6 +32,7 @@ _SINGLE_PRECISION_FROM = 2**24  # numbers in the tallies
 _INSTANTS = 64  # of an exposure in which the phantom moves on; a power of two
 # Where scoring is most of the cost, it goes to the first collisions, whose peaks and rings make most of the noise.
 _MANY_PIXELS, _LATER_SHARE = 16, 0.4
+_TRACED_IF_AIMED = 30  # about, of a collision's pixels: the others are too faint
 _PIECES = 32  # in a batch
 _LARGE_RUN = 10**9  # histories, from which a run starts local workers unasked
 _Workplace = tuple[Bank, Queue, Scores, Scratch]
@@ -75,6 +77,7 @@ class Simulation:
         pixel_samples: int | None,
         dose_grid: Grid | None,
         pixels: Sequence[Array] | None = None,
+        aim: bool = False,
     ) -> None:
         """pixels: some of each detector's, for `sample`. The phantom then has no scatter through no angle."""
         self.rig, self.phantom, self.dose_grid = rig, phantom, dose_grid
@@ -86,12 +89,14 @@ class Simulation:
             "reduce_variance": reduce_variance,
             "pixel_samples": pixel_samples,
             "dose_grid": dose_grid,
+            "aim": aim,
         }
         highest = max(float(source.spectrum.energies[-1]) for source in rig.sources)
         self.matter, self._kinds, count = rig.matter(phantom), len(kinds_of(rig)), len(rig.exposures.beam)
         self._entries = len(LEDGER) + len(phantom.shapes) + bool(self.matter.fixed)
         self._instants = _instants(_INSTANTS if rig.moves_on else 1)
-        table = _detection.pixels(rig, highest, pixel_samples, pixels)
+        read = read_for_scatter(rig) if aim else None
+        table = _detection.pixels(rig, highest, pixel_samples, pixels, read)
         self._scored = scored = int((-(-np.diff(table.layout[:, FIRST_PIXEL]) // table.stride)).sum())
         rules = Rules(
             seed,
@@ -116,6 +121,7 @@ class Simulation:
             _layers.layers(self.matter.solids, blocks),
             table,
         )
+        self.aiming = None if read is None else Aiming(rig, self.matter, self.world, read)
         self._readings, self._further = self.world.pixels.layout[-1, [IN_CHANNELS, IN_FURTHER]]
         numbers = (count if pixels is None else 1) * (11 * self._readings + self._further)
         self._kind = np.float32 if numbers > _SINGLE_PRECISION_FROM else np.float64
@@ -128,7 +134,7 @@ class Simulation:
         solids = self.matter.solids
         shapes = min(len(solids.kind), 30) + 10 * bool(len(solids.trees.corners))
         cost = (2 + shapes + (solids.voxel_counts.sum() - 3 * max(len(solids.kind) - 30, 0)) / 30) * (
-            2 + scored if reduce_variance else 1
+            2 + min(scored, _TRACED_IF_AIMED if aim else scored) if reduce_variance else 1
         )
         self._piece = int(np.clip(2**22 / cost, 64, 2**16))
 
@@ -315,14 +321,21 @@ class Simulation:
         )
         beam, poses, exposures = int(self.rig.exposures.beam[exposure]), self._poses(exposure), len(self._photons)
         to_dose = 0 * poses if self.dose_grid is None else frames.chained(self.dose_grid.to_voxels, poses)
+        world = self.world if self.aiming is None else self.aiming.world(exposure)
         for done in range(min(count, len(poses))):
             instant = (first // exposures + done) % len(poses)
             solids = self.matter.placed(poses[instant])
             own, start = int(-(-(count - done) // len(poses))), int(first + done * exposures)
             arguments = beam, start, own, to_dose[[instant]], float(dose_scale), bank, queue, scores, ledgers, scratch
-            _histories.run(self.world, solids, *arguments)
+            _histories.run(world, solids, *arguments)
         squares[-1] += squares[:-1].sum(axis=0)
         return _Sums(sums[:, :-CHANNEL_LANES], squares[:, :-CHANNEL_LANES], scores.further[:-CHANNEL_LANES], ledgers)
+
+
+def read_for_scatter(rig: Rig) -> list[bool]:
+    """The detectors whose scatter is the signal; all, in a scanner to which it is a nuisance."""
+    read = [bool(rig.purpose.reads_scatter(detector)) for detector in rig.detectors]
+    return read if any(read) else [True] * len(read)
 
 
 def _instants(count: int) -> Array:

@@ -22,6 +22,15 @@ _UNIT_DISC = np.stack([np.cos(_AROUND), np.sin(_AROUND)], axis=1) / np.sqrt(np.s
 _UNIT_SQUARE = np.array([(-0.5, -0.5), (0.5, -0.5), (0.5, 0.5), (-0.5, 0.5)])
 
 
+def triangle_sizes(corners: Array, *, parallel: bool) -> Array:
+    """The solid angles between unit vectors (n, 3, 3); for a parallel beam, the areas between points."""
+    a, b, c = corners.transpose(1, 0, 2)
+    if parallel:
+        return np.abs(np.cross(b - a, c - a)[:, 2]) / 2
+    volume = np.abs((a * np.cross(b - a, c - a)).sum(axis=1))
+    return 2 * np.arctan2(volume, 1 + (a * b + b * c + c * a).sum(axis=1))  # Van Oosterom and Strackee
+
+
 @public("openings parallel size")
 class Collimator(Component):
     """The shape of a beam."""
@@ -42,13 +51,8 @@ class Collimator(Component):
             [(shape.mean(axis=0), shape[k - 1], shape[k]) for shape in self.openings() for k in range(len(shape))],
             float,
         )
-        if self.parallel:
-            sizes = np.abs(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])[:, 2]) / 2
-        else:
-            corners = unit(corners)
-            a, b, c = corners.transpose(1, 0, 2)
-            volume = np.abs((a * np.cross(b - a, c - a)).sum(axis=1))
-            sizes = 2 * np.arctan2(volume, 1 + (a * b + b * c + c * a).sum(axis=1))  # Van Oosterom and Strackee
+        corners = corners if self.parallel else unit(corners)
+        sizes = triangle_sizes(corners, parallel=self.parallel)
         kept = sizes > 1e-12 * sizes.max()
         return corners[kept], sizes[kept]
 

@@ -5,7 +5,6 @@ out. A few shapes are well determined by the same rays.
 """
 
 import math
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,23 +12,16 @@ from scipy import ndimage
 from scipy.optimize import least_squares
 
 import twin
-from scanners.bragg.portal import Portal
+from scanners.bragg.shadows import RAYS, Shadows, Slice, basis
 from twin.kit import Array, warn
 
-_RAYS = 4  # across a pixel
 _SEARCH_STEP = 2.0  # mm
 _FAINTEST = 0.03  # optical depth
 _POOR_FIT = 0.05  # root mean square, in optical depth
 
 
-@cache
-def basis() -> tuple[twin.Material, twin.Material]:
-    """Two materials whose mixtures give the attenuation of anything without a K edge in the spectrum."""
-    return twin.Material("polyethylene"), twin.Material("calcium")
-
-
-class Body(NamedTuple):
-    """`amounts` of the basis materials are what it adds to the bodies round it."""
+class Simple(NamedTuple):
+    """A `Body` that is an ellipse or a rectangle."""
 
     round: bool
     numbers: Array  # x, y, half-sizes in mm, and the angle in radians
@@ -40,11 +32,14 @@ class Body(NamedTuple):
         return float(self.numbers[2] * self.numbers[3] * (np.pi if self.round else 4))
 
     @property
-    def reach(self) -> Array:
-        """Half its extent along x and y."""
+    def center(self) -> Array:
+        return self.numbers[:2]
+
+    @property
+    def box(self) -> Array:
         a, b, angle = self.numbers[2:]
         parts = np.abs([[a * np.cos(angle), b * np.sin(angle)], [a * np.sin(angle), b * np.cos(angle)]])
-        return np.linalg.norm(parts, axis=1) if self.round else parts.sum(axis=1)
+        return self.center + np.outer((-1, 1), np.linalg.norm(parts, axis=1) if self.round else parts.sum(axis=1))
 
     def holds(self, x: Any, y: Any) -> Array:
         cx, cy, a, b, angle = self.numbers
@@ -63,86 +58,19 @@ class Body(NamedTuple):
         )
         return shape.chords(rays[..., :2], rays[..., 2:])
 
-    def attenuation(self, energies: Array) -> Array:
-        return self.amounts @ [material.attenuation(energies) for material in basis()]
 
-
-def rays_between(*ends: Any) -> Array:
-    """Starts' x and y, then ends' x and y, broadcast into rays."""
-    return np.stack(np.broadcast_arrays(*ends), axis=-1).astype(float, copy=False)
-
-
-class Shadows:
-    """The transmission row's readings, and the bodies that explain them."""
-
-    def __init__(self, portal: Portal, scan: twin.Measurement) -> None:
-        self.portal, self.scan = portal, scan
-        self.detector = next((each for each in scan.scanner.detectors if self._in_plane(each)), None)
-        if self.detector is None:
-            raise twin.SettingError(
-                "Segments finds attenuation from a transmission row: a Panel of one row in the fans' plane, facing −y, "
-                "with energy bins. Add one, as in bragg_scatter(), or use 2dbsr or ftv."
-            )
-        centers, across, _ = self.detector.layout.pixels
-        self.pixel_x, self.pixel_y = centers[:, 0], float(centers[0, 1])
-        spots = self.pixel_x[:, None] + ((np.arange(_RAYS) + 0.5) / _RAYS - 0.5) * across[0, 0]
-        self.rays = rays_between(portal.source_x[:, None, None], portal.source_y, spots, self.pixel_y)
-        passing = np.exp(-scan.scanner.medium.attenuation(portal.energies) * (self.pixel_y - portal.source_y))
-        self.mixing = (portal.spectrum.weights * passing)[:, None] * self.detector.chain.matrix(portal.energies)
-
-    def _in_plane(self, detector: twin.Detector) -> bool:
-        layout, channels = detector.layout, detector.chain.channels
-        return (
-            isinstance(layout, twin.Panel)
-            and layout.shape[0] == 1
-            and np.allclose(layout.pixels.normals, (0, -1, 0))
-            and abs(layout.pixels.centers[0, 2]) < abs(layout.pixels.upward[0, 2]) / 2
-            and channels is not None
-            and len(channels[1]) > 1
-        )
-
-    def bodies(self, step: int, most: int) -> list[Body]:
-        """Those at one position of the belt, largest first."""
-        assert self.detector is not None
-        name = self.detector.name
-        counts, air = (
-            self.scan.flat(name, each[name])[self.portal.exposure[step]] for each in (self.scan.counts, self.scan.air)
-        )
-        usable = np.isfinite(counts) & (air > 0) & self.detector.chain.pixel_map.working[:, None]
-        if not usable.any():
-            raise twin.DataError(f"Detector {name!r} has no usable reading. Check its faults and its air scan.")
-        passed = np.where(usable, np.maximum(counts, 0) / np.where(usable, air, 1), 1)
-        # Below this floor, scatter and noise rule the reading. Data and model both level off there.
-        bright = (air * usable).sum(axis=(0, 1)) / np.maximum(usable.sum(axis=(0, 1)), 1)
-        floor = 0.03 * np.quantile(passed, 0.3, axis=(0, 1)) + 1e-5 + 400 / np.maximum(bright, 1e-9)
-        hardest = np.flatnonzero(bright > 0.1 * bright.max())[-1]
-        outline = _Outline(self, passed[..., hardest], usable[..., hardest], floor[hardest])
-        found = outline.bodies(most)
-        if not found:
-            return []
-        return sorted(self._with_amounts(found, hardest, passed, usable, floor), key=lambda body: -body.area)
-
-    def _with_amounts(self, found: list[Body], hardest: int, passed: Array, usable: Array, floor: Array) -> list[Body]:
-        """The outline knew one energy. All channels together give each body's two amounts."""
-        lengths = np.stack([body.chords(self.rays) for body in found], axis=-1).reshape(-1, _RAYS, len(found))
-        passed, usable = (each.reshape(len(lengths), -1) for each in (passed, usable))
-        crossing = [np.flatnonzero(each) for each in lengths.max(axis=1).T]
-        some = np.unique(np.concatenate([rays[:: 1 + len(rays) // 600] for rays in crossing]))
-        lengths, passed, usable = lengths[some], passed[some], usable[some]
-        shares = self.mixing / np.maximum(self.mixing.sum(axis=0), 1e-300)
-        per_amount = np.array([material.attenuation(self.portal.energies) for material in basis()])
-
-        def misfit(amounts: Array) -> Array:
-            depth = np.maximum(lengths @ amounts.reshape(len(found), -1) @ per_amount, -5)
-            return (
-                usable * np.log(np.hypot(np.exp(-depth).mean(axis=1) @ shares, floor) / np.hypot(passed, floor))
-            ).ravel()
-
-        start = np.outer([body.amounts[0] for body in found], 1 / len(basis()) / (per_amount @ shares[:, hardest]))
-        fitted = least_squares(
-            misfit, start.ravel(), x_scale="jac", loss="soft_l1", f_scale=0.02, max_nfev=25, ftol=1e-4
-        )
-        return [body._replace(amounts=each) for body, each in zip(found, fitted.x.reshape(len(found), -1), strict=True)]
+def fitted_bodies(readings: Slice, most: int) -> list[Simple]:
+    """Those of one slice, largest first."""
+    hardest = readings.hardest
+    outline = _Outline(
+        readings.shadows, readings.passed[..., hardest], readings.usable[..., hardest], readings.floor[hardest]
+    )
+    if not (found := outline.bodies(most)):
+        return []
+    amounts = readings.amounts(found, [body.amounts[0] for body in found])
+    return sorted(
+        (body._replace(amounts=own) for body, own in zip(found, amounts, strict=True)), key=lambda body: -body.area
+    )
 
 
 class _Outline:
@@ -151,15 +79,15 @@ class _Outline:
     def __init__(self, shadows: Shadows, passed: Array, usable: Array, floor: float) -> None:
         self.shadows, self.passed, self.usable, self.floor = shadows, passed, usable, floor
 
-    def _depth(self, bodies: list[Body], rays: Array) -> Array:
+    def _depth(self, bodies: list[Simple], rays: Array) -> Array:
         return sum((body.amounts[0] * body.chords(rays) for body in bodies), np.zeros(rays.shape[:-1]))
 
-    def _residual(self, bodies: list[Body]) -> Array:
+    def _residual(self, bodies: list[Simple]) -> Array:
         model = np.exp(-np.maximum(self._depth(bodies, self.shadows.rays), -5)).mean(axis=-1)
         return self.usable * np.log(np.hypot(model, self.floor) / np.hypot(self.passed, self.floor))
 
-    def bodies(self, most: int) -> list[Body]:
-        found: list[Body] = []
+    def bodies(self, most: int) -> list[Simple]:
+        found: list[Simple] = []
         residual = self._residual(found)
         while len(found) < most and (guess := self._guess(residual)) is not None:
             near = (
@@ -179,7 +107,7 @@ class _Outline:
         self._warn_of_misfit(found)
         return found
 
-    def _warn_of_misfit(self, found: list[Body]) -> None:
+    def _warn_of_misfit(self, found: list[Simple]) -> None:
         """Each shadow is judged by itself, since a small object's misfit would vanish in the mean over all rays."""
         residual = self._residual(found)
         noise = 1.5 * np.median(np.abs(np.diff(residual, axis=1)))
@@ -192,7 +120,7 @@ class _Outline:
                 "Compare the map 'attenuation' with what you expect, or raise most_bodies."
             )
 
-    def _guess(self, residual: Array) -> Body | None:
+    def _guess(self, residual: Array) -> Simple | None:
         """The heaviest patch whose shadow nearly every source sees."""
         shadows, portal = self.shadows, self.shadows.portal
         x = np.arange(shadows.pixel_x.min(), shadows.pixel_x.max(), _SEARCH_STEP)
@@ -224,18 +152,18 @@ class _Outline:
         center = np.average(x[columns], weights=patch.sum(axis=0)), np.average(y[rows], weights=patch.sum(axis=1))
         a = (np.ptp(x[columns]) + _SEARCH_STEP) / 2
         b = min(a, (np.ptp(y[rows]) + y[1] - y[0]) / 2)
-        return Body(True, np.array([*center, a, b, 0.0]), np.array([1.2 * level / (2 * b)]))
+        return Simple(True, np.array([*center, a, b, 0.0]), np.array([1.2 * level / (2 * b)]))
 
-    def _fitted(self, free: list[Body], fixed: list[Body], chosen: Array, steps: int) -> list[Body]:
+    def _fitted(self, free: list[Simple], fixed: list[Simple], chosen: Array, steps: int) -> list[Simple]:
         where = np.flatnonzero(chosen & self.usable)
         where = where[:: 1 + len(where) // 7000]
         if len(where) < 12:
             return free
-        rays, passed = self.shadows.rays.reshape(-1, _RAYS, 4)[where], self.passed.ravel()[where]
+        rays, passed = self.shadows.rays.reshape(-1, RAYS, 4)[where], self.passed.ravel()[where]
         behind = self._depth(fixed, rays)
 
-        def bodies(values: Array) -> list[Body]:
-            return [Body(body.round, own[:5], own[5:]) for body, own in zip(free, values.reshape(-1, 6), strict=True)]
+        def bodies(values: Array) -> list[Simple]:
+            return [Simple(body.round, own[:5], own[5:]) for body, own in zip(free, values.reshape(-1, 6), strict=True)]
 
         def passing(values: Array) -> Array:
             return np.exp(-np.maximum(behind + self._depth(bodies(values), rays), -5))
@@ -246,7 +174,7 @@ class _Outline:
         def slopes(values: Array) -> Array:
             each = passing(values)
             mean = each.mean(axis=1, keepdims=True)
-            weights, columns = -each * mean / (_RAYS * (mean**2 + self.floor**2)), []
+            weights, columns = -each * mean / (RAYS * (mean**2 + self.floor**2)), []
             for body in bodies(values):
                 lengths = body.chords(rays)
                 # Steps of about a ray's spacing smooth the square root at a tangent.

@@ -1,0 +1,122 @@
+"""The recommended method: even objects of any shape, in surroundings that are free on a grid."""
+
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+
+import twin
+from scanners.bragg import polygons
+from scanners.bragg.by_object import ObjectByObject
+from scanners.bragg.first_image import Image, first_image
+from scanners.bragg.outline_fit import fitted_regions
+from scanners.bragg.polygons import Packed
+from scanners.bragg.shadows import Body, Shadows, Slice
+from twin.kit import Array, warn
+
+_SCATTER = 2e-3  # of a typical reading
+_FAINTEST = 0.03  # the optical depth below which there are no surroundings
+_POOR_FIT = 0.05  # in optical depth
+
+
+@attrs.frozen(slots=False, eq=False)
+class Outlined:
+    """A `Body` within an outline, less what later ones cover."""
+
+    outlines: list[Array]  # its own, and then those
+    amounts: Array
+
+    @cached_property
+    def _shown(self) -> Array:
+        """Points spread evenly over the box, of which these are in it."""
+        corners = self.outlines[0]
+        x, y = np.meshgrid(*np.linspace(corners.min(axis=0), corners.max(axis=0), 201)[1::2].T)
+        inside = self.holds(x, y)
+        return np.column_stack([x[inside], y[inside]]) if inside.any() else corners.mean(axis=0, keepdims=True)
+
+    @property
+    def area(self) -> float:
+        return float(len(self._shown) * np.ptp(self.outlines[0], axis=0).prod() / 100**2)
+
+    @property
+    def center(self) -> Array:
+        return self._shown.mean(axis=0)
+
+    @property
+    def box(self) -> Array:
+        cell = np.ptp(self.outlines[0], axis=0) / 200
+        return np.array([self._shown.min(axis=0) - cell, self._shown.max(axis=0) + cell])
+
+    def holds(self, x: Any, y: Any) -> Array:
+        return Packed.of(self.outlines).on_top(x, y) == 0
+
+    def chords(self, rays: Array) -> Array:
+        return Packed.of(self.outlines).lengths(rays)[..., 0]
+
+
+@attrs.frozen(eq=False)
+class Diffuse:
+    """A `Body` whose density is free on a grid. It is 1 where most of the matter is."""
+
+    image: Image
+    amounts: Array
+
+    @property
+    def area(self) -> float:
+        return float(self.image.values.sum() * self.image.patch.step**2)
+
+    @property
+    def center(self) -> Array:
+        return np.array([(axis * self.image.values).sum() for axis in self.image.patch.axes]) / self.image.values.sum()
+
+    @property
+    def box(self) -> Array:
+        return self.image.patch.box(self.image.values > 0.1)
+
+    def holds(self, x: Any, y: Any) -> Array:
+        return self.image.patch.at(self.image.values, x, y)
+
+    def chords(self, rays: Array) -> Array:
+        return self.image.patch.integrals(self.image.values, rays)
+
+
+class Outlines(ObjectByObject):
+    """Objects of any shape, corrected for attenuation and background, each with a profile and a name.
+
+    The transmission row gives attenuation on a grid. Its dense parts are cut into even objects, whose outlines then
+    follow the readings freely. All voxels of an object share one profile. The looser matter stays on the grid.
+    """
+
+    least_density: float = twin.setting(
+        default=0.35, doc="What attenuates less than water of this density is clutter.", unit="g/cm³", above=0
+    )
+
+    def _bodies(self, shadows: Shadows, step: int) -> list[Body]:
+        readings = Slice(shadows, step, _SCATTER)
+        depths, least = readings.depths(), readings.attenuation(twin.Material("water", self.least_density))
+        around, images = first_image(depths, least)
+        regions, unexplained = fitted_regions(depths, around, images, least, self.most_bodies)
+        if unexplained > _POOR_FIT + 2 * np.median(
+            (depths.noise / np.hypot(depths.passed, depths.floor))[depths.usable]
+        ):
+            warn(
+                f"{len(regions)} even objects leave {unexplained:.2g} of the optical depth in a shadow unexplained, so "
+                "their profiles, packings and names may be wrong. Compare the map 'attenuation' with what you expect, "
+                "or raise most_bodies."
+            )
+        corners, values = [each.corners for each in regions], [each.value for each in regions]
+        bodies: list[Any] = [
+            Outlined([own, *polygons.meeting(own, corners[at + 1 :])], np.zeros(2)) for at, own in enumerate(corners)
+        ]
+        if np.quantile(around.integrals(), 0.95) > _FAINTEST:
+            usual = float((around.values**2).sum() / around.values.sum())
+            bodies, values = (
+                [Diffuse(Image(around.patch, around.values / usual), np.zeros(2)), *bodies],
+                [usual, *values],
+            )
+        amounts = readings.amounts(bodies, values) if bodies else ()
+        return [attrs.evolve(body, amounts=own) for body, own in zip(bodies, amounts, strict=True)]
+
+    def _is_clutter(self, body: Body) -> bool:
+        return isinstance(body, Diffuse)
