@@ -30,7 +30,8 @@ def _pip_settings() -> dict[str, str]:
 def _is_there(place: str) -> bool:
     """Pip passes over a folder that is missing, and uv stops."""
     address = urlparse(place)
-    return address.scheme in ("http", "https") or Path(url2pathname(address.path)).exists()
+    folder = url2pathname(address.path) if address.scheme == "file" else place  # C:\wheels has the "scheme" c
+    return address.scheme in ("http", "https") or Path(folder).exists()
 
 
 def _uv_variables() -> dict[str, str]:
@@ -51,7 +52,7 @@ def _uv_variables() -> dict[str, str]:
 def prepare() -> None:
     project = environment.ROOT / "pyproject.toml"
     digest = hashlib.sha256(project.read_bytes() + Path(__file__).read_bytes() + bytes(environment.ROOT)).hexdigest()
-    if PYTHON.exists() and (stamp := FOLDER / "installed").exists() and stamp.read_text() == digest:
+    if PYTHON.exists() and (stamp := FOLDER / "installed").exists() and stamp.read_text("utf-8") == digest:
         return
     install, variables = ["pip", "install", "--python", PYTHON], _uv_variables()
     for step in (
@@ -62,10 +63,11 @@ def prepare() -> None:
     ):
         if subprocess.run([environment.PYTHON, "-m", "uv", "--quiet", *step], env=variables).returncode:
             sys.exit(f"The environment of lowest versions could not be made in {FOLDER}.")
-    (FOLDER / "installed").write_text(digest)
+    (FOLDER / "installed").write_text(digest, "utf-8")
 
 
 if __name__ == "__main__":
+    environment.prepare("dev")  # which has uv
     prepare()
     # Kernels and spectra that newer libraries made must not stand in for those of the old ones.
     caches = {"NUMBA_CACHE_DIR": str(FOLDER / "kernels"), "TWIN_CACHE": str(FOLDER / "spectra")}

@@ -3,7 +3,6 @@
 import argparse
 import importlib
 import json
-import resource
 import subprocess
 import sys
 import time
@@ -30,7 +29,7 @@ class Report:
             f"  {what:<96} {value:>10.4g}  {target:<22} {'' if not target else 'met' if met else 'MISSED'}", flush=True
         )
         self.rows.append({"what": what, "value": float(value), "target": target, "met": met})
-        self.path(".json").write_text(json.dumps(self.rows, indent=1))
+        self.path(".json").write_text(json.dumps(self.rows, indent=1), "utf-8")
 
     def path(self, ending: str) -> Path:
         return self.folder / f"{self.name}{ending}"
@@ -48,6 +47,12 @@ def seconds(job: Callable[[], Any], repeats: int = 3, *, warm: bool = True) -> f
 
 def peak_gb() -> float:
     """This process's largest resident memory so far."""
+    if sys.platform == "win32":
+        import psutil  # it comes with dask.distributed, and knows the peak only on Windows
+
+        return psutil.Process().memory_info().peak_wset / 1e9
+    import resource
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1e-9 if sys.platform == "darwin" else 1024e-9)
 
 

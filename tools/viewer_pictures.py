@@ -7,10 +7,10 @@ from pathlib import Path
 from PIL import Image
 from qtpy.QtCore import QEvent
 from qtpy.QtWidgets import QApplication
-from twin.viewer.state.samples import sample
 
 import twin
 from twin.loading.exhibits import Exhibit
+from twin.loading.samples import run as sample
 from twin.viewer.settings_tree import VALUE
 from twin.viewer.state.readings import Reading
 from twin.viewer.workbench import Workbench, workbench_of

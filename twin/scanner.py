@@ -7,6 +7,7 @@ from typing import Any
 
 from twin.base.component import FrozenMapping, setting
 from twin.base.errors import SettingError, warn
+from twin.base.plotting import Summarised, plot
 from twin.base.promises import public
 from twin.data.measurement import Measurement
 from twin.engines.analytic import Analytic
@@ -25,8 +26,8 @@ from twin.scene.phantom import Phantom
 _USUAL_METHOD = "cgls"
 
 
-@public("acquire chosen_model default_grid reconstructor save system_matrix")
-class Scanner(Rig):
+@public("acquire chosen_model default_grid plot reconstructor save system_matrix")
+class Scanner(Rig, Summarised):
     """Sources, detectors and their motion. Everything else is derived from them."""
 
     model: Model | None = setting(
@@ -89,6 +90,14 @@ class Scanner(Rig):
     def default_grid(self) -> Grid:
         """Its `grid`, or one that its model chooses."""
         return self.grid or self.chosen_model.default_grid(self)
+
+    def plot(self, phantom: Phantom | None = None) -> Any:
+        """A Matplotlib figure of the hardware to scale, seen along z and along x, with a phantom if one is given.
+
+        >>> import phantoms, scanners
+        >>> figure = scanners.dual_energy_ct(views=8, columns=16).plot(phantoms.water_cylinder())
+        """
+        return plot("scanner_figure", self, phantom)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write TOML if the path ends in .toml, else the native format."""

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -39,6 +40,8 @@ def write(path: Path) -> None:
 
 def run(report: Report) -> None:
     if sys.platform == "linux" and not os.environ.get("DISPLAY"):
+        if not shutil.which("xvfb-run"):
+            sys.exit("This needs a display, or else xvfb-run. On Debian or Ubuntu, install xvfb.")
         sys.exit(
             subprocess.run(["xvfb-run", "-a", "-s", "-screen 0 1600x1000x24", sys.executable, *sys.argv]).returncode
         )

@@ -161,12 +161,12 @@ def trajectories(report: Report) -> None:
         "deviations with drifts": {"stage": rising | {"deviations": mixed}},
     }
     for name, parts in cases.items():
-        content = json.loads(next(FOLDER.glob("circular_scan/*.json")).read_text())
+        content = json.loads(next(FOLDER.glob("circular_scan/*.json")).read_text("utf-8"))
         content["samples"][0]["file"] = {"value": str(FOLDER / "circular_scan" / "tetra.stl")}
         for part, changes in parts.items():
             content["geometry"][part] |= changes
         with tempfile.TemporaryDirectory() as folder:
-            (path := Path(folder, "scenario.json")).write_text(json.dumps(content))
+            (path := Path(folder, "scenario.json")).write_text(json.dumps(content), "utf-8")
             error = largest_misplacement(twin.Scenario.read(path).scanner, TheirScenario(str(path)))
         report.figure(f"{name}: source and corner pixels against the toolbox's, mm", error, most=1e-6)
 

@@ -145,7 +145,7 @@ def _by_shape(quantity: str, run) -> Rows:
 
 def run(report: Report) -> None:
     case_1(report, 2 * 10**6)
-    with (FOLDER / "results.csv").open() as file:
+    with (FOLDER / "results.csv").open(encoding="utf-8") as file:
         reference = list(csv.DictReader(file))
     lines = ["case,beam,spectrum,quantity,region,ours,error_percent,reference,ratio,lowest,highest,within"]
     for case, beam, name in dict.fromkeys((row["case"], row["beam"], row["spectrum"]) for row in reference):
@@ -171,4 +171,4 @@ def run(report: Report) -> None:
             max(row[1] for rows in groups.values() for row in rows),
             most=1,
         )
-    report.path(".csv").write_text("\n".join(lines) + "\n")
+    report.path(".csv").write_text("\n".join(lines) + "\n", "utf-8")

@@ -16,7 +16,7 @@ import attrs
 import cattrs
 import numpy as np
 
-from twin.base import paths, plugins
+from twin.base import paths, plugins, reprs
 from twin.base.errors import SettingError, unknown
 from twin.base.promises import public
 
@@ -101,14 +101,7 @@ class Component(ABC):  # noqa: B024 - its families add the abstract methods
         return hash(self.fingerprint)
 
     def __repr__(self) -> str:
-        shown = []
-        for field in attrs.fields(type(self)):  # type: ignore[arg-type]
-            value = getattr(self, field.name)
-            if isinstance(value, np.ndarray):
-                shown.append(f"{field.name}=<array {value.shape}>")
-            elif value != field.default:
-                shown.append(f"{field.name}={value!r}")
-        return f"{type(self).__name__}({', '.join(shown)})"
+        return reprs.of_component(self)
 
 
 class FrozenMapping(Mapping[str, Any]):

@@ -11,3 +11,12 @@ from typing import Any
 def plot(name: str, *arguments: Any) -> Any:
     """Call one of the functions that `twin.plots` offers."""
     return getattr(import_module("twin.plots"), name)(*arguments)
+
+
+class Summarised:
+    """A notebook shows it as a few facts and a picture. `twin.plots.notebook.summaries` has each kind's."""
+
+    __slots__ = ()
+
+    def _repr_html_(self) -> str:
+        return plot("summary_html", self)

@@ -14,6 +14,7 @@ from twin.base.arrays import Array
 from twin.base.component import Component
 from twin.base.errors import DataError, SettingError, warn
 from twin.base.limits import require_memory
+from twin.base.plotting import Summarised, plot
 from twin.base.promises import public
 from twin.base.seeds import checked_seed
 from twin.data.readings import ByDetector, by_beam, labelled
@@ -27,10 +28,10 @@ from twin.scene.phantom import Phantom
 
 @public(
     "absolute absorbed_fraction air counts engine flat from_line_integrals line_integrals masked noisy phantom",
-    "radiographs save scanner scatter_error seed starved transport with_scanner without_dead_time",
+    "plot radiographs save scanner scatter_error seed starved transport with_scanner without_dead_time",
 )
 @attrs.frozen(kw_only=True, slots=False, eq=False, repr=False)
-class Measurement(Generic[AnyRig]):
+class Measurement(Summarised, Generic[AnyRig]):
     """What a scanner read. Engines return one, and users make one from their own arrays.
 
     counts: for each detector, an array with the motions' axes, then the pixels', then the channels'.
@@ -229,6 +230,19 @@ class Measurement(Generic[AnyRig]):
             found.append(counts[(*outer, slice(inner, inner + count))].values.reshape(shape))
             start += count
         return np.concatenate(found)
+
+    def plot(self, detector: str | None = None, **at: Any) -> Any:
+        """A Matplotlib figure of a detector's readings, as a picture and a curve; by default, of the first four's.
+
+        at: a coordinate on any axis, such as `source="high"`; the nearest is taken. Of the other axes two are shown,
+        energy bins are summed, and the rest are at their middle. Of a large scan only a sample is read.
+
+        >>> import numpy as np, scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=8, columns=16)
+        >>> scan = twin.Measurement.from_line_integrals(scanner, np.ones((2, 8, 16)))
+        >>> figure = scan.plot(source="high")
+        """
+        return plot("scan_figure", self, detector, at)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the native format, with the whole scanner and phantom."""

@@ -17,6 +17,7 @@ from twin.data.readings import ByDetector, labelled, shaped
 from twin.formats import native
 from twin.hardware.detectors.detector import Detector
 from twin.hardware.rig import Rig
+from twin.physics.constants import GRAY
 from twin.scene.grid import Grid
 from twin.scene.mass import mean_density
 from twin.scene.phantom import Phantom
@@ -25,7 +26,6 @@ KINDS = ("primary", "compton", "coherent", "fluorescence", "multiple")
 FIXTURES = "fixtures"  # a further kind and a last entry in the ledger, in a scanner that has some
 # The energy ledger's first entries. One for each of the phantom's shapes follows.
 LEDGER = ("emitted", "phantom", "world", "escaped", "cut_off")
-GRAY = 1.602176634e-16 / 1e-6  # of 1 keV in 1 mm³ at 1 g/cm³
 
 
 def kinds_of(rig: Rig) -> tuple[str, ...]:

@@ -10,7 +10,7 @@ from twin.base.arrays import Array
 from twin.base.errors import DataError, unknown
 from twin.design import radiographs
 from twin.models.model import model_of
-from twin.physics.attenuation_basis import REFERENCE_ENERGY
+from twin.physics.two_effects import REFERENCE_ENERGY
 from twin.reconstruct.result import Reconstruction
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom

@@ -3,9 +3,10 @@
 import xarray as xr
 
 from twin.base.arrays import Array
-from twin.physics.attenuation_basis import REFERENCE_ENERGY, TWO_EFFECTS, atomic_number_and_electrons
+from twin.physics.attenuation_basis import TWO_EFFECTS
 from twin.physics.mass_density import mass_density
 from twin.physics.materials import Material
+from twin.physics.two_effects import REFERENCE_ENERGY, atomic_number_and_electrons
 from twin.scene import maps
 from twin.scene.grid import Grid
 

@@ -1,7 +1,6 @@
 """A few functions of energy whose sums stand for any material's attenuation.
 
-The usual two are Alvarez and Macovski's: μ(E) = p·(E₀/E)³ + c·KN(E)/KN(E₀), with KN the Klein-Nishina cross section.
-Both are 1 at E₀ = 60 keV, so p and c are each effect's attenuation there, in 1/mm.
+The usual two are Alvarez and Macovski's, in `two_effects`.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -14,21 +13,12 @@ from numpy.typing import ArrayLike
 
 from twin.base.arrays import Array
 from twin.base.promises import public
-from twin.physics.constants import ELECTRON_ENERGY, HIGHEST_ENERGY, LOWEST_ENERGY
+from twin.physics.constants import HIGHEST_ENERGY, LOWEST_ENERGY
 from twin.physics.materials import Material
+from twin.physics.two_effects import FIT_ENERGIES, best_fit, compton_effect, photoelectric_effect
 
-REFERENCE_ENERGY = 60.0
-# A material's true coefficients are the best relative fit over the energies that cross a bag.
-_FIT_ENERGIES = np.linspace(30, 150, 61)
-_HEAVIEST = 50  # past tin a K edge lies among those energies, and the ratio p/c no longer tells the element
 _EVERYDAY = "hdpe", "water", "teflon", "glass", "aluminium", "salt"
 _SHELLS = xraylib.K_SHELL, xraylib.L1_SHELL, xraylib.L2_SHELL, xraylib.L3_SHELL
-
-
-def _klein_nishina(energy: ArrayLike) -> Array:
-    k = np.asarray(energy) / ELECTRON_ENERGY
-    log = np.log1p(2 * k)
-    return (1 + k) / k**2 * (2 * (1 + k) / (1 + 2 * k) - log / k) + log / (2 * k) - (1 + 3 * k) / (1 + 2 * k) ** 2
 
 
 @public("coefficients functions names")
@@ -58,8 +48,7 @@ class AttenuationBasis:
         """The sum of the functions that fits a material's attenuation best."""
         if material.density == 0:
             return np.zeros(len(self))
-        relative = self.functions(_FIT_ENERGIES) / material.attenuation(_FIT_ENERGIES)
-        return np.linalg.lstsq(relative.T, np.ones(len(_FIT_ENERGIES)), rcond=None)[0]
+        return best_fit(self.functions(FIT_ENERGIES), material.attenuation(FIT_ENERGIES))
 
     def fitted(self, energies: Array, weights: Array, depths: Array) -> Array:
         """Optical depths (…, energies) as a constant and then coefficients, (…, 1 + functions), by least squares.
@@ -81,15 +70,7 @@ class AttenuationBasis:
         return np.linalg.lstsq(np.array(relative), np.ones(len(materials)), rcond=None)[0]
 
 
-def _photoelectric(energies: Array) -> Array:
-    return (REFERENCE_ENERGY / energies) ** 3
-
-
-def _compton(energies: Array) -> Array:
-    return _klein_nishina(energies) / _klein_nishina(REFERENCE_ENERGY)
-
-
-TWO_EFFECTS = AttenuationBasis({"photoelectric": _photoelectric, "compton": _compton})
+TWO_EFFECTS = AttenuationBasis({"photoelectric": photoelectric_effect, "compton": compton_effect})
 
 
 def material_basis(materials: Sequence[Material]) -> AttenuationBasis:
@@ -123,25 +104,6 @@ def two_effects_in_matter() -> AttenuationBasis:
         return np.tensordot(own, [_per_density(each, energies) for each in materials], 1)
 
     return AttenuationBasis({name: partial(function, own) for name, own in zip(TWO_EFFECTS.names, shares, strict=True)})
-
-
-@cache
-def _elements() -> tuple[Array, Array]:
-    """For Z = 1, 2, …: the ratio p/c, and electron density over c."""
-    elements = [Material(xraylib.AtomicNumberToSymbol(z), 1.0) for z in range(1, _HEAVIEST + 1)]
-    photoelectric, compton = np.transpose([TWO_EFFECTS.coefficients(element) for element in elements])
-    return photoelectric / compton, np.array([element.electron_density for element in elements]) / compton
-
-
-def atomic_number_and_electrons(photoelectric: Array, compton: Array) -> tuple[Array, Array]:
-    """The element, by interpolation, that attenuates like these coefficients, and its electrons in mol/cm³.
-
-    Calibrating on the elements accounts for coherent scatter and binding, which the two functions absorb.
-    """
-    ratios, electrons = _elements()
-    ratio = np.divide(photoelectric, compton, out=np.zeros(np.shape(compton)), where=compton > 0)
-    atomic_number = np.interp(np.cbrt(ratio), np.cbrt(ratios), np.arange(1, _HEAVIEST + 1))
-    return atomic_number, compton * np.interp(ratio, ratios, electrons)
 
 
 def usual_z_over_a(atomic_number: Array) -> Array:

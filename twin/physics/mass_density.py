@@ -7,8 +7,9 @@ import xraylib
 from scipy import ndimage
 
 from twin.base.arrays import Array
-from twin.physics.attenuation_basis import TWO_EFFECTS, atomic_number_and_electrons, usual_z_over_a
+from twin.physics.attenuation_basis import TWO_EFFECTS, usual_z_over_a
 from twin.physics.materials import Material
+from twin.physics.two_effects import atomic_number_and_electrons
 
 _ALIKE, _STEP = 0.1, 0.02  # in the logarithms of the atomic number and of the electron density
 _LOWEST, _SHAPE = np.log([3.0, 0.2]), (130, 190)

@@ -14,8 +14,9 @@ from twin.base.arrays import Array, real_array
 from twin.base.component import Component, convert, setting
 from twin.base.errors import SettingError, warn
 from twin.base.memo import by_energies
+from twin.base.plotting import Summarised, plot
 from twin.base.promises import public
-from twin.physics import amorphous, atoms, catalog
+from twin.physics import amorphous, atoms, catalog, two_effects
 from twin.physics.constants import AVOGADRO, ELECTRON_RADIUS, HC, HIGHEST_ENERGY, LOWEST_ENERGY
 from twin.physics.crystals import built_in
 from twin.physics.crystals.powder import Powder
@@ -30,9 +31,9 @@ _GAS = 0.02  # g/cm³: anything lighter is taken to be a gas
 
 @public(
     "attenuation bragg_peaks coherent_profile electron_density from_cif incoherent_profile",
-    "mean_coherent_profile mixture",
+    "effective_atomic_number mean_coherent_profile mixture plot",
 )
-class Material(Component):
+class Material(Component, Summarised):
     """A substance: `Material("water")`, `Material("C2H3Cl", density=1.4)` or `Material.mixture(...)`."""
 
     name: str = setting(
@@ -144,6 +145,36 @@ class Material(Component):
         """Electrons in mol/cm³. Water has 0.555."""
         elements, per_volume = self.atoms
         return float(elements @ per_volume * 1000 / AVOGADRO)
+
+    @property
+    def effective_atomic_number(self) -> float:
+        """The element, by interpolation, with the same ratio of photoelectric to Compton attenuation.
+
+        It is the number in the map of this name, fitted from 30 to 150 keV. An element has its own, and a vacuum 0.
+        A compound with a strong K edge in that range attenuates like no element, so it gives NaN and a warning.
+
+        >>> import twin
+        >>> round(twin.Material("water").effective_atomic_number, 1)
+        7.5
+        """
+        if self.density == 0:
+            return 0.0
+        if len(self.composition) == 1:
+            return float(next(iter(self.composition)))
+        if np.isnan(found := two_effects.atomic_number_of(self.attenuation(two_effects.FIT_ENERGIES))):
+            warn(
+                f"{self.name!r} has a K edge between 30 and 150 keV, so it has no effective atomic number. "
+                "Compare its attenuation at the energies that you use."
+            )
+        return found
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of its attenuation by energy and process, and of its coherent profile.
+
+        >>> import twin
+        >>> figure = twin.Material("water").plot()
+        """
+        return plot("material_figure", self)
 
     def attenuation(self, energy: ArrayLike, process: Process = "total") -> Any:
         """The linear attenuation coefficient in 1/mm, at one or many energies in keV."""

@@ -14,12 +14,13 @@ from numpy.typing import ArrayLike
 from twin.base.arrays import Array, ragged_range, real_array
 from twin.base.component import Component, FrozenMapping, convert, setting
 from twin.base.errors import SettingError, unknown, warn
+from twin.base.plotting import Summarised, plot
 from twin.base.promises import public
 from twin.formats import spectra
 from twin.formats.tables import Decimal
-from twin.physics import _tube
+from twin.physics import _tube, kerma
 from twin.physics.constants import HIGHEST_ENERGY, LOWEST_ENERGY
-from twin.physics.materials import transmitted, without_synonyms
+from twin.physics.materials import Material, transmitted, without_synonyms
 
 _WIDEST_BIN = 1.0  # keV; a wider one is split
 _WEAKEST_LINE = 2e-4  # of a tube's photons; a weaker line joins its bin
@@ -27,8 +28,8 @@ _OTHER_ANODES_KVP = 50  # where SpekPy's data end
 _NEGLIGIBLE = 1e-12  # the share of photons that may be dropped from the soft end, to save time
 
 
-@public("energies histogram isotope line mean_energy read table tube weights")
-class Spectrum(Component):
+@public("air_kerma energies half_value_layer histogram isotope line mean_energy plot read table tube weights")
+class Spectrum(Component, Summarised):
     """Photon energies and their shares. Build one with `tube`, `line`, `isotope`, `table`, `histogram` or `read`."""
 
     filters: Mapping[str, float] = setting(default=FrozenMapping(), doc="Flat filters by material.", unit="mm", least=0)
@@ -173,6 +174,49 @@ class Spectrum(Component):
         """The mean energy of a photon, in keV."""
         return float(self.energies @ self.weights)
 
+    def half_value_layer(self, material: Material | str = "Al") -> float:
+        """The thickness in mm of a material that halves the air kerma of a narrow beam.
+
+        >>> import twin
+        >>> round(twin.Spectrum.line(100).half_value_layer("Al"), 1)
+        15.1
+        """
+        if (absorber := convert(material, Material)).density == 0:
+            raise SettingError(f"{absorber.name!r} stops no photon, so it has no half-value layer. Choose, say, 'Al'.")
+        shares = self.weights * kerma.air_kerma_per_fluence(self.energies)
+        return kerma.halving_thickness(shares, absorber.attenuation(self.energies))
+
+    def air_kerma(
+        self, *, mas: float | None = None, distance: float | None = None, fluence: float | None = None
+    ) -> float:
+        """The air kerma in Gy on the beam's axis, after the filters and without scatter. Give `mas` or `fluence`.
+
+        mas: a tube's charge. distance: from its focal spot in mm, by default 1000. The way there absorbs nothing.
+        fluence: photons per mm², for any spectrum.
+
+        >>> import twin
+        >>> f"{twin.Spectrum.line(60).air_kerma(fluence=1e6):.1e}"
+        '2.9e-05'
+        """
+        if (mas is None) == (fluence is None) or (fluence is not None and distance is not None):
+            raise SettingError("Air kerma needs either a tube's mas= and distance= in mm, or fluence= in photons/mm².")
+        if fluence is not None:
+            fluence = _positive(fluence, "fluence")
+        elif self.photons_per_mas is None:
+            raise SettingError("mas= needs a tube spectrum. For any other, give fluence=, in photons/mm².")
+        else:
+            distance = 1000.0 if distance is None else _positive(distance, "distance")
+            fluence = _positive(mas, "mas") * self.photons_per_mas / distance**2
+        return float(fluence * self.weights @ kerma.air_kerma_per_fluence(self.energies))
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the share of its photons at each energy.
+
+        >>> import twin
+        >>> figure = twin.Spectrum.isotope("Am-241").plot()
+        """
+        return plot("spectrum_figure", self)
+
     @property
     def photons_per_mas(self) -> float | None:
         """Photons per mAs and steradian after the filters, or None if this is no tube."""
@@ -286,6 +330,15 @@ class TableSpectrum(Spectrum):
 
     def _unfiltered(self) -> tuple[Array, Array]:
         return self.lines, self.photons
+
+
+def _positive(value: Any, name: str) -> float:
+    try:
+        if (number := convert(value, float)) > 0:
+            return number
+    except SettingError as error:
+        raise SettingError(f"{name}: {error}") from None
+    raise SettingError(f"{name} must be more than 0, not {number:g}.")
 
 
 def _within_range(lines: Array, photons: Array, filters: Mapping[str, float] | None) -> Spectrum:

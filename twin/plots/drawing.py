@@ -24,16 +24,16 @@ from twin.scene.phantom import Phantom
 from twin.scene.shapes import Shape, Uniform
 
 _MOST_BEAMS = 60
-_DENSEST_GAS = 0.01  # g/cm³
+DENSEST_GAS = 0.01  # g/cm³
 _PHANTOM = {"facecolor": to_rgba("0.4", 0.12), "edgecolor": "0.4"}
 _FIXTURE = {"facecolor": to_rgba("saddlebrown", 0.3), "edgecolor": "saddlebrown", "zorder": 0.5}
 _BORE = _FIXTURE | {"facecolor": to_rgba("white", 0.8), "linestyle": ":"}
 _CORNERS = np.array([(x, y, z) for x in (-1, 1) for y in (-1, 1) for z in (-1, 1)], float)
 
 
-def draw(rig: Rig, grid: Grid | None = None, phantom: Phantom | None = None) -> Figure:
+def draw(rig: Rig, grid: Grid | None = None, phantom: Phantom | None = None, figure: Figure | None = None) -> Figure:
     """Two views in the scanner's own frame: along z, and along x."""
-    figure = Figure((11, 7.5), layout="constrained")
+    figure = figure or Figure((11, 7.5), layout="constrained")
     front, side = figure.subplots(1, 2, sharey=True, width_ratios=(2, 1))
     for panel, axes in (front, [0, 1]), (side, [2, 1]):
         draw_view(panel, axes, rig, grid, phantom)
@@ -78,7 +78,7 @@ def draw_view(panel: Axes, axes: list[int], rig: Rig, grid: Grid | None, phantom
 
 def is_bore(fixture: Shape) -> bool:
     """Whether it takes matter away, being of a gas or a vacuum."""
-    return isinstance(fixture, Uniform) and fixture.material.density < _DENSEST_GAS
+    return isinstance(fixture, Uniform) and fixture.material.density < DENSEST_GAS
 
 
 def _draw_shapes(

@@ -10,9 +10,10 @@ import xarray as xr
 from twin.base.arrays import Array
 from twin.formats.lazy import Key, lazy_variable
 from twin.models.model import model_of
-from twin.physics.attenuation_basis import REFERENCE_ENERGY, TWO_EFFECTS
+from twin.physics.attenuation_basis import TWO_EFFECTS
 from twin.physics.materials import Material
 from twin.physics.structure import cell_edges
+from twin.physics.two_effects import REFERENCE_ENERGY
 from twin.reconstruct.result import Reconstruction
 from twin.scene import maps
 from twin.scene.grid import Grid

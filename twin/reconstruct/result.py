@@ -12,6 +12,7 @@ import xarray as xr
 from twin.base.arrays import Array
 from twin.base.component import convert
 from twin.base.errors import DataError
+from twin.base.plotting import Summarised, plot
 from twin.base.promises import public
 from twin.data.measurement import Measurement
 from twin.formats import dicom_export, native, ome
@@ -28,9 +29,12 @@ from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
 
 
-@public("attenuation engine grid history hounsfield identify main maps method phantom profile region save scanner seed")
+@public(
+    "attenuation engine grid history hounsfield identify main maps method phantom plot profile region save scanner",
+    "seed",
+)
 @attrs.frozen(kw_only=True, eq=False, repr=False)
-class Reconstruction(Generic[AnyRig]):
+class Reconstruction(Summarised, Generic[AnyRig]):
     """Maps, and how they were made.
 
     maps: the images, with coordinates and units. `main` names the one that scores go by.
@@ -126,6 +130,18 @@ class Reconstruction(Generic[AnyRig]):
             library = self.method.get("library") or model.usual_library()
         candidates = convert([library] if isinstance(library, str) else list(library), tuple[Material, ...])
         return model.identify(scan, self.grid, voxels, self.profiles, candidates, tolerance)
+
+    def plot(self, name: str | None = None, **at: float) -> Any:
+        """A Matplotlib figure of a slice of a map, by default the main one, beside a curve through it.
+
+        at: the slice's place, as one of `x`, `y` and `z` in mm; by default halfway along z. A scatter map is summed
+        over q, unless `q` is given. Voxels where a map named "unseen" is 0.5 or more are hatched.
+
+        >>> import phantoms, scanners, twin
+        >>> scan = scanners.dual_energy_ct(views=8, columns=16).acquire(phantoms.water_cylinder(), seed=0)
+        >>> figure = twin.CGLS(iterations=2).reconstruct(scan).plot("compton")
+        """
+        return plot("result_figure", self, name, at)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the native format, with the whole scanner and phantom; or the maps as OME-TIFF, for a .tif path.

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from twin.base.arrays import Array
-from twin.physics.attenuation_basis import REFERENCE_ENERGY
+from twin.physics.two_effects import REFERENCE_ENERGY
 from twin.scene.grid import Grid
 
 UNITS = {

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import cached_property
 from os import PathLike
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,23 +14,35 @@ from twin.base.component import Component, setting
 from twin.base.errors import DataError, unknown
 from twin.base.kernels import in_parallel
 from twin.base.limits import require_memory
+from twin.base.plotting import Summarised, plot
 from twin.base.promises import public
 from twin.formats import descriptions
-from twin.physics import attenuation_basis
-from twin.physics.attenuation_basis import REFERENCE_ENERGY, TWO_EFFECTS
+from twin.physics import two_effects
+from twin.physics.attenuation_basis import TWO_EFFECTS
 from twin.physics.materials import Material
 from twin.physics.structure import cell_edges
+from twin.physics.two_effects import REFERENCE_ENERGY
 from twin.scene import _queries, _solids, maps, packing
 from twin.scene.grid import Grid
 from twin.scene.shapes import Shape
 
 
-@public("average bounds mask materials path_lengths save scatter truth")
-class Phantom(Component):
+@public("average bounds mask materials path_lengths plot save scatter truth")
+class Phantom(Component, Summarised):
     """A list of shapes. A later shape replaces what it overlaps."""
 
     shapes: tuple[Shape, ...] = setting(doc="From the bottom layer to the top.", kw_only=False)
     name: str = setting(default="", doc="A name for reports.")
+
+    def plot(self, *, x: float | None = None, y: float | None = None, z: float | None = None) -> Any:
+        """A Matplotlib figure of its materials in a plane across each axis that is given, at that place in mm.
+
+        By default there are three planes, each where it cuts the most shapes.
+
+        >>> import phantoms
+        >>> figure = phantoms.water_cylinder().plot(z=0)
+        """
+        return plot("phantom_figure", self, {"x": x, "y": y, "z": z})
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write TOML if the path ends in .toml, else the native format."""
@@ -100,7 +113,7 @@ class Phantom(Component):
             "electron_density": electrons,
             "photoelectric": photoelectric,
             "compton": compton,
-            "effective_atomic_number": attenuation_basis.atomic_number_and_electrons(photoelectric, compton)[0],
+            "effective_atomic_number": two_effects.atomic_number_and_electrons(photoelectric, compton)[0],
         }
         hounsfield = 1000 * (attenuation / Material("water").attenuation(energy) - 1)
         return maps.dataset(grid, images, energy).assign(hounsfield=grid.label(hounsfield, "HU", energy_keV=energy))

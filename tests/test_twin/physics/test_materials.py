@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import twin
-from twin.physics import atoms, attenuation_basis
+from twin.physics import atoms, two_effects
 from twin.physics.attenuation_basis import TWO_EFFECTS
 
 
@@ -97,7 +97,7 @@ def test_the_basis_gives_back_atomic_number_and_electrons(name, atomic_number):
     np.testing.assert_allclose(
         coefficients @ TWO_EFFECTS.functions(energies), material.attenuation(energies), rtol=0.015
     )
-    found, electrons = attenuation_basis.atomic_number_and_electrons(*coefficients[:, None])
+    found, electrons = two_effects.atomic_number_and_electrons(*coefficients[:, None])
     assert found[0] == pytest.approx(atomic_number, abs=0.1)
     assert electrons[0] == pytest.approx(material.electron_density, 0.005)
 

@@ -13,8 +13,9 @@ from twin.base.errors import DataError
 from twin.design.merit.estimate import Estimate
 from twin.design.naming import name_material
 from twin.design.regions import eroded
-from twin.physics.attenuation_basis import REFERENCE_ENERGY, TWO_EFFECTS
+from twin.physics.attenuation_basis import TWO_EFFECTS
 from twin.physics.materials import Material
+from twin.physics.two_effects import REFERENCE_ENERGY
 from twin.reconstruct.result import Reconstruction
 
 _WIDTHS = 1e-6, 0.01, 0.02, 0.04, 0.08  # of peaks, as shares of q: the scanner's own is not known here

@@ -8,12 +8,13 @@ from scipy.stats import qmc
 
 from twin.base.arrays import Array
 from twin.base.errors import DataError, SettingError
-from twin.data.tallies import GRAY, LEDGER
+from twin.data.tallies import LEDGER
 from twin.design.merit.estimate import Estimate
 from twin.engines.monte_carlo.simulation import Simulation
 from twin.hardware.detectors.detector import Detector
 from twin.hardware.detectors.layouts import FreePixels
 from twin.hardware.rig import Rig
+from twin.physics.constants import GRAY
 from twin.scanner import Scanner
 from twin.scene.phantom import Phantom
 

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from twin.base.arrays import Array, real_array
 from twin.base.component import setting
 from twin.base.errors import SettingError, collected_warnings, warn
-from twin.data.tallies import GRAY
 from twin.design.merit.estimate import Estimate
 from twin.engines.monte_carlo.engine import MonteCarlo
 from twin.hardware.detectors._acceptance import EVEN
@@ -21,9 +20,7 @@ from twin.hardware.detectors.layouts import PixelFaces, PixelLayout
 from twin.hardware.detectors.responses import Response
 from twin.hardware.detectors.slabs import slabs_of
 from twin.hardware.rig import Rig
-from twin.physics import atoms
-from twin.physics.constants import LOWEST_ENERGY
-from twin.physics.materials import Material
+from twin.physics.kerma import air_kerma_per_fluence
 from twin.scene.phantom import Phantom
 
 _SIDE = 2.0  # mm
@@ -52,14 +49,7 @@ class _Evenly(DetectorCollimator):
 
 class _Kerma(Response):
     def matrix(self, energies: Array) -> Array:
-        air, energies = Material("air"), np.maximum(energies, LOWEST_ENERGY)
-        cosines, weights = np.polynomial.legendre.leggauss(48)
-        by_angle = atoms.compton_by_angle(air, energies[:, None], cosines) * weights
-        to_electron = 1 - (by_angle * atoms.compton_shift(energies[:, None], cosines)).sum(axis=1) / by_angle.sum(
-            axis=1
-        )
-        transfer = air.attenuation(energies, "photoelectric") + air.attenuation(energies, "compton") * to_electron
-        return (energies * transfer / air.density * GRAY / _SIDE**2)[:, None]
+        return (air_kerma_per_fluence(energies) / _SIDE**2)[:, None]
 
 
 def air_kerma(scanner: Rig, phantom: Phantom, points: ArrayLike, histories: int | None, seed: int) -> Estimate:

@@ -13,7 +13,7 @@ import xarray as xr
 
 from twin.base.component import convert
 from twin.base.errors import DataError, FileError, SettingError, unknown, warn
-from twin.base.plotting import plot
+from twin.base.plotting import Summarised, plot
 from twin.base.promises import public
 from twin.design.merit.estimate import Estimate
 from twin.design.studies import comparison, figures, tolerance
@@ -29,8 +29,8 @@ KIND = "StudyResults"
 _FORMULA_STARTS = "=", "+", "-", "@", "\t", "\r"
 
 
-@public("answer arrays best differences figures front ranked read save scanner tolerances yields")
-class StudyResults:
+@public("answer arrays best differences figures front plot ranked read save scanner tolerances yields")
+class StudyResults(Summarised):
     """`table` is a pandas DataFrame with a row for each design.
 
     Its columns are `design`, the settings that vary, each figure with its `_error`, the `exposure` factor that met the
@@ -109,6 +109,19 @@ class StudyResults:
         """A row's curves, slices and confusion matrix, for the first phantom."""
         found = self._points.arrays(self._key(row))
         return {name: Estimate(parts["value"], parts.get("error")) for name, parts in found.items()}
+
+    def plot(self, goal: str | None = None) -> Any:
+        """A Matplotlib figure of the best designs by a goal, as for `ranked`, with their errors.
+
+        Beside it is that figure against the first number that varies, or the front of a search for two goals.
+
+        >>> import scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=8, columns=16)
+        >>> study = twin.Study(scanner, "water_cylinder", figures=["tube_load"], equal=None)
+        >>> with twin.cluster(workers=0):
+        ...     figure = study.run(progress=False).plot()
+        """
+        return plot("ranking_figure", self, goal)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the table as .csv, everything as .h5, or the report as .html."""

@@ -10,6 +10,7 @@ import pandas as pd
 from twin.base.cluster import Cluster
 from twin.base.component import Component
 from twin.base.errors import TwinError, collected_warnings, unknown
+from twin.base.reprs import in_full
 from twin.design.studies import cases
 from twin.design.studies.builds import Build
 from twin.design.studies.evaluation import concluded, evaluate, exposed
@@ -165,4 +166,4 @@ def _cell(value: Any) -> Any:
     value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
     if isinstance(value, bool | int | float | str):
         return value
-    return (getattr(value, "name", "") if isinstance(value, Component | Build) else "") or str(value)
+    return (getattr(value, "name", "") if isinstance(value, Component | Build) else "") or in_full(value)

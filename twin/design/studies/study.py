@@ -9,6 +9,7 @@ from typing import Any
 from twin.base.cluster import chosen_cluster
 from twin.base.component import Component, setting
 from twin.base.errors import TooLargeError, TwinError, unknown, warn
+from twin.base.plotting import Summarised, plot
 from twin.base.progress import progress_bar
 from twin.base.promises import public
 from twin.design.merit import exposure
@@ -29,8 +30,8 @@ _MOST_SEARCHED = 5_000
 _Folder = str | PathLike[str] | None
 
 
-@public("read run size")
-class Study(Component):
+@public("plot read run size")
+class Study(Component, Summarised):
     """Compares scanners, sweeps their settings, or searches them for the best.
 
     A scanner or phantom is an object, a name, a file, or a function that makes one. A path names a setting of the
@@ -155,6 +156,14 @@ class Study(Component):
             * (1 + 2 * len(self._plan.own(design, self._plan.tolerances)) + self.builds if self._plan.tolerances else 1)
             for design, space in self._plan.spaces.items()
         )
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of what it will try: its designs, and the values of each setting. Nothing is run.
+
+        >>> import twin
+        >>> figure = twin.Study("dual_energy_ct", "water_cylinder", vary={"views": [90, 180]}).plot()
+        """
+        return plot("study_figure", self)
 
     def run(self, folder: _Folder = None, *, progress: bool | None = None) -> StudyResults:
         """Evaluate what `folder` does not hold yet, and write table.csv, results.twin.h5 and report.html there.

@@ -10,6 +10,7 @@ import numpy as np
 from twin.base.arrays import Array
 from twin.base.component import Component, FrozenMapping, convert, setting
 from twin.base.errors import unknown
+from twin.base.plotting import Summarised, plot
 from twin.base.promises import public
 from twin.hardware.detectors import light
 from twin.hardware.detectors.coupling import Coupling
@@ -29,8 +30,8 @@ class Layer(NamedTuple):
     in_front: Callable[[Array], Array] = np.zeros_like  # the optical depth, by energy
 
 
-@public("channels matrix thresholds")
-class Response(Component):
+@public("channels matrix plot thresholds")
+class Response(Component, Summarised):
     """How a pixel answers a photon. A new kind of counter needs only `matrix`, and `channels` if it has several."""
 
     unit: ClassVar[str] = "counts"
@@ -60,6 +61,16 @@ class Response(Component):
     def thresholds(self) -> Array | None:
         """The edges of its energy bins, or None if it does not sort pulses by height."""
         return None
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the mean reading per photon, by energy; for a counter, also what a few lines give.
+
+        The sensor is taken as one wide pixel, as in `matrix`.
+
+        >>> import twin
+        >>> figure = twin.EnergyIntegrating().plot()
+        """
+        return plot("response_figure", self)
 
     def with_thresholds(self, thresholds: Array) -> "Response":
         """The same sensor and electronics with other bins."""

@@ -18,8 +18,8 @@ from twin.hardware.detectors.layouts import Panel
 from twin.hardware.motion import Motion, Poses, Rotation, SwitchedSources, Together
 from twin.hardware.sources.collimators import Collimator, ParallelBeam, RectangularBeam
 from twin.hardware.sources.source import Source
-from twin.physics.attenuation_basis import REFERENCE_ENERGY
 from twin.physics.spectra import Spectrum
+from twin.physics.two_effects import REFERENCE_ENERGY
 from twin.scanner import Scanner
 from twin.scene.grid import Grid
 

@@ -27,7 +27,8 @@ from twin.operators.operator import Operator, Stacked
 from twin.operators.scatter_spectra import TYPICAL
 from twin.photons.rays import in_beam, reaches_a_detector
 from twin.physics.atoms import compton_shift
-from twin.physics.attenuation_basis import REFERENCE_ENERGY, TWO_EFFECTS
+from twin.physics.attenuation_basis import TWO_EFFECTS
+from twin.physics.two_effects import REFERENCE_ENERGY
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
 

@@ -9,7 +9,7 @@ from twin.engines.monte_carlo.simulation import Simulation
 from twin.hardware.rig import Rig
 from twin.operators.compton import ComptonMap
 from twin.photons.single_scatter import SingleScatter
-from twin.physics import attenuation_basis
+from twin.physics import two_effects
 from twin.physics.materials import Material
 from twin.scene.phantom import Phantom
 from twin.scene.shapes import Voxels
@@ -20,7 +20,7 @@ _AIR_POINTS = 128  # per exposure
 
 def as_phantom(model: ComptonMap, images: Array, height: float) -> Phantom:
     """Voxels of the elements that attenuate most like the images."""
-    grid, (numbers, electrons) = model.grid, attenuation_basis.atomic_number_and_electrons(*images.T.astype(float))
+    grid, (numbers, electrons) = model.grid, two_effects.atomic_number_and_electrons(*images.T.astype(float))
     materials = tuple(Material(xraylib.AtomicNumberToSymbol(number), 1.0) for number in _STAND_INS)
     indices = np.abs(numbers[:, None] - _STAND_INS).argmin(axis=1)
     density = np.clip(electrons / np.array([each.electron_density for each in materials])[indices], 0, 25)

@@ -12,8 +12,9 @@ from scipy import ndimage
 
 from twin.base.arrays import Array, ratio
 from twin.models.radiography.standard import THICKNESSES, Standard, Standardised
-from twin.physics.attenuation_basis import TWO_EFFECTS, atomic_number_and_electrons
+from twin.physics.attenuation_basis import TWO_EFFECTS
 from twin.physics.materials import Material
+from twin.physics.two_effects import atomic_number_and_electrons
 
 _SURE, _UNKNOWN = 0.01, 0.07  # relative deviations of Z: enough, and too much
 _DISTANCES = (1, 3, 9)  # pixels. Each round's neighbours hold none of the same readings

@@ -19,8 +19,9 @@ from twin.models.transmission.sinogram import (
     station_channels,
     transmission_problem,
 )
-from twin.physics.attenuation_basis import REFERENCE_ENERGY, material_basis
+from twin.physics.attenuation_basis import material_basis
 from twin.physics.materials import Material
+from twin.physics.two_effects import REFERENCE_ENERGY
 from twin.scene import maps
 from twin.scene.grid import Grid
 

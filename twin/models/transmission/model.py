@@ -20,8 +20,8 @@ from twin.models.transmission.sinogram import transmission_problem
 from twin.models.transmission.streamed import Streamed, streams
 from twin.operators.operator import Operator
 from twin.operators.ray_transform import direct_transform
-from twin.physics.attenuation_basis import REFERENCE_ENERGY
 from twin.physics.materials import Material
+from twin.physics.two_effects import REFERENCE_ENERGY
 from twin.scene.grid import Grid
 
 
