@@ -38,7 +38,7 @@ def section(shapes: Sequence[Shape], bounds: Array, plane: Plane) -> Section:
     size = len(plane.up), len(plane.across)
     known: dict[Material, int] = {}
     numbers, density, bounds = np.full(size, -1), np.zeros(size), bounds[..., plane.axes]
-    for index in np.flatnonzero((bounds[:, 0, 2] <= plane.place) & (plane.place <= bounds[:, 1, 2])):
+    for index in np.flatnonzero((bounds[:, 0, 2] <= plane.place) & (plane.place <= bounds[:, 1, 2])).tolist():
         shape, (low, high) = shapes[index], bounds[index]
         rows = slice(*np.searchsorted(plane.up, (low[1], high[1])))
         columns = slice(*np.searchsorted(plane.across, (low[0], high[0])))
