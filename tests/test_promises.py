@@ -97,6 +97,8 @@ def surface():
             kind.__name__.startswith("_") or any(kind is each for each in items.values())
         ):
             yield from members_of(kind, f"returned {kind.__name__}")
+    yield from ["twin.__version__"] * hasattr(twin, "__version__")
+    yield from (f"$ twin {flag}" for each in typer.main.get_command(app).params for flag in each.opts)
     yield from stored_types()
     for module in loading.scans, loading.phantoms:
         for name, reader in vars(module).items():

@@ -6,4 +6,4 @@
 import lazy_loader
 
 __getattr__, __dir__, _listed = lazy_loader.attach_stub(__name__, __file__)
-__all__ = [name for name in _listed if name not in ("kit", "physics")]
+__all__ = [name for name in _listed if name not in ("kit", "physics", "__version__")]

@@ -9,6 +9,7 @@ from .base.errors import SettingError as SettingError
 from .base.errors import TooLargeError as TooLargeError
 from .base.errors import TwinError as TwinError
 from .base.errors import TwinWarning as TwinWarning
+from .base.version import __version__ as __version__
 from .data.measurement import Measurement as Measurement
 from .design.calibration import calibrate as calibrate
 from .design.merit.estimate import Estimate as Estimate

@@ -6,7 +6,7 @@ from os import PathLike
 from typing import Any
 
 from twin.base.component import FrozenMapping, setting
-from twin.base.errors import SettingError, warn
+from twin.base.errors import warn
 from twin.base.promises import public
 from twin.data.measurement import Measurement
 from twin.engines.analytic import Analytic
@@ -46,8 +46,6 @@ class Scanner(Rig):
         self, phantom: Phantom, engine: Engine | None = None, *, seed: int | None = None
     ) -> "Measurement[Scanner]":
         """Scan a phantom, by default with `Analytic()`. Without a seed a fresh one is drawn, and recorded."""
-        if not isinstance(engine, Engine | None):
-            raise SettingError(f"engine must be an engine such as twin.Analytic(), not {engine!r}.")
         return (engine or Analytic()).acquire(self, phantom, seed)
 
     def system_matrix(self, grid: Grid | None = None, *, at: Any = None) -> Operator:
@@ -56,8 +54,6 @@ class Scanner(Rig):
         For transmission it gives line integrals, with a row for each ray; sources in the same place share their rows.
         For a nonlinear model it is the Jacobian at `at`: a Phantom or a Reconstruction, by default empty space.
         """
-        if not isinstance(grid, Grid | None):
-            raise SettingError(f"grid must be a twin.Grid, not {grid!r}.")
         return self.chosen_model.system_matrix(self, grid or self.default_grid, at)
 
     @property

@@ -29,6 +29,7 @@ class Found(NamedTuple):
     q_range: tuple[float, float]
 
 
+@public()
 def found_objects(result: twin.Reconstruction) -> list[Found]:
     """What a reconstruction by Segments holds, largest first."""
     if "object" not in result.maps:

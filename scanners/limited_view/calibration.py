@@ -6,8 +6,10 @@ import numpy as np
 from scipy import ndimage
 
 import twin
+from twin.kit import public
 
 
+@public()
 def find_bad_pixels(
     scan: twin.Measurement, *, deviations: float = 6.0, tolerance: float = 0.15
 ) -> dict[str, list[int]]:
@@ -35,6 +37,7 @@ def find_bad_pixels(
     return found
 
 
+@public()
 def mask_pixels(scanner: twin.Scanner, pixels: Mapping[str, Sequence[int]]) -> twin.Scanner:
     """The scanner with these pixels left out of its readings, and out of their groups."""
     changes = {}
@@ -44,6 +47,7 @@ def mask_pixels(scanner: twin.Scanner, pixels: Mapping[str, Sequence[int]]) -> t
     return scanner.with_changes(changes)
 
 
+@public()
 def calibrate_flux(scan: twin.Measurement, rod: twin.Phantom | None = None) -> float:
     """The factor that best takes the modelled single scatter of a known rod to the scatter counted from it.
 

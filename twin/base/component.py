@@ -5,9 +5,9 @@ import inspect
 import json
 import math
 import numbers
+import re
 import types
 import typing
-from abc import ABC
 from collections.abc import Iterator, Mapping
 from functools import cache, cached_property
 from typing import Any, Literal, NoReturn, Self, dataclass_transform
@@ -17,8 +17,13 @@ import cattrs
 import numpy as np
 
 from twin.base import paths, plugins
+from twin.base.arguments import remedy, what_it_is
 from twin.base.errors import SettingError, unknown
-from twin.base.promises import public
+from twin.base.helping import Plain, unit_of, with_settings
+from twin.base.promises import check_arguments, public
+
+_NUMBER = r"\s*[-+]?(\d[\d_]*\.?\d*|\.\d+)([eE][-+]?\d+)?\s*"
+_NUMBER_ALONE = " Write the number alone, with no unit and no quotes."
 
 
 def setting(
@@ -38,14 +43,18 @@ def setting(
 
 
 @public("with_changes _check _refuse")
-@dataclass_transform(kw_only_default=True, frozen_default=True, field_specifiers=(setting,))
-class Component(ABC):  # noqa: B024 - its families add the abstract methods
+# Not declared frozen: mypy would then read an inherited setting as the wider type that its constructor takes.
+@dataclass_transform(kw_only_default=True, eq_default=False, field_specifiers=(setting,))
+class Component(metaclass=Plain):
     """Base of all descriptions. A subclass declares settings, and may add rules that span them in `_check`."""
 
     def __init_subclass__(cls) -> None:
         attrs.frozen(cls, slots=False, init=False, eq=False, repr=False)
-        signature = inspect.signature(cls.__attrs_init__)  # type: ignore[attr-defined]
-        cls.__signature__ = signature.replace(parameters=list(signature.parameters.values())[1:])  # type: ignore[attr-defined]
+        _, *arguments = inspect.signature(cls.__attrs_init__).parameters.values()  # type: ignore[attr-defined]
+        # The docstring gives their types in words.
+        cls.__signature__ = inspect.Signature([each.replace(annotation=each.empty) for each in arguments])  # type: ignore[attr-defined]
+        cls.__doc__ = with_settings(cls)
+        check_arguments(cls)
 
     def __init__(self, *positional: Any, **settings: Any) -> None:
         cls: Any = type(self)
@@ -55,7 +64,9 @@ class Component(ABC):  # noqa: B024 - its families add the abstract methods
             raise SettingError(f"{cls.__name__} takes its settings once each, by keyword: {', '.join(fields)}.")
         settings.update(zip(by_position, positional, strict=False))
         for name in settings.keys() - fields.keys():
-            raise unknown(f"{cls.__name__} setting", name, fields)
+            owners = " or ".join(_parts_with(cls, name)) if name != "name" else ""
+            hint = f"{name!r} is a setting of its {owners}." if owners else ""
+            raise unknown(f"{cls.__name__} setting", name, fields, hint=hint)
         for name, field in fields.items():
             if name in settings:
                 settings[name] = _validated(cls, field, settings[name])
@@ -64,7 +75,7 @@ class Component(ABC):  # noqa: B024 - its families add the abstract methods
         cls.__attrs_init__(self, **settings)
         self._check()
 
-    def _check(self) -> None:  # noqa: B027 - optional
+    def _check(self) -> None:
         """Raise SettingError if the settings contradict each other."""
 
     def _implied(self, changed: list[list[str]], replaced: Mapping[str, Any]) -> dict[str, Any]:
@@ -79,11 +90,17 @@ class Component(ABC):  # noqa: B024 - its families add the abstract methods
         raise SettingError(f"{type(self).__name__}: {cause}")
 
     @classmethod
+    def _built_from(cls, value: Any) -> "Component":
+        return _component(value, cls)
+
+    @classmethod
     def _from_shorthand(cls, value: Any) -> "Component":
         """Build from something briefer than a table of settings, such as a material's name."""
         plugins.load_all()
         kinds = ", ".join(sorted(_kinds(cls)))
-        raise SettingError(f"expected a {cls.__name__} ({kinds}), not {value!r}")
+        raise SettingError(
+            f"expected a {cls.__name__} ({kinds}), not {what_it_is(value)}. {remedy(value, cls)}".strip()
+        )
 
     def with_changes(self, changes: Mapping[str, Any]) -> Self:
         """A copy with settings replaced, each named by its path, such as "detectors.panel.layout.pitch"."""
@@ -166,8 +183,35 @@ def _validated(cls: type, field: "attrs.Attribute[Any]", value: Any) -> Any:
         value = convert(value, _annotations(cls)[field.name])
         _check_limits(value, field.metadata)
     except SettingError as error:
-        raise SettingError(f"{cls.__name__}.{field.name}: {error}") from None
+        unit = f" Its unit is {unit_of(field)}." if unit_of(field) and str(error).endswith(_NUMBER_ALONE) else ""
+        raise SettingError(f"{cls.__name__}.{field.name}: {error}{unit}") from None
     return value
+
+
+def _parts_with(cls: type, name: str, depth: int = 2) -> list[str]:
+    """The paths of the parts of a class that may have a setting of this name."""
+
+    def kinds(hint: Any) -> list[Any]:
+        if inspect.isclass(hint) and issubclass(hint, Component):
+            return list(_kinds(hint).values())
+        return [kind for each in typing.get_args(hint) for kind in kinds(each)]
+
+    parts = [(key, kind) for key in attrs.fields_dict(cls) for kind in kinds(_annotations(cls)[key])]
+    found = [key for key, kind in parts if name in attrs.fields_dict(kind)]
+    if depth > 1:
+        found += [f"{key}.{rest}" for key, kind in parts for rest in _parts_with(kind, name, depth - 1)]
+    return list(dict.fromkeys(found))
+
+
+def text_remedy(value: Any) -> str:
+    """The end of a message, if the value is text that was meant as a number, a list of them, or true or false."""
+    if not isinstance(value, str):
+        return ""
+    if re.fullmatch(rf"{_NUMBER}|[\[(]{_NUMBER}(,{_NUMBER})*[\])]|true|false", value, re.I):
+        return f" It is text: drop the quotes, and write {value.strip()}."
+    if re.fullmatch(r"\s*[-+]?\d+,\d+\s*", value):
+        return " It is text: drop the quotes, and write a decimal point and no comma."
+    return _NUMBER_ALONE if re.fullmatch(rf"{_NUMBER}[^\d\s.,].*", value) else ""
 
 
 def _check_limits(value: Any, metadata: Mapping[str, Any]) -> None:
@@ -223,7 +267,7 @@ def _scalar(value: Any) -> Any:
 def _float(value: Any, _: Any = None) -> float:
     value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
-        raise SettingError(f"expected a finite number, not {value!r}.")
+        raise SettingError(f"expected a finite number, not {what_it_is(value)}.{text_remedy(value)}")
     return float(value) + 0.0  # −0 and 0 must give one fingerprint
 
 
@@ -235,7 +279,8 @@ def _int(value: Any, _: Any) -> int:
 
 def _exactly(value: Any, kind: type) -> Any:
     if not isinstance(value := _scalar(value), kind):
-        raise SettingError(f"expected {'true or false' if kind is bool else 'text'}, not {value!r}.")
+        needed, advice = ("true or false", text_remedy(value)) if kind is bool else ("text", "")
+        raise SettingError(f"expected {needed}, not {what_it_is(value)}.{advice}")
     return value
 
 
@@ -255,10 +300,10 @@ def _tuple(value: Any, annotation: Any) -> tuple[Any, ...]:
     kinds = typing.get_args(annotation)
     if kinds[-1] is Ellipsis:
         if not _is_sequence(value):
-            raise SettingError(f"expected a list, not {value!r}.")
+            raise SettingError(f"expected a list, not {what_it_is(value)}.{text_remedy(value)}")
         kinds = kinds[:1] * len(value)
     elif not _is_sequence(value) or len(value) != len(kinds):
-        raise SettingError(f"expected {len(kinds)} values, not {value!r}.")
+        raise SettingError(f"expected {len(kinds)} values, not {what_it_is(value)}.{text_remedy(value)}")
     return tuple(convert(item, kind) for item, kind in zip(value, kinds, strict=True))
 
 
@@ -274,7 +319,7 @@ def _union(value: Any, annotation: Any) -> Any:
 
 def _mapping(value: Any, annotation: Any) -> FrozenMapping:
     if not isinstance(value, Mapping):
-        raise SettingError(f"expected a table of names and values, not {value!r}.")
+        raise SettingError(f"expected a table of names and values, not {what_it_is(value)}.")
     kind = typing.get_args(annotation)[1]
     return FrozenMapping({_exactly(key, str): convert(_scalar(item), kind) for key, item in value.items()})
 
@@ -285,7 +330,10 @@ def _array(value: Any, _: Any) -> np.ndarray:
     except ValueError:
         raise SettingError("expected a rectangular array of numbers, but its rows differ in length.") from None
     if array.dtype.kind not in "biuf" or not np.isfinite(array).all():
-        raise SettingError("expected an array of finite real numbers.")
+        items = np.array(value, dtype=object).flat if array.dtype.kind == "U" else ()
+        raise SettingError(
+            f"expected an array of finite real numbers.{next(filter(None, map(text_remedy, items)), '')}"
+        )
     array = array.astype(np.float64 if array.dtype.kind == "f" else array.dtype.newbyteorder("="), copy=False)
     array.flags.writeable = False
     return array

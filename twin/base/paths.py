@@ -4,16 +4,25 @@ A list's item is named by its index, its name (or label, or type), or `*` for al
 reaches every item that has the next setting: `motion.views` finds the rotation among several motions.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from difflib import get_close_matches
 from typing import Any, NamedTuple, TypeVar
 
 import attrs
 import numpy as np
 
+from twin.base.arguments import what_it_is
 from twin.base.errors import SettingError, unknown
 
 T = TypeVar("T")
 _Changes = list[tuple[list[str], Any]]
+_ALIKE = 0.75  # difflib's ratio, from which one name is taken for a slip of another
+
+
+class _NoSuchPath(SettingError):
+    def __init__(self, cause: object, steps: list[str]) -> None:
+        super().__init__(str(cause))
+        self.steps = steps  # from the one that leads nowhere
 
 
 class Setting(NamedTuple):
@@ -28,10 +37,14 @@ class Setting(NamedTuple):
 def change(component: T, changes: Mapping[str, Any]) -> T:
     """Apply all changes at once, so that settings which depend on each other can change together."""
     if not isinstance(changes, Mapping):
-        raise SettingError(f"Changes must be a dict from paths to values, not {changes!r}.")
+        raise SettingError(f"Changes must be a dict from paths to values, not {what_it_is(changes)}.")
     split = [(str(path).split("."), value) for path, value in changes.items()]
     # Where paths overlap, the one that names more wins, whatever their order.
-    return _changed(component, sorted(split, key=lambda each: len(each[0]) - each[0].count("*")), "")
+    try:
+        return _changed(component, sorted(split, key=lambda each: len(each[0]) - each[0].count("*")), "")
+    except _NoSuchPath as error:
+        failed = (steps for steps, _ in split if steps[-len(error.steps) :] == error.steps)
+        raise next(filter(None, (misplaced(component, steps) for steps in failed)), SettingError(str(error))) from None
 
 
 def values_at(node: Any, path: str) -> list[Any]:
@@ -41,6 +54,60 @@ def values_at(node: Any, path: str) -> list[Any]:
 
 def reached(node: Any, path: str) -> dict[str, Any]:
     """`values_at`, each by a path that reaches it alone."""
+    try:
+        return _reached(node, path)
+    except _NoSuchPath as error:
+        raise misplaced(node, path.split(".")) or SettingError(str(error)) from None
+
+
+def misplaced(root: Any, steps: list[str], others: Iterable[str] = ()) -> SettingError | None:
+    """The error for a path whose setting lies elsewhere, such as sources.kvp; None if it seems only misspelt.
+
+    others: further names that the first step might have been meant as.
+    """
+    good = max(count for count in range(len(steps) + 1) if not count or _nodes(root, steps[:count]))
+    if good == len(steps) or steps[good].isdigit():
+        return None
+
+    def found(start: int, wanted: list[str], likeness: float = 1.0) -> list[str]:
+        below = [each for node in _nodes(root, steps[:start]) for each in _names_below(node)]
+        near = get_close_matches(wanted[0].casefold(), {each[-1] for each in below}, 1, likeness)
+        whole = ([*steps[:start], *each, *wanted[1:]] for each in sorted(below, key=len) if each[-1] in near)
+        return list(dict.fromkeys(".".join(each) for each in whole if _nodes(root, each)))
+
+    meant = found(good, steps[good:])
+    beside = [*others, *(name for node in _nodes(root, steps[:good]) for name in _next_steps(node))]
+    if not meant and not get_close_matches(steps[good], beside, 1, _ALIKE):
+        tries = [(start, steps[at:], 1.0) for at in (good, -1) for start in range(good, -1, -1)]
+        meant = next(filter(None, (found(*each) for each in [*tries, (good, steps[good:], _ALIKE)])), [])
+    if not meant:
+        return None
+    choices = " or ".join(map(repr, meant[:3]))
+    return SettingError(f"Unknown setting {'.'.join(steps)!r} of the {type(root).__name__}. Did you mean {choices}?")
+
+
+def _nodes(root: Any, steps: list[str]) -> list[Any]:
+    try:
+        return list(_reached(root, ".".join(steps)).values()) if steps else [root]
+    except SettingError:
+        return []
+
+
+def _next_steps(node: Any) -> list[str]:
+    if isinstance(node, tuple | list):
+        return [step for item in node if attrs.has(type(item)) for step in (_name(item), *_next_steps(item))]
+    return list(attrs.fields_dict(type(node))) if attrs.has(type(node)) else []
+
+
+def _names_below(node: Any) -> Iterator[list[str]]:
+    """The steps to every setting, with lists skipped."""
+    for item in node if isinstance(node, tuple | list) else [node]:
+        for name in attrs.fields_dict(type(item)) if attrs.has(type(item)) else ():
+            yield [name]
+            yield from ([name, *rest] for rest in _names_below(getattr(item, name)))
+
+
+def _reached(node: Any, path: str) -> dict[str, Any]:
     waiting, found = [(node, path.split("."), "")], {}
     while waiting:
         node, steps, own = waiting.pop(0)
@@ -134,7 +201,7 @@ def _resolve(node: Any, steps: list[str], path: str) -> list[tuple[Any, list[str
     if attrs.has(type(node)):
         fields = attrs.fields_dict(type(node))
         if step not in fields:
-            raise unknown(f"setting{where}:", step, fields)
+            raise _NoSuchPath(unknown(f"setting{where}:", step, fields), steps)
         if reason := fields[step].metadata.get("fixed"):
             raise SettingError(f"The setting {step!r}{where} cannot change alone: {reason}")
         return [(step, rest)]
@@ -146,5 +213,6 @@ def _resolve(node: Any, steps: list[str], path: str) -> list[tuple[Any, list[str
     named = [(index, rest) for index, item in enumerate(node) if step in ("*", _name(item))]
     holding = [(index, steps) for index, item in parts.items() if step in attrs.fields_dict(type(item))]
     if not (named or holding):
-        raise unknown(f"item{where}:", step, [*map(_name, parts.values()), *map(str, range(min(len(node), 8)))])
+        known = [*_next_steps(node), *map(str, range(min(len(node), 8)))]
+        raise _NoSuchPath(unknown(f"item{where}:", step, known), steps)
     return named or holding

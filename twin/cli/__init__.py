@@ -12,6 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from twin.base.errors import TwinError, TwinWarning
+from twin.cli.starting import new
 from twin.cli.view import view
 
 app = typer.Typer(
@@ -58,6 +59,23 @@ def _do(command: str, as_json: bool, *arguments: Any, scheduler: str | None = No
     function = getattr(import_module(f"twin.cli.{module or 'commands'}"), name)
     with nullcontext() if scheduler is None and workers is None else cluster(scheduler, workers=workers):
         output.show(function(*arguments), as_json)
+
+
+def _say_version(asked: bool) -> None:
+    if asked:
+        from twin.base.version import DISTRIBUTION, __version__
+
+        print(DISTRIBUTION, __version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_say_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
 
 
 @app.command()
@@ -215,6 +233,16 @@ def sweep(
     _do("studies.sweep", as_json, study, changes or [], seed, out, scheduler=scheduler, workers=workers)
 
 
+@app.command()
+def version(
+    files: Annotated[list[Path] | None, typer.Argument(metavar="[FILE]...", help="Files that twin wrote.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Say which version is installed, and which one wrote each file."""
+    _do("versions.versions", as_json, files or [])
+
+
+app.command()(new)
 app.command()(view)
 
 

@@ -55,11 +55,8 @@ class Measurement(Generic[AnyRig]):
 
     def __attrs_post_init__(self) -> None:
         rig = self.scanner
-        if not isinstance(rig, Rig):
-            raise SettingError(f"A Measurement needs a Scanner, not {rig!r}.")
-        for name, kind in ("phantom", Phantom), ("engine", Component):
-            if not isinstance(value := getattr(self, name), kind | None):
-                raise SettingError(f"{name}= takes the {name} of a simulated scan, not {value!r}. Else leave it out.")
+        if not isinstance(self.engine, Component | None):
+            raise SettingError(f"engine= takes the engine of a simulated scan, not {self.engine!r}. Else leave it out.")
         if self.seed is not None:
             object.__setattr__(self, "seed", checked_seed(self.seed))
         counts, air = _by_name(rig, self.counts, "counts"), _by_name(rig, self.air, "air")
@@ -82,7 +79,7 @@ class Measurement(Generic[AnyRig]):
             counts[name], air[name] = depth.copy(data=np.exp(-depth.values.astype(float))), 1.0
         return cls(scanner=scanner, counts=counts, air=air, absolute=False)
 
-    def with_scanner(self, scanner: Any) -> "Measurement":
+    def with_scanner(self, scanner: AnyRig) -> "Measurement":
         """The same readings in the same order, as taken by another twin. Air readings that were modelled follow it."""
         own = {name: each for name, each in self.air.items() if not self._air_is_modelled(name)}
         counts, air = (

@@ -53,6 +53,7 @@ class Calibration:
         return f"<Calibration: {values}; rms residual {self.rms_before:.3g} → {self.rms:.3g}>"
 
 
+@public()
 def calibrate(
     scan: Measurement,
     phantom: Phantom,
@@ -63,9 +64,7 @@ def calibrate(
 
     settings: their paths, or a dict from paths to starting values. The fit is local, so start near.
     """
-    if not isinstance(scan, Measurement):
-        raise DataError(f"calibrate needs a Measurement, not a {type(scan).__name__}.")
-    parts: dict[str, Any] = {"scanner": scan.scanner, "phantom": convert(phantom, Phantom)}
+    parts: dict[str, Any] = {"scanner": scan.scanner, "phantom": phantom}
     given = dict(settings) if isinstance(settings, Mapping) else dict.fromkeys(convert(settings, tuple[str, ...]))
     if not given:
         raise SettingError("Name one or more settings to fit, such as 'detectors.layout.offset.1'.")

@@ -8,6 +8,7 @@ from skimage.metrics import structural_similarity
 
 from twin.base.arrays import Array
 from twin.base.errors import DataError, unknown
+from twin.base.promises import public
 from twin.design import radiographs
 from twin.models.model import model_of
 from twin.physics.attenuation_basis import REFERENCE_ENERGY
@@ -43,6 +44,7 @@ def _truth(phantom: Phantom, grid: Grid, energy: float) -> xr.Dataset:
     return phantom.truth(grid, energy=energy)
 
 
+@public()
 def score(result: Reconstruction, phantom: Phantom | None = None, *, name: str | None = None) -> dict[str, float]:
     """`mse`, `nmse` = ‖f − f₀‖²/‖f₀‖² and `ssim` of a map, by default the main one. SSIM's range is the truth's."""
     name = name or result.main

@@ -5,7 +5,6 @@ from abc import abstractmethod
 import numpy as np
 
 from twin.base.component import Component, setting
-from twin.base.errors import SettingError
 from twin.base.limits import require_memory
 from twin.base.promises import public
 from twin.base.seeds import checked_seed
@@ -23,8 +22,6 @@ class Engine(Component):
     progress: bool | None = setting(default=None, doc="Show a progress bar; by default, on a terminal.")
 
     def acquire(self, scanner: Rig, phantom: Phantom, seed: int | None) -> Measurement:
-        if not isinstance(phantom, Phantom):
-            raise SettingError(f"acquire needs a Phantom, such as twin.Phantom([shape]), not {phantom!r}.")
         require_room(scanner)
         check_scene(scanner, phantom)
         return self._acquire(scanner, phantom, checked_seed(seed))

@@ -1,6 +1,7 @@
 """Components on their own, as TOML or in the native format."""
 
 import tomllib
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,13 @@ import tomli_w
 from twin.base.component import Component, to_plain
 from twin.base.errors import FileError
 from twin.base.limits import DEEPEST, require_shallow
+from twin.base.version import DISTRIBUTION, __version__
 from twin.formats import native
 from twin.formats.atomic import replacing
 from twin.formats.migration import migrated
 from twin.formats.text import read_text
+
+WRITTEN_BY = "# Written by "  # a comment, which earlier releases pass over
 
 
 def is_toml(path: str | PathLike[str]) -> bool:
@@ -23,13 +27,17 @@ def is_toml(path: str | PathLike[str]) -> bool:
 
 def save(component: Component, kind: str, path: str | PathLike[str]) -> None:
     if is_toml(path):
-        table = {"format_version": native.VERSION, **_with_lists(to_plain(component))}
-        with replacing(path) as scratch:
-            # Reading takes a bare no-break space for a slip in typing, so one in a name is spelt out.
-            scratch.write_text(tomli_w.dumps(table).replace("\N{NO-BREAK SPACE}", r"\u00A0"), encoding="utf-8")
+        write_toml(_with_lists(to_plain(component)), path)
     else:
         with native.writing(path, kind) as file:
             native.write_description(file, kind.lower(), component)
+
+
+def write_toml(table: Mapping[str, Any], path: str | PathLike[str]) -> None:
+    # Reading takes a bare no-break space for a slip in typing, so one in a name is spelt out.
+    text = tomli_w.dumps({"format_version": native.VERSION, **table}).replace("\N{NO-BREAK SPACE}", r"\u00A0")
+    with replacing(path) as scratch:
+        scratch.write_text(f"{WRITTEN_BY}{DISTRIBUTION} {__version__}\n{text}", encoding="utf-8")
 
 
 def read_toml(path: str | PathLike[str]) -> dict[str, Any]:

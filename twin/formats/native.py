@@ -3,7 +3,6 @@
 import json
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
-from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,9 +11,10 @@ import h5py
 import numpy as np
 import xarray as xr
 
-from twin.base.component import to_plain
+from twin.base.component import text_remedy, to_plain
 from twin.base.errors import FileError
 from twin.base.limits import require_memory, require_shallow
+from twin.base.version import __version__
 from twin.formats import hdf5, notes, tagged
 from twin.formats.atomic import PatientFile, replacing
 from twin.formats.lazy import Key, is_lazy, lazy_variable, parts, stays_in_file
@@ -32,7 +32,7 @@ def writing(path: str | PathLike[str], kind: str, **descriptions: Any) -> Iterat
     if (ending := Path(path).suffix.casefold()) in (".toml", ".tif", ".tiff", ".npy", ".csv", ".mat", ".png"):
         raise FileError(f"A {kind} cannot be written as {ending}. Name the file .twin.h5.")
     with replacing(path) as scratch, PatientFile(scratch, "w+") as raw, h5py.File(raw, "w", track_order=True) as file:
-        file.attrs.update(format=FORMAT, format_version=VERSION, kind=kind, written_by=version("scanner-twin"))
+        file.attrs.update(format=FORMAT, format_version=VERSION, kind=kind, written_by=__version__)
         for name, value in descriptions.items():
             write_description(file, name, value)
         yield file
@@ -48,7 +48,9 @@ def reading(path: str | PathLike[str]) -> Iterator[h5py.File]:
 
 
 def require_known_version(found: Any, path: str | PathLike[str]) -> None:
-    if not isinstance(found, int) or found > VERSION:
+    if not isinstance(found, int):
+        raise FileError(f"In {str(path)!r}, format_version must be a whole number, not {found!r}.{text_remedy(found)}")
+    if found > VERSION:
         raise FileError(
             f"{str(path)!r} has format version {found}, and this release reads up to {VERSION}. Upgrade scanner-twin."
         )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from twin.base.version import DISTRIBUTION, __version__
 from twin.formats.atomic import replacing
 
 
@@ -31,6 +32,7 @@ def write(path: str | PathLike[str], maps: Mapping[str, xr.DataArray], spacing_x
                 photometric="minisblack",
                 resolution=resolution,
                 resolutionunit="CENTIMETER",
+                software=f"{DISTRIBUTION} {__version__}",
                 metadata=about,
             )
 

@@ -13,6 +13,7 @@ from twin.base import frames
 from twin.base.arrays import Array, Vector
 from twin.base.component import Component, setting
 from twin.base.errors import unknown
+from twin.base.given import Many, Numeric
 from twin.base.promises import public
 
 _MOST_STEPS = 10**7
@@ -76,7 +77,7 @@ class Rotation(Motion):
     views: int | None = setting(default=None, doc="The number of equal steps.", least=1, most=_MOST_STEPS)
     arc_deg: float = setting(default=360.0, doc="The arc that they divide; its end is left out. Negative is clockwise.")
     start_deg: float = setting(default=0.0, doc="Added to every angle.")
-    angles_deg: np.ndarray | None = setting(default=None, doc="Any list of angles, in place of views.")
+    angles_deg: Numeric[np.ndarray | None] = setting(default=None, doc="Any list of angles, in place of views.")
     dim: str = setting(default="view", doc="The name of its axis in the data.")
     continuous: bool | None = setting(default=None, doc=_CONTINUOUS.format("period"))
     period: float | None = setting(default=None, doc="The time of one whole turn.", unit="s", above=0)
@@ -135,7 +136,7 @@ class Belt(Motion):
         default=None, doc="The distance between them; by default from the speed.", unit="mm", above=0
     )
     center: float = setting(default=0.0, doc="The middle of the travel.", unit="mm")
-    direction: Vector = setting(default=frames.Z, doc="The direction of travel.")
+    direction: Numeric[Vector] = setting(default=frames.Z, doc="The direction of travel.")
     dim: str = setting(default="belt", doc="The name of its axis in the data.")
     continuous: bool | None = setting(default=None, doc=_CONTINUOUS.format("speed"))
     speed: float | None = setting(default=None, doc="How fast it travels.", unit="mm/s", above=0)
@@ -180,7 +181,7 @@ class Sweep(Motion):
     steps: int = setting(doc="The number of beams.", least=1, most=_MOST_STEPS)
     step_deg: float = setting(doc="The angle between them.", above=0)
     center_deg: float = setting(default=0.0, doc="The middle of the sweep, from the source's own direction.")
-    axis: Vector = setting(default=frames.Z, doc="The axis of the turn.")
+    axis: Numeric[Vector] = setting(default=frames.Z, doc="The axis of the turn.")
     dim: str = setting(default="beam", doc="The name of its axis in the data.")
 
     def sequence(self, sources: list[str]) -> Steps:
@@ -191,7 +192,7 @@ class Sweep(Motion):
 class SwitchedSources(Motion):
     """The sources fire in turn. A scanner with several does this by default, as its outermost loop."""
 
-    order: tuple[str, ...] = setting(default=(), doc="Names of the sources that fire; by default all.")
+    order: Many[str] = setting(default=(), doc="Names of the sources that fire; by default all.")
     dim: str = setting(default="source", doc="The name of its axis in the data.")
 
     def sequence(self, sources: list[str]) -> Steps:
@@ -204,7 +205,7 @@ class SwitchedSources(Motion):
 class SimultaneousSources(Motion):
     """The sources fire together. A detector has one reading of them all, so this adds no axis to the data."""
 
-    names: tuple[str, ...] = setting(default=(), doc="Those of the sources that fire; by default all.")
+    names: Many[str] = setting(default=(), doc="The names of the sources that fire; by default all.")
     dim: str = setting(default="source", doc="What the sources are called in the table of exposures.")
 
     def _check(self) -> None:
@@ -218,8 +219,10 @@ class SimultaneousSources(Motion):
 class Poses(Motion):
     """Any list of rigid poses: the scanner is turned about the origin, then shifted."""
 
-    shifts: np.ndarray | None = setting(default=None, doc="One (x, y, z) for each pose.", unit="mm")
-    rotations_deg: np.ndarray | None = setting(default=None, doc="For each pose, turns about x, then y, then z.")
+    shifts: Numeric[np.ndarray | None] = setting(default=None, doc="One (x, y, z) for each pose.", unit="mm")
+    rotations_deg: Numeric[np.ndarray | None] = setting(
+        default=None, doc="For each pose, turns about x, then y, then z."
+    )
     dim: str = setting(default="pose", doc="The name of its axis in the data.")
 
     def _check(self) -> None:
@@ -238,7 +241,7 @@ class Poses(Motion):
 class Together(Motion):
     """Motions in lock step: a Rotation and a Belt make a helix. Switched sources take turns from step to step."""
 
-    motions: tuple[Motion, ...] = setting(doc="They need equally many steps.", kw_only=False)
+    motions: Many[Motion] = setting(doc="The motions that move as one. They need equally many steps.", kw_only=False)
     dim: str = setting(default="view", doc="The name of its axis in the data.")
 
     def _check(self) -> None:

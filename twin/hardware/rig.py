@@ -1,7 +1,7 @@
 """The hardware of a scanner as a whole, and the table of exposures that follows from it."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property, lru_cache, reduce
 from typing import Any, ClassVar, Literal, TypeVar
 
@@ -11,6 +11,7 @@ from twin.base import frames
 from twin.base.arrays import Array, Vector
 from twin.base.component import Component, setting
 from twin.base.errors import DataError, unknown
+from twin.base.given import Given, Many
 from twin.base.promises import public
 from twin.hardware.detectors.chain import Incidence
 from twin.hardware.detectors.detector import Detector
@@ -53,9 +54,9 @@ class Purpose:
 class Rig(Component):
     """Sources, detectors and their motion. Engines, operators and models take this; `Scanner` adds what users do."""
 
-    sources: tuple[Source, ...] = setting(doc="The sources. They fire in turn, unless the motion says otherwise.")
-    detectors: tuple[Detector, ...] = setting(doc="The detectors. All read every exposure.")
-    motion: Motion | tuple[Motion, ...] = setting(
+    sources: Many[Source] = setting(doc="The sources. They fire in turn, unless the motion says otherwise.")
+    detectors: Many[Detector] = setting(doc="The detectors. All read every exposure.")
+    motion: Given[Motion | tuple[Motion, ...], Motion | Sequence[Motion]] = setting(
         default=(), doc="A motion, or several as nested loops, outermost first."
     )
     world: Literal["vacuum", "air"] = setting(default="vacuum", doc="What surrounds the phantom.")
@@ -64,7 +65,7 @@ class Rig(Component):
     )
     name: str = setting(default="", doc="A name for reports.")
     grid: Grid | None = setting(default=None, doc="The grid to reconstruct on; by default, one that fits the rays.")
-    fixtures: tuple[Shape, ...] = setting(
+    fixtures: Many[Shape] = setting(
         default=(), doc="Shields, jaws, masks and walls, which move with the sources and detectors."
     )
 

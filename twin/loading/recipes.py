@@ -8,7 +8,8 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import Any, Literal
 
-from twin.base import plugins
+from twin.base import paths, plugins
+from twin.base.arguments import what_it_is
 from twin.base.component import convert
 from twin.base.errors import SettingError, unknown
 from twin.engines.analytic import Analytic
@@ -94,12 +95,12 @@ def described(kind: Kind, recipe: Any, changes: Mapping[str, Any]) -> Any:
     if isinstance(recipe := opened(kind, recipe, **options), wanted):
         return recipe.with_changes({path: value for path, value in changes.items() if path not in options})
     if not (isinstance(recipe, str) or callable(recipe)):
-        raise SettingError(f"A {kind} is a {wanted.__name__}, a name, a file or a function, not {recipe!r}.")
+        raise SettingError(f"A {kind} is a {wanted.__name__}, a name, a file or a function, not {what_it_is(recipe)}.")
     factory = plugins.find(kind, recipe) if isinstance(recipe, str) else recipe
     name, arguments = name_of(recipe), inspect.signature(factory).parameters
     given = {path: value for path, value in changes.items() if path in arguments}
     for path, value in given.items():
-        if arguments[path].annotation in (int, float, bool, str):
+        if arguments[path].annotation in (int, float, bool, str, int | None, float | None):
             try:
                 given[path] = convert(value, arguments[path].annotation)
             except SettingError as error:
@@ -110,7 +111,9 @@ def described(kind: Kind, recipe: Any, changes: Mapping[str, Any]) -> Any:
     settings = inspect.signature(type(item)).parameters
     for path in changes.keys() - given.keys():
         if path.partition(".")[0] not in settings:
-            raise unknown(f"setting of {name}:", path.partition(".")[0], [*arguments, *settings])
+            hint = "A setting of the phantom or the engine starts with phantom. or engine." * (kind == "scanner")
+            slip = unknown(f"setting of {name}:", path.partition(".")[0], [*arguments, *settings], hint=hint)
+            raise paths.misplaced(item, path.split("."), arguments) or slip
     return item.with_changes({path: value for path, value in changes.items() if path not in given})
 
 
@@ -157,8 +160,8 @@ def method(
     scanner: Scanner, recipe: Reconstructor | str | None, options: Mapping[str, Any], changes: Iterable[str] = ()
 ) -> Reconstructor:
     """A reconstructor, by default the scanner's own. What `changes` set in the scanner's options holds for any."""
-    paths = (path.removeprefix("scanner.").split(".") for path in changes)
-    named = [name for head, *rest in paths if head == "options" for name in rest[:1] or scanner.options]
+    split = (path.removeprefix("scanner.").split(".") for path in changes)
+    named = [name for head, *rest in split if head == "options" for name in rest[:1] or scanner.options]
     options = {**{name: scanner.options[name] for name in named}, **options}
     if not isinstance(recipe, str | None):
         return convert(recipe, Reconstructor).with_changes(options)

@@ -6,6 +6,7 @@ from scipy import fft, ndimage
 from twin.base.arrays import Array
 from twin.base.errors import DataError, warn
 from twin.base.limits import memory_limit
+from twin.base.promises import public
 from twin.data.measurement import Measurement
 from twin.formats.lazy import is_lazy
 from twin.hardware.motion import Rotation
@@ -19,6 +20,7 @@ _SHADOW = 0.1  # of the deepest column
 _ROUNDING, _DISAGREEMENT = 0.25, 1.0  # columns between a stated axis and the data's
 
 
+@public()
 def find_axis(scan: Measurement) -> float:
     """The detector column that the axis falls on, counted from 0.
 

@@ -24,7 +24,7 @@ from twin.scene.phantom import Phantom
 def from_toml(path: Path) -> Scanner | Phantom:
     table = descriptions.read_toml(path)
     top = {key.casefold(): value for key, value in table.items()}
-    if "phantom" in top:
+    if top.keys() & {"phantom", "scanners", "task"}:
         raise FileError(f"{str(path)!r} describes a study. Run it with `twin sweep`, or open it with Study.read.")
     for source in top["sources"] if isinstance(top.get("sources"), list) else []:
         if isinstance(source, dict):  # a spectrum's file is found beside this one

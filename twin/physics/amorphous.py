@@ -8,6 +8,7 @@ import numpy as np
 from twin.base.arrays import Array
 from twin.base.component import setting
 from twin.base.errors import warn
+from twin.base.given import Numeric
 from twin.base.promises import public
 from twin.formats.tables import Decimal, read_table
 from twin.physics import catalog
@@ -31,7 +32,9 @@ class _Amorphous(Structure):
 class Interference(_Amorphous):
     """Independent atoms times exp(Σ a·exp(−(q − centre)²/2·width²)), which is positive and tends to 1."""
 
-    terms: tuple[tuple[float, float, float], ...] = setting(doc="Each term's amplitude, and centre and width in 1/Å.")
+    terms: Numeric[tuple[tuple[float, float, float], ...]] = setting(
+        doc="Each term's amplitude, and centre and width in 1/Å."
+    )
     synthetic: bool = setting(default=True, doc="Whether it is made up, and not fitted to a measurement.")
 
     def _check(self) -> None:
@@ -47,8 +50,8 @@ class Interference(_Amorphous):
 class FormFactor(_Amorphous):
     """A user's table. It is linear between its points, level below the first, and independent atoms past the last."""
 
-    q: np.ndarray = setting(doc="Rising momentum transfers, in the stated convention and unit.", least=0)
-    values: np.ndarray = setting(doc="The stated quantity at each.", least=0)
+    q: Numeric[np.ndarray] = setting(doc="Rising momentum transfers, in the stated convention and unit.", least=0)
+    values: Numeric[np.ndarray] = setting(doc="The stated quantity at each.", least=0)
     convention: Literal["sin/lambda", "2sin/lambda", "4pi*sin/lambda"] = setting(
         doc="What q is: 'sin/lambda' for sin(θ/2)/λ, '2sin/lambda' for 1/d, or '4pi*sin/lambda'."
     )

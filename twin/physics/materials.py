@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from functools import cached_property
 from os import PathLike
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import xraylib
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from twin.base.arrays import Array, real_array
 from twin.base.component import Component, convert, setting
 from twin.base.errors import SettingError, warn
+from twin.base.given import Given, Many, Named
 from twin.base.memo import by_energies
 from twin.base.promises import public
 from twin.physics import amorphous, atoms, catalog
@@ -40,30 +41,34 @@ class Material(Component):
         kw_only=False,
         fixed="set the material itself, so that its density follows.",
     )
-    density: float = setting(default=-1.0, doc="Mass density; by default the usual one.", unit="g/cm³", kw_only=False)
-    parts: "tuple[Part, ...]" = setting(default=(), doc="For a mixture, what it is made of.")
+    density: Given[float, float | None] = setting(
+        default=None, doc="Mass density; by default the usual one.", unit="g/cm³", kw_only=False
+    )
+    parts: "Many[Part]" = setting(default=(), doc="For a mixture, what it is made of.")
     structure: Structure | None = setting(
         default=None, doc="Order between its atoms; by default the one that its name implies, if any."
     )
 
-    def __init__(self, name: str = "", density: float | None = None, **settings: Any) -> None:
-        if not name:
-            raise SettingError("A Material needs a name or a formula, such as 'water' or 'C2H3Cl'.")
-        recipe = None if settings.get("parts") else catalog.recipe(convert(name, str))
-        doubt = ""
-        if recipe and recipe.doubt and settings.get("structure") is None:  # a crystal's name is its formula
-            doubt = (
-                f"{name!r} is read as a chemical formula, though it looks like {recipe.doubt}. For that, give "
-                f"Material.mixture its parts by mass. If it is a formula, write it in brackets: '({name})'."
-            )
-        if density is None and recipe:
-            density = recipe.density
-        if density is None:
-            remedy = f"Give one: Material({name!r}, density=…). {doubt}"
-            raise SettingError(f"The material {name!r} has no usual density. {remedy}".strip())
-        super().__init__(name, density, **settings)
-        if doubt:
-            warn(doubt)
+    if not TYPE_CHECKING:  # checkers take the arguments from the settings
+
+        def __init__(self, name: str = "", density: float | None = None, **settings: Any) -> None:
+            if not name:
+                raise SettingError("A Material needs a name or a formula, such as 'water' or 'C2H3Cl'.")
+            recipe = None if settings.get("parts") else catalog.recipe(convert(name, str))
+            doubt = ""
+            if recipe and recipe.doubt and settings.get("structure") is None:  # a crystal's name is its formula
+                doubt = (
+                    f"{name!r} is read as a chemical formula, though it looks like {recipe.doubt}. For that, give "
+                    f"Material.mixture its parts by mass. If it is a formula, write it in brackets: '({name})'."
+                )
+            if density is None and recipe:
+                density = recipe.density
+            if density is None:
+                remedy = f"Give one: Material({name!r}, density=…). {doubt}"
+                raise SettingError(f"The material {name!r} has no usual density. {remedy}".strip())
+            super().__init__(name, density, **settings)
+            if doubt:
+                warn(doubt)
 
     def _check(self) -> None:
         if not 0 <= self.density <= 25:
@@ -225,7 +230,7 @@ class Material(Component):
 class Part(Component):
     """One ingredient of a mixture."""
 
-    material: Material = setting(doc="The ingredient.")
+    material: Named[Material] = setting(doc="The ingredient.")
     fraction: float = setting(doc="Its share of the mass.", least=0)
 
 

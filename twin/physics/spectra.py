@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from twin.base.arrays import Array, ragged_range, real_array
 from twin.base.component import Component, FrozenMapping, convert, setting
 from twin.base.errors import SettingError, unknown, warn
+from twin.base.given import Numeric
 from twin.base.promises import public
 from twin.formats import spectra
 from twin.formats.tables import Decimal
@@ -268,8 +269,8 @@ class IsotopeSpectrum(Spectrum):
 class TableSpectrum(Spectrum):
     """Any list of energies."""
 
-    lines: np.ndarray = setting(doc="Energies.", unit="keV", least=0)
-    photons: np.ndarray = setting(doc="The relative number of photons at each energy.", least=0)
+    lines: Numeric[np.ndarray] = setting(doc="Energies.", unit="keV", least=0)
+    photons: Numeric[np.ndarray] = setting(doc="The relative number of photons at each energy.", least=0)
 
     def _check(self) -> None:
         super()._check()

@@ -12,7 +12,9 @@ from twin.reconstruct.reconstructor import Reconstructor
 class CGLS(Reconstructor):
     """Conjugate gradients on the least-squares problem. Stopping early is its only regularisation."""
 
-    iterations: int = setting(default=20, doc="Each costs one forward and one back projection.", least=1)
+    iterations: int = setting(
+        default=20, doc="The number of steps. Each costs one forward and one back projection.", least=1
+    )
     weighted: bool = setting(default=False, doc="Weigh each datum by its inverse variance.")
 
     def solve(self, problem: Problem) -> Iterates:
@@ -36,7 +38,9 @@ class CGLS(Reconstructor):
 class SIRT(Reconstructor):
     """Gradient descent scaled by the operator's row and column sums. Slow, smooth and very stable."""
 
-    iterations: int = setting(default=100, doc="Each costs one forward and one back projection.", least=1)
+    iterations: int = setting(
+        default=100, doc="The number of steps. Each costs one forward and one back projection.", least=1
+    )
     relaxation: float = setting(default=1.5, doc="The step length; it converges below 2.", above=0, most=1.99)
     nonnegative: bool = setting(default=False, doc="Clip negative values after each step.")
 

@@ -1,6 +1,6 @@
 """Model-based iterative reconstruction (Sridhar, Kisner, Skatter and Bouman)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
 
 import attrs
@@ -8,6 +8,7 @@ import numpy as np
 
 from twin.base.arrays import Array
 from twin.base.component import setting
+from twin.base.given import Given
 from twin.data.measurement import Measurement
 from twin.models.problem import Iterates, Problem
 from twin.physics.materials import Material
@@ -37,7 +38,7 @@ class MBIR(Reconstructor):
     q: float = setting(default=1.0, doc="The power at which edges cost: 1 keeps them, 2 blurs them.", least=1, most=2)
     bases: int = setting(default=6, doc="The number of spectral bases; 0 reconstructs every q by itself.", least=0)
     q_smoothing: float = setting(default=1.5, doc="With bases=0, about how many bins of q it smooths over.", least=0)
-    library: tuple[Material, ...] | None = setting(
+    library: Given[tuple[Material, ...] | None, Sequence[Material | str] | None] = setting(
         default=None, doc="The materials that the bases come from; by default four measured and four synthetic ones."
     )
 

@@ -11,7 +11,7 @@ import xarray as xr
 from twin.base import plugins
 from twin.base.arrays import Array
 from twin.base.component import Component, setting, to_plain
-from twin.base.errors import DataError, SettingError, warn
+from twin.base.errors import DataError, warn
 from twin.base.limits import require_memory
 from twin.base.progress import progress_bar
 from twin.base.promises import public
@@ -74,12 +74,6 @@ class Reconstructor(Component):
         self, scan: Measurement, grid: Grid | None = None, *, callback: Callable[[Iteration], Any] | None = None
     ) -> Reconstruction:
         """Reconstruct on `grid`, by default the scanner's own. A callback that returns True ends the iterations."""
-        if not isinstance(scan, Measurement):
-            raise DataError(
-                f"reconstruct needs a Measurement, not a {type(scan).__name__}. See twin.Measurement for arrays."
-            )
-        if not isinstance(grid, Grid | None):
-            raise SettingError(f"grid must be a twin.Grid, not {grid!r}.")
         grid = model_of(scan.scanner).chosen_grid(scan.scanner, grid)
         require_memory(
             self._bytes_per_voxel(scan) * grid.size, f"A reconstruction of shape {grid.shape}", "Use a coarser grid."

@@ -120,7 +120,7 @@ class Reconstruction(Generic[AnyRig]):
         tolerance: the relative misfit that is put down to the model, as for multiple scatter.
         """
         voxels, model = self.region(region), model_of(self.scanner)
-        if not isinstance(scan, Measurement) or scan.scanner != self.scanner:
+        if scan.scanner != self.scanner:
             raise DataError("identify needs the scan that this result was made from, by a coherent-scatter scanner.")
         if library is None:
             library = self.method.get("library") or model.usual_library()

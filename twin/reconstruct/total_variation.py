@@ -17,7 +17,9 @@ class TV(Reconstructor):
     so one strength suits any dose, pixel size and unit.
     """
 
-    iterations: int = setting(default=60, doc="Each costs one forward and one back projection.", least=1)
+    iterations: int = setting(
+        default=60, doc="The number of steps. Each costs one forward and one back projection.", least=1
+    )
     strength: float = setting(default=1.0, doc="The penalty's weight, in units of the noise.", least=0)
     nonnegative: bool = setting(default=True, doc="Keep the images at or above zero.")
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
@@ -11,6 +11,7 @@ from scipy import ndimage
 from twin.base.arrays import Array
 from twin.base.component import setting, to_plain
 from twin.base.errors import collected_warnings
+from twin.base.given import Named
 from twin.data.measurement import Measurement
 from twin.data.redrawing import with_more_noise
 from twin.models.problem import Iterates, Problem
@@ -29,14 +30,15 @@ class WithNoise(Reconstructor):
     The method is run again on the readings with fresh draws of the detector's noise. Nothing of the object is known.
     """
 
-    method: Reconstructor = setting(default=FBP(), doc="A reconstructor, or the name of one.", kw_only=False)
-    draws: int = setting(default=8, doc="Each costs one more reconstruction.", least=2)
+    method: Named[Reconstructor] = setting(default=FBP(), doc="A reconstructor, or the name of one.", kw_only=False)
+    draws: int = setting(default=8, doc="Fresh draws of the noise. Each costs one more reconstruction.", least=2)
     window: int = setting(default=7, doc="The variance is averaged over a square of so many voxels across.", least=1)
-    seed: int = setting(default=0, doc="Of the draws.", least=0)
+    seed: int = setting(default=0, doc="The seed of the draws.", least=0)
 
-    def __init__(self, method: Any = "fbp", **settings: Any) -> None:
-        named: dict[str, Any] = {"method": reconstructor(method) if isinstance(method, str) else method}
-        super().__init__(**named, **settings)
+    if not TYPE_CHECKING:  # checkers take the arguments from the settings
+
+        def __init__(self, method: Any = "fbp", **settings: Any) -> None:
+            super().__init__(method=reconstructor(method) if isinstance(method, str) else method, **settings)
 
     def problem(self, scan: Measurement, grid: Grid) -> Problem:
         return self.method.problem(scan, grid)

@@ -9,6 +9,7 @@ import xarray as xr
 from twin.base import frames
 from twin.base.arrays import Array
 from twin.base.component import Component, setting
+from twin.base.given import Numeric
 from twin.base.limits import require_memory
 from twin.base.promises import public
 
@@ -17,9 +18,13 @@ from twin.base.promises import public
 class Grid(Component):
     """Voxels in array order, ([z,] y, x). A 2-D grid is the slice through its centre."""
 
-    shape: tuple[int, ...] = setting(doc="Voxels along ([z,] y, x).", least=1)
-    spacing: float | tuple[float, ...] = setting(doc="Voxel size: one number, or ([z,] y, x).", unit="mm", above=0)
-    center: tuple[float, ...] = setting(default=(0.0, 0.0, 0.0), doc="Its middle, as a point (x, y[, z]).", unit="mm")
+    shape: Numeric[tuple[int, ...]] = setting(doc="Voxels along ([z,] y, x).", least=1)
+    spacing: Numeric[float | tuple[float, ...]] = setting(
+        doc="Voxel size: one number, or ([z,] y, x).", unit="mm", above=0
+    )
+    center: Numeric[tuple[float, ...]] = setting(
+        default=(0.0, 0.0, 0.0), doc="Its middle, as a point (x, y[, z]).", unit="mm"
+    )
 
     def _check(self) -> None:
         if len(self.shape) not in (2, 3):

@@ -10,6 +10,7 @@ import numpy as np
 from twin.base.arrays import Array, Vector
 from twin.base.component import setting
 from twin.base.errors import SettingError, warn
+from twin.base.given import Numeric
 from twin.base.promises import public
 from twin.formats import meshes, units
 from twin.scene._solids import MESH
@@ -25,9 +26,9 @@ class Mesh(Uniform):
 
     solid: ClassVar[int] = MESH
 
-    vertices: np.ndarray = setting(doc="One (x, y, z) for each.", unit="mm")
-    faces: np.ndarray = setting(doc="Three vertices for each triangle, anticlockwise from outside.", least=0)
-    center: Vector | None = setting(  # type: ignore[assignment]
+    vertices: Numeric[np.ndarray] = setting(doc="One (x, y, z) for each.", unit="mm")
+    faces: Numeric[np.ndarray] = setting(doc="Three vertices for each triangle, anticlockwise from outside.", least=0)
+    center: Numeric[Vector | None] = setting(  # type: ignore[assignment]
         default=None, doc="Where the middle of the box round it goes; by default it stays.", unit="mm"
     )
 

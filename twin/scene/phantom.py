@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from twin.base.arrays import Array
 from twin.base.component import Component, setting
 from twin.base.errors import DataError, unknown
+from twin.base.given import Many
 from twin.base.kernels import in_parallel
 from twin.base.limits import require_memory
 from twin.base.promises import public
@@ -28,7 +29,7 @@ from twin.scene.shapes import Shape
 class Phantom(Component):
     """A list of shapes. A later shape replaces what it overlaps."""
 
-    shapes: tuple[Shape, ...] = setting(doc="From the bottom layer to the top.", kw_only=False)
+    shapes: Many[Shape] = setting(doc="From the bottom layer to the top.", kw_only=False)
     name: str = setting(default="", doc="A name for reports.")
 
     def save(self, path: str | PathLike[str]) -> None:

@@ -1,7 +1,7 @@
 """Solids. Each is a unit cube, cylinder or ball, stretched, turned and moved."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -11,6 +11,7 @@ from twin.base import frames
 from twin.base.arrays import Array, Vector
 from twin.base.component import Component, setting
 from twin.base.errors import DataError
+from twin.base.given import Given, Named, Numeric
 from twin.base.promises import public
 from twin.base.sequences import evenly_spread
 from twin.physics.materials import Material
@@ -25,8 +26,10 @@ class Shape(Component):
 
     solid: ClassVar[int]
 
-    center: Vector = setting(default=(0.0, 0.0, 0.0), doc="Its middle.", unit="mm")
-    rotation_deg: float | Vector = setting(default=0.0, doc="A turn about z; or turns about x, then y, then z.")
+    center: Numeric[Vector] = setting(default=(0.0, 0.0, 0.0), doc="Its middle.", unit="mm")
+    rotation_deg: Numeric[float | Vector] = setting(
+        default=0.0, doc="A turn about z; or turns about x, then y, then z."
+    )
     label: str = setting(default="", doc="Its name in paths, masks and dose tallies.")
 
     @property
@@ -96,7 +99,7 @@ class Shape(Component):
 class Uniform(Shape):
     """A shape of one material."""
 
-    material: Material = setting(doc="What it is made of: a Material or a name.")
+    material: Named[Material] = setting(doc="What it is made of: a Material or a name.")
 
 
 class Box(Uniform):
@@ -104,7 +107,7 @@ class Box(Uniform):
 
     solid: ClassVar[int] = CUBE
 
-    size: Vector = setting(doc="Edge lengths along its own x, y and z.", unit="mm", above=0)
+    size: Numeric[Vector] = setting(doc="Edge lengths along its own x, y and z.", unit="mm", above=0)
 
     @property
     def half_size(self) -> Array:
@@ -116,7 +119,9 @@ class Cylinder(Uniform):
 
     solid: ClassVar[int] = CYLINDER
 
-    radius: float | tuple[float, float] = setting(doc="Its radius, or its radii along x and y.", unit="mm", above=0)
+    radius: Numeric[float | tuple[float, float]] = setting(
+        doc="Its radius, or its radii along x and y.", unit="mm", above=0
+    )
     height: float = setting(doc="Its full length.", unit="mm", above=0)
 
     @property
@@ -141,7 +146,7 @@ class Ellipsoid(Uniform):
 
     solid: ClassVar[int] = BALL
 
-    radii: Vector = setting(doc="Semi-axes along its own x, y and z.", unit="mm", above=0)
+    radii: Numeric[Vector] = setting(doc="Semi-axes along its own x, y and z.", unit="mm", above=0)
 
     @property
     def half_size(self) -> Array:
@@ -153,10 +158,12 @@ class Voxels(Shape):
 
     solid: ClassVar[int] = CUBE
 
-    indices: np.ndarray = setting(doc="For each voxel (z, y, x), its place in `materials`.", least=0)
-    materials: tuple[Material, ...] = setting(doc="Materials or names. Use 'vacuum' or 'air' for empty voxels.")
-    spacing: float | Vector = setting(doc="Voxel size: one number, or (z, y, x).", unit="mm", above=0)
-    density: np.ndarray | None = setting(
+    indices: Numeric[np.ndarray] = setting(doc="For each voxel (z, y, x), its place in `materials`.", least=0)
+    materials: Given[tuple[Material, ...], Sequence[Material | str]] = setting(
+        doc="Materials or names. Use 'vacuum' or 'air' for empty voxels."
+    )
+    spacing: Numeric[float | Vector] = setting(doc="Voxel size: one number, or (z, y, x).", unit="mm", above=0)
+    density: Numeric[np.ndarray | None] = setting(
         default=None, doc="Each voxel's density; by default, that of its material.", unit="g/cm³", least=0, most=25
     )
 

@@ -44,8 +44,8 @@ class Prediction:
     """
 
     def __init__(self, scanner: Scanner, phantom: Phantom, engine: Engine | None = None, *, seed: int = 0) -> None:
-        self.scanner, self.phantom = convert(scanner, Scanner), convert(phantom, Phantom)
-        self.engine: Engine = convert(engine or Analytic(), Engine).with_changes({"noise": False})
+        self.scanner, self.phantom = scanner, phantom
+        self.engine: Engine = (engine or Analytic()).with_changes({"noise": False})
         self.seed = checked_seed(seed)
 
     def counts(self) -> Estimate:

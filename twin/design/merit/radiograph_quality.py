@@ -15,6 +15,7 @@ from twin.base import frames
 from twin.base.arrays import Array
 from twin.base.component import convert
 from twin.base.errors import DataError, SettingError, unknown
+from twin.base.promises import public
 from twin.design.merit.radiograph_bench import Bench
 from twin.physics.materials import Material
 from twin.scanner import Scanner
@@ -30,6 +31,7 @@ _PHASES = 17
 _TOLERANCE = 0.01
 
 
+@public()
 def radiograph_quality(
     scanner: Scanner, figures: Sequence[str] | None = None, *, source: str | None = None, threshold: float = 5.0
 ) -> dict[str, float]:

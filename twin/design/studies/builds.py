@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from twin.base import paths
-from twin.base.component import convert
+from twin.base.component import convert, text_remedy
 from twin.base.errors import SettingError
 from twin.data.measurement import Measurement
 from twin.data.readings import by_beam
@@ -35,6 +35,7 @@ def tolerances(given: Mapping[str, Any] | None) -> dict[str, Tolerance]:
         if isinstance(size, bool) or not isinstance(size, int | float) or not 0 < size < np.inf:
             raise SettingError(
                 f"The tolerance of {path!r} must be a deviation above 0, or {{'within': bound}}; not {value!r}."
+                + text_remedy(size)
             )
         found[path] = Tolerance(float(size), bounded)
     return found

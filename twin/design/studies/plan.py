@@ -31,15 +31,7 @@ class Plan:
 
     @cached_property
     def designs(self) -> dict[str, Any]:
-        given = self.study.scanners
-        if not isinstance(given, Mapping) or "sources" in given:
-            listed, given = _as_list(given), {}
-            for each in listed:
-                name, count = recipes.name_of(each), 1
-                while (numbered := name if count == 1 else f"{name} {count}") in given:
-                    count += 1
-                given[numbered] = each
-        if not given:
+        if not (given := named_designs(self.study.scanners)):
             self.study._refuse("needs one or more scanners.")
         return {convert(name, str): recipes.opened("scanner", each) for name, each in given.items()}
 
@@ -235,6 +227,19 @@ class Plan:
                 Phantom(tuple(shape for bag in both for shape in bag.shapes)).labelled(start.task.region)
             starts.append(start)
         return starts[0]
+
+
+def named_designs(scanners: Any) -> Mapping[str, Any]:
+    """A study's `scanners` by name. Names that repeat are numbered."""
+    if isinstance(scanners, Mapping) and "sources" not in scanners:
+        return scanners
+    named: dict[str, Any] = {}
+    for each in _as_list(scanners):
+        name, count = recipes.name_of(each), 1
+        while (numbered := name if count == 1 else f"{name} {count}") in named:
+            count += 1
+        named[numbered] = each
+    return named
 
 
 def _method(scanner: Scanner, recipe: Any, own: Mapping[str, dict[str, Any]]) -> Any:

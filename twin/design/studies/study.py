@@ -1,21 +1,23 @@
 """A study: which designs, on which task, judged by which figures."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from twin.base.arguments import remedy, what_it_is
 from twin.base.cluster import chosen_cluster
 from twin.base.component import Component, setting
-from twin.base.errors import TooLargeError, TwinError, unknown, warn
+from twin.base.errors import FileError, TooLargeError, TwinError, unknown, warn
+from twin.base.given import Given, Many
 from twin.base.progress import progress_bar
 from twin.base.promises import public
 from twin.design.merit import exposure
 from twin.design.merit.exposure import Budget
-from twin.design.studies import figures, search, variables
+from twin.design.studies import figures, saving, search, variables
 from twin.design.studies.figures import parsed_goal
-from twin.design.studies.plan import Plan
+from twin.design.studies.plan import Plan, named_designs
 from twin.design.studies.results import StudyResults
 from twin.design.studies.running import Run
 from twin.design.studies.store import Store
@@ -23,13 +25,15 @@ from twin.design.tasks import detection, estimation  # noqa: F401 - files name t
 from twin.design.tasks.task import Task
 from twin.formats import descriptions
 from twin.physics.materials import Material
+from twin.scanner import Scanner
+from twin.scene.phantom import Phantom
 
 MOST_POINTS = 100_000
 _MOST_SEARCHED = 5_000
 _Folder = str | PathLike[str] | None
 
 
-@public("read run size")
+@public("read run save size")
 class Study(Component):
     """Compares scanners, sweeps their settings, or searches them for the best.
 
@@ -38,7 +42,9 @@ class Study(Component):
     `task.`, or with `as_built.` to change only the scanner that acquires. Before that may stand one design's name.
     """
 
-    scanners: Any = setting(doc="One, a list, or a table from the designs' names to them.", kw_only=False)
+    scanners: Any = setting(
+        doc="The designs: one scanner, a list, or a dict from the designs' names to them.", kw_only=False
+    )
     phantom: Any = setting(
         default=None, doc="The object. With a list, figures are means over it. A task needs none.", kw_only=False
     )
@@ -47,7 +53,9 @@ class Study(Component):
         default=None, doc="Names, or functions of a Prediction; by default the task's, d′ or scores."
     )
     region: str | None = setting(default=None, doc="The label of the shapes that figures of a region are for.")
-    materials: tuple[Material, ...] = setting(default=(), doc="For Cramér-Rao bounds, and the library for naming.")
+    materials: Given[tuple[Material, ...], Sequence[Material | str]] = setting(
+        default=(), doc="For Cramér-Rao bounds, and the library for naming."
+    )
     set: Any = setting(default=None, doc="Changes by path that hold for all points.")
     vary: Any = setting(default=None, doc="By path, a list of values, or a range with low, high and steps.")
     samples: int | None = setting(default=None, doc="Draw so many points at random, in place of the grid.", least=1)
@@ -56,37 +64,45 @@ class Study(Component):
     )
     equal: Budget | None = setting(default="dose", doc="What all designs are exposed to have equal; or None.")
     budget: float | None = setting(
-        default=None, doc="How much of it; by default the first design's, or the whole of a power limit.", above=0
+        default=None,
+        doc="How much of it, in Gy, J or s, or as a share of a power limit; by default the first design's, or 1.",
+        above=0,
     )
     limits: Mapping[str, Mapping[str, float]] | None = setting(
         default=None, doc="By figure, the `least` and `most` that a design may have."
     )
-    goals: tuple[str, ...] = setting(default=(), doc="One or two figures to search for the best in.")
+    goals: Many[str] = setting(default=(), doc="One or two figures to search for the best in.")
     evaluations: int = setting(default=40, doc="The designs that a search may try.", least=1)
     engine: Any = setting(
         default="auto", doc="An engine, or 'analytic', 'hybrid' or 'mc'; 'auto' is hybrid where scatter matters."
     )
     method: Any = setting(default=None, doc="A reconstructor or its name; by default each scanner's own.")
-    seed: int = setting(default=0, doc="Of all noise, and of the draws.", least=0, most=2**53)
+    seed: int = setting(default=0, doc="The seed of all noise, and of the draws.", least=0, most=2**53)
     name: str = setting(default="study", doc="The report's title.")
     frequency: float = setting(
-        default=0.0, doc="For the detector's own MTF, noise power and DQE.", unit="1/mm", least=0
+        default=0.0, doc="Where the detector's own MTF, noise power and DQE are read.", unit="1/mm", least=0
     )
     task: Task | None = setting(
         default=None, doc="A DetectionTask or an EstimationTask, on bags that are drawn at random."
     )
-    unscored: tuple[str, ...] = setting(default=(), doc="Designs that only show their image of the task's first bag.")
+    unscored: Many[str] = setting(default=(), doc="Designs that only show their image of the task's first bag.")
     tolerances: Any = setting(
         default=None, doc="By path, how far a build strays: a standard deviation, or {'within': bound}."
     )
-    builds: int = setting(default=30, doc="How many are drawn within the tolerances.", least=0)
+    builds: int = setting(default=30, doc="How many builds are drawn within the tolerances.", least=0)
     calibrated: bool = setting(
         default=False, doc="Whether a build measures its own air readings, or uses the design's."
     )
 
-    __eq__, __hash__ = object.__eq__, object.__hash__  # it may hold functions, which have no fingerprint
+    def __eq__(self, other: object) -> bool:
+        """Equal studies have one file form. Functions, which have no fingerprint, are equal only to themselves."""
+        return self is other or (isinstance(other, Study) and saving.table_of(self) == saving.table_of(other))
+
+    def __hash__(self) -> int:
+        return hash((self.name, self.seed))
 
     def _check(self) -> None:
+        self._check_kinds()
         if self.phantom is None and self.task is None:
             self._refuse("needs the setting 'phantom', or a task.")
         pair = self.alternative is not None or (self.phantom is None and self.task and len(self.task.kinds) > 1)
@@ -118,9 +134,32 @@ class Study(Component):
                 f"{size / 3600:,.3g} hours. Use fewer steps, samples= or a search."
             )
 
+    def _check_kinds(self) -> None:
+        if isinstance(self.scanners, Phantom) and isinstance(self.phantom, Scanner):
+            self._refuse("the scanners come first, and then the phantom. Swap them.")
+        designs = list(named_designs(self.scanners).values())
+        for name, given, kind in (
+            ("scanners", designs, Scanner),
+            ("phantom", self.phantom, Phantom),
+            ("alternative", self.alternative, Phantom),
+        ):
+            for each in given if isinstance(given, list | tuple) else [given]:
+                if not (isinstance(each, kind | str | PathLike | Mapping | None) or callable(each)):
+                    wanted = f"a {kind.__name__}, a name, a file or a function"
+                    self._refuse(f"expected {wanted} as {name!r}, not {what_it_is(each)}. {remedy(each, kind)}")
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write TOML, which `Study.read` and `twin sweep` take. A function can be saved only if it is a preset."""
+        if not descriptions.is_toml(path):
+            raise FileError(f"A study is saved as TOML, so the name {str(path)!r} must end in .toml.")
+        table = saving.table_of(self, Path(path).expanduser().parent)
+        saving.require_savable(table)
+        descriptions.write_toml(table, path)
+
     @classmethod
     def read(cls, path: str | PathLike[str]) -> "Study":
         """From a TOML file with these settings. Files that it names are found beside it."""
+        path = Path(path).expanduser()
         table = {key.casefold(): value for key, value in descriptions.read_toml(path).items()}
 
         def beside(value: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from twin.base.component import Component, convert, setting
+from twin.base.component import Component, convert, setting, text_remedy
 from twin.base.errors import SettingError
 
 
@@ -43,7 +43,9 @@ def variables(vary: Mapping[str, Any]) -> dict[str, Variable]:
             elif isinstance(values, list | tuple | range | np.ndarray) and len(values):
                 found[path] = values.tolist() if isinstance(values, np.ndarray) else list(values)
             else:
-                raise SettingError(f"give a list of values, or a table with low and high, not {values!r}.")
+                raise SettingError(
+                    f"give a list of values, or a table with low and high, not {values!r}.{text_remedy(values)}"
+                )
         except SettingError as error:
             raise SettingError(f"To vary {path!r}: {error}") from None
     return found

@@ -8,6 +8,7 @@ import numpy as np
 from twin.base import frames
 from twin.base.arrays import Array
 from twin.base.component import Component, setting
+from twin.base.given import Named, Numeric
 from twin.base.promises import public
 from twin.hardware.detectors._acceptance import LEAKY, OPAQUE
 from twin.hardware.detectors.layouts import PixelLayout
@@ -66,9 +67,11 @@ class AntiScatterGrid(DetectorCollimator):
     height: float = setting(doc="Depth of the septa along the beam.", unit="mm", above=0)
     gap: float = setting(doc="Clear width between septa. The grid ratio is height/gap.", unit="mm", above=0)
     thickness: float = setting(default=0.0, doc="Thickness of a septum.", unit="mm", least=0)
-    material: Material | None = setting(default=None, doc="What the septa are made of; without one they are opaque.")
+    material: Named[Material | None] = setting(
+        default=None, doc="What the septa are made of; without one they are opaque."
+    )
     between: Between = setting(default="columns", doc="Which pixels the septa separate.")
-    focus: np.ndarray | None = setting(
+    focus: Numeric[np.ndarray | None] = setting(
         default=None,
         doc="The point that the septa aim at, or one for each pixel; by default, straight ahead.",
         unit="mm",

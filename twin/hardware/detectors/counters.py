@@ -8,6 +8,7 @@ import numpy as np
 
 from twin.base.arrays import Array, edges_round, ratio
 from twin.base.component import convert, setting
+from twin.base.given import Numeric
 from twin.base.memo import by_energies
 from twin.base.promises import public
 from twin.formats import responses
@@ -33,7 +34,9 @@ _SUMMED = 4  # pixels whose noise adds, and that are all dead, when charge is su
 class _Counter(Response):
     """Thresholds, and a non-paralysable dead time during which the first pulses add up."""
 
-    edges: tuple[float, ...] = setting(doc="Rising thresholds. A bin holds its lower edge.", unit="keV", least=0)
+    edges: Numeric[tuple[float, ...]] = setting(
+        doc="Rising thresholds. A bin holds its lower edge.", unit="keV", least=0
+    )
     bins: int | None = setting(
         default=None, doc="Split the range of two edges into this many equal bins.", least=1, most=16384
     )
@@ -105,7 +108,7 @@ class BinnedCounter(_Counter):
     """A counter with energy bins. With only `edges` it is ideal; each further setting adds one real effect."""
 
     sensor: Sensor | None = setting(default=None, doc="The absorbing layer; without one, every photon is absorbed.")
-    resolution: float | tuple[tuple[float, float], ...] = setting(
+    resolution: Numeric[float | tuple[tuple[float, float], ...]] = setting(
         default=0.0,
         doc="Full width at half maximum: one number, or (energy, width) pairs between which its square is linear.",
         unit="keV",
@@ -198,9 +201,11 @@ class BinnedCounter(_Counter):
 class MeasuredResponse(_Counter):
     """A counter described by a response matrix, measured or from another code."""
 
-    incident: np.ndarray = setting(doc="Rising photon energies, one for each row.", unit="keV", least=0)
-    detected: np.ndarray = setting(doc="Rising pulse heights, at the centre of each column.", unit="keV", least=0)
-    counts: np.ndarray = setting(doc="Counts per incident photon, as [incident, detected].", least=0)
+    incident: Numeric[np.ndarray] = setting(doc="Rising photon energies, one for each row.", unit="keV", least=0)
+    detected: Numeric[np.ndarray] = setting(
+        doc="Rising pulse heights, at the centre of each column.", unit="keV", least=0
+    )
+    counts: Numeric[np.ndarray] = setting(doc="Counts per incident photon, as [incident, detected].", least=0)
 
     def _check(self) -> None:
         super()._check()

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 from twin.base.component import Component, convert, setting
+from twin.base.given import Named, Numeric
 from twin.base.promises import public
 from twin.hardware.detectors import measured_sharpness
 from twin.hardware.detectors.chain import DetectionChain
@@ -19,15 +20,20 @@ class Detector(Component):
     """An array of pixels. Its sensor shades other detectors, and scatters nothing into them."""
 
     layout: PixelLayout = setting(doc="Where its pixels are.")
-    response: Response = setting(default=IdealCounter(), doc="How a pixel answers a photon.")
+    response: Named[Response] = setting(
+        default=IdealCounter(), doc="How a pixel answers a photon: a Response, or the name of a ready one."
+    )
     collimator: DetectorCollimator | None = setting(default=None, doc="A grid or a slit in front of it.")
     faults: PixelFaults | None = setting(default=None, doc="Its bad pixels.")
     name: str = setting(default="detector", doc="Its name in paths and in a measurement's counts.")
-    mtf: tuple[tuple[float, float], ...] | None = setting(
+    mtf: Numeric[tuple[tuple[float, float], ...] | None] = setting(
         default=None, doc="A measured, presampled MTF as (1/mm, value), in place of the sensor's own blur.", least=0
     )
     basic_spatial_resolution: float | None = setting(
-        default=None, doc="Or the diameter of the duplex wire that shows a dip of 20%.", unit="mm", above=0
+        default=None,
+        doc="In place of mtf: the diameter of the duplex wire that shows a dip of 20%.",
+        unit="mm",
+        above=0,
     )
     shades: bool = setting(default=True, doc="If false, photons on their way to other detectors pass it freely.")
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from twin.base.arrays import Array
 from twin.base.component import Component, setting
+from twin.base.given import Numeric
 from twin.base.promises import public
 
 
@@ -24,17 +25,19 @@ class PixelMap(NamedTuple):
 class PixelFaults(Component):
     """Dead, hot and uneven pixels. They belong to the hardware, so they have a seed of their own."""
 
-    dead: float | tuple[int, ...] = setting(
+    dead: Numeric[float | tuple[int, ...]] = setting(
         default=0.0, doc="The share of pixels that read nothing, or their indices.", least=0
     )
-    hot: float | tuple[int, ...] = setting(
+    hot: Numeric[float | tuple[int, ...]] = setting(
         default=0.0, doc="The share that fire by themselves, or their indices.", least=0
     )
     hot_reading: float = setting(
-        default=1000.0, doc="What a hot pixel adds per exposure, over all its channels.", above=0
+        default=1000.0,
+        doc="What a hot pixel adds per exposure over all its channels: counts, or an integrator's keV.",
+        above=0,
     )
     gain_spread: float = setting(default=0.0, doc="Relative standard deviation of the efficiency.", least=0, most=1)
-    masked: tuple[int, ...] = setting(default=(), doc="Pixels that the readout leaves out.", least=0)
+    masked: Numeric[tuple[int, ...]] = setting(default=(), doc="Pixels that the readout leaves out.", least=0)
     seed: int = setting(default=0, doc="Chooses the pixels.", least=0)
 
     def pixel_map(self, count: int) -> PixelMap:

@@ -9,6 +9,7 @@ import numpy as np
 from twin.base import frames
 from twin.base.arrays import Array, Vector, unit
 from twin.base.component import Component, setting
+from twin.base.given import Numeric
 from twin.base.limits import require_memory
 from twin.base.promises import public
 from twin.hardware.detectors import _solid_angle
@@ -99,13 +100,13 @@ class PixelLayout(Component):
 
 
 class _Rows(PixelLayout):
-    shape: tuple[int, int] = setting(doc="Rows and columns.", least=1)
+    shape: Numeric[tuple[int, int]] = setting(doc="Rows and columns.", least=1)
     pitch: Pair = setting(doc="Spacing of the rows and of the columns, or one number for both.", unit="mm", above=0)
-    offset: tuple[float, float] = setting(
+    offset: Numeric[tuple[float, float]] = setting(
         default=(0.0, 0.0), doc="Shift along the rows' and the columns' axes.", unit="mm"
     )
     fill: Pair = setting(default=1.0, doc="The sensitive share of a pixel's height and width.", above=0, most=1)
-    up: Vector | None = setting(default=None, doc="The direction in which the row index rises; by default z.")
+    up: Numeric[Vector | None] = setting(default=None, doc="The direction in which the row index rises; by default z.")
 
     groups: int | None = setting(default=None, doc="Read each row as this many groups of neighbouring pixels.", least=1)
 
@@ -155,8 +156,8 @@ class _Rows(PixelLayout):
 class Panel(_Rows):
     """A flat array. Seen from the front with `up` upwards, columns run from left to right."""
 
-    center: Vector = setting(doc="The panel's middle, before any offset.", unit="mm")
-    normal: Vector | None = setting(default=None, doc="The direction that it faces; by default, the origin.")
+    center: Numeric[Vector] = setting(doc="The panel's middle, before any offset.", unit="mm")
+    normal: Numeric[Vector | None] = setting(default=None, doc="The direction that it faces; by default, the origin.")
 
     def _check(self) -> None:
         super()._check()
@@ -181,9 +182,9 @@ class Panel(_Rows):
 class Arc(_Rows):
     """An array on a cylinder, facing its axis. In CT the focus is the source."""
 
-    focus: Vector = setting(doc="The centre of curvature.", unit="mm")
+    focus: Numeric[Vector] = setting(doc="The centre of curvature.", unit="mm")
     radius: float = setting(doc="Distance from the focus to the pixels.", unit="mm", above=0)
-    direction: Vector | None = setting(
+    direction: Numeric[Vector | None] = setting(
         default=None, doc="From the focus to the arc's middle; by default, through the origin."
     )
 
@@ -209,12 +210,12 @@ class Arc(_Rows):
 class FreePixels(PixelLayout):
     """Pixels anywhere."""
 
-    centers: np.ndarray = setting(doc="One (x, y, z) for each pixel.", unit="mm")
+    centers: Numeric[np.ndarray] = setting(doc="One (x, y, z) for each pixel.", unit="mm")
     size: Pair = setting(doc="Height and width of a pixel, or one number for both.", unit="mm", above=0)
-    normals: np.ndarray | None = setting(
+    normals: Numeric[np.ndarray | None] = setting(
         default=None, doc="The direction that all face, or one each; by default, the origin."
     )
-    up: Vector | None = setting(default=None, doc="The direction of a pixel's height; by default z.")
+    up: Numeric[Vector | None] = setting(default=None, doc="The direction of a pixel's height; by default z.")
 
     def _check(self) -> None:
         if self.centers.ndim != 2 or self.centers.shape[1] != 3 or not len(self.centers):

@@ -7,6 +7,7 @@ import xraylib
 
 from twin.base.arrays import Array
 from twin.base.component import Component, setting
+from twin.base.given import Named, Numeric
 from twin.physics.constants import LOWEST_ENERGY
 from twin.physics.materials import Material
 
@@ -56,14 +57,14 @@ class Sensor(Component):
     cloud of charge or as light. Each optional setting has a default that is typical of the material.
     """
 
-    material: Material = setting(doc="Such as CdTe, CZT, CsI, GOS or germanium.")
+    material: Named[Material] = setting(doc="What it is made of, such as CdTe, CZT, CsI, GOS or germanium.")
     thickness: float = setting(doc="Depth along the beam.", unit="mm", above=0)
     escape: bool = setting(default=True, doc="If false, a photon's whole energy is counted where it first interacts.")
     wide_slab: bool = setting(
         default=False, doc="Take it as one wide pixel at normal incidence: no sharing, light, slant or afterglow."
     )
     bias: float | None = setting(
-        default=None, doc="Across a semiconductor; by default a usual field.", unit="V", above=0
+        default=None, doc="The voltage across a semiconductor; by default a usual field.", unit="V", above=0
     )
     cloud: float | None = setting(
         default=None,
@@ -87,7 +88,7 @@ class Sensor(Component):
         default=0.02, doc="The share of a cut element's light that each next one gets.", least=0, most=0.2
     )
     lag: float = setting(default=0.0, doc="The share of a reading that stays for the next exposure.", least=0, most=0.9)
-    afterglow: tuple[tuple[float, float], ...] | None = setting(
+    afterglow: Numeric[tuple[tuple[float, float], ...] | None] = setting(
         default=None, doc="Slow parts of the light, each as (share, decay time in ms). It needs exposure_time.", least=0
     )
 

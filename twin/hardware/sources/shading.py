@@ -7,6 +7,7 @@ import numpy as np
 
 from twin.base.arrays import Array, unit
 from twin.base.component import Component, setting
+from twin.base.given import Named, Numeric
 from twin.hardware.sources.collimators import Collimator
 from twin.hardware.sources.heel import TERMS, Heel, heel, tilt_steps
 from twin.physics.attenuation_basis import AttenuationBasis
@@ -20,9 +21,13 @@ _TOLD_APART = 0.004  # the change of optical depth across a spectrum that makes 
 class BowTie(Component):
     """A filter whose thickness depends on the angle across the fan."""
 
-    material: Material = setting(doc="What it is made of.")
-    angles_deg: tuple[float, ...] = setting(doc="Rising fan angles. If none is negative, the profile is mirrored.")
-    thickness: tuple[float, ...] = setting(doc="Path through it at each angle; linear between.", unit="mm", least=0)
+    material: Named[Material] = setting(doc="What it is made of.")
+    angles_deg: Numeric[tuple[float, ...]] = setting(
+        doc="Rising fan angles. If none is negative, the profile is mirrored."
+    )
+    thickness: Numeric[tuple[float, ...]] = setting(
+        doc="Path through it at each angle; linear between.", unit="mm", least=0
+    )
 
     def _check(self) -> None:
         if not 0 < len(self.angles_deg) == len(self.thickness) or (np.diff(self.angles_deg) <= 0).any():

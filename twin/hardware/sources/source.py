@@ -1,6 +1,7 @@
 """X-ray sources."""
 
 from functools import cached_property
+from os import PathLike
 from typing import Literal
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from twin.base import frames
 from twin.base.arrays import Array, Vector
 from twin.base.component import Component, setting
+from twin.base.given import Given, Numeric
 from twin.base.promises import public
 from twin.hardware.sources.collimators import Collimator
 from twin.hardware.sources.focal_spot import FocalSpot, PowerLimit
@@ -21,22 +23,23 @@ _WIDEST_FLAT_DEG = 80.0  # from the axis. A wider beam needs a filter that bends
 class Source(Component):
     """A spectrum emitted from a focal spot through a collimator. Give its output as `photons` or as `mas`."""
 
-    spectrum: Spectrum = setting(doc="What it emits, after its flat filters.")
-    position: Vector = setting(doc="Centre of the focal spot.", unit="mm")
+    spectrum: Given[Spectrum, Spectrum | str | PathLike[str]] = setting(doc="What it emits, after its flat filters.")
+    position: Numeric[Vector] = setting(doc="Centre of the focal spot.", unit="mm")
     collimator: Collimator = setting(doc="The beam's shape.")
-    direction: Vector | None = setting(default=None, doc="The beam's axis; by default, towards the origin.")
-    up: Vector | None = setting(default=None, doc="The direction across a fan's plane; by default z.")
+    direction: Numeric[Vector | None] = setting(default=None, doc="The beam's axis; by default, towards the origin.")
+    up: Numeric[Vector | None] = setting(default=None, doc="The direction across a fan's plane; by default z.")
     photons: float | None = setting(
         default=None, doc="Photons per exposure, after filters and collimator.", above=0, most=1e24
     )
     mas: float | None = setting(default=None, doc="Tube charge per exposure.", unit="mAs", above=0, most=1e9)
-    focal_spot: float | tuple[float, float] = setting(
+    focal_spot: Numeric[float | tuple[float, float]] = setting(
         default=0.0, doc="Width and height of the spot; of a Gaussian, at half its peak.", unit="mm", least=0
     )
     bow_tie: BowTie | None = setting(default=None, doc="A shaped filter.")
     name: str = setting(default="", doc="Its name in paths and on the source axis.")
-    spot_shape: Literal["uniform", "gaussian"] | np.ndarray = setting(
-        default="uniform", doc="Or a measured picture (up, right) of the brightness, which spans focal_spot."
+    spot_shape: Numeric[Literal["uniform", "gaussian"] | np.ndarray] = setting(
+        default="uniform",
+        doc="How the spot's brightness is spread. An array is a picture (up, right) that spans focal_spot.",
     )
     off_focus: float = setting(
         default=0.0, doc="The share of the photons that start outside the spot.", least=0, most=0.9
@@ -44,7 +47,9 @@ class Source(Component):
     off_focus_size: float = setting(
         default=20.0, doc="The diameter of the disc that they come from.", unit="mm", above=0
     )
-    anode_side: Vector | None = setting(default=None, doc="The way from the cathode to the anode, for the heel effect.")
+    anode_side: Numeric[Vector | None] = setting(
+        default=None, doc="The way from the cathode to the anode, for the heel effect."
+    )
     flat_filters: bool | None = setting(
         default=None,
         doc="Whether slanted rays cross more of the filters; by default so, but not for isotopes or beams over 160°.",

@@ -7,6 +7,7 @@ import numpy as np
 from twin.base import frames
 from twin.base.arrays import Array, unit
 from twin.base.errors import SettingError
+from twin.base.promises import public
 from twin.formats import astra_vectors
 from twin.formats.astra_vectors import Box, Views
 from twin.hardware.detectors.detector import Detector
@@ -19,6 +20,7 @@ from twin.scene.grid import Grid
 _LEVEL_DEG = 2.5  # a ray that climbs so much is 0.1% longer than its shadow in the slice
 
 
+@public()
 def to_astra(
     scanner: Scanner, grid: Grid | None = None, *, detector: str | None = None
 ) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -28,10 +30,6 @@ def to_astra(
     scanner's own. There is a view for each reading of the detector, in the order of the scan's counts.
     ASTRA's 2-D images have the highest y in their first row. Its 3-D projections are (row, view, column).
     """
-    if not isinstance(scanner, Scanner):
-        raise SettingError(f"to_astra needs a Scanner, such as scan.scanner, not a {type(scanner).__name__}.")
-    if not isinstance(grid, Grid | None):
-        raise SettingError(f"grid must be a twin.Grid, not {grid!r}.")
     if detector is None and len(scanner.detectors) > 1:
         names = ", ".join(each.name for each in scanner.detectors)
         raise SettingError(f"An ASTRA geometry has one detector. Name it with detector=: one of {names}.")

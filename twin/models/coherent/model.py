@@ -10,6 +10,7 @@ from scipy import sparse
 from twin.base.arrays import Array, ratio
 from twin.base.component import setting
 from twin.base.errors import DataError, SettingError, warn
+from twin.base.given import Numeric
 from twin.base.promises import public
 from twin.data.measurement import Measurement
 from twin.hardware.detectors.detector import Detector
@@ -38,7 +39,7 @@ class CoherentScatter(Model):
 
     resolves_peaks: ClassVar[bool] = False
 
-    q_range: tuple[float, float] | None = setting(
+    q_range: Numeric[tuple[float, float] | None] = setting(
         default=None, doc="The outer edges of the bins; by default, what the hardware reaches.", unit="1/Å", least=0
     )
     q_bins: int = setting(default=64, doc="The number of equal bins of q.", least=2, most=4096)

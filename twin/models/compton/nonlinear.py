@@ -22,6 +22,7 @@ class ComptonProblem(Problem):
     model: ComptonScatter
 
 
+@public()
 def compton_problem(scan: Measurement, grid: Grid, method: str) -> ComptonProblem:
     """For a scanner with the `ComptonScatter` model. Any other is refused in the name of the `method`."""
     model = model_of(scan.scanner)

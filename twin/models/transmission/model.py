@@ -1,11 +1,12 @@
 """The model of transmission, for any layout."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, ClassVar
 
 from twin.base.arrays import Array
 from twin.base.component import setting
+from twin.base.given import Given
 from twin.data.measurement import Measurement
 from twin.hardware.rig import Rig
 from twin.models import rows
@@ -33,7 +34,7 @@ class Transmission(Model):
 
     uses_scatter: ClassVar[bool] = False
 
-    materials: tuple[Material, ...] | None = setting(
+    materials: Given[tuple[Material, ...] | None, Sequence[Material | str] | None] = setting(
         default=None, doc="The basis to decompose into, K edges included. The first one's map is the main one."
     )
 

@@ -10,6 +10,7 @@ from scipy.integrate import cumulative_trapezoid
 from twin.base.arrays import Array, real_array
 from twin.base.component import convert, setting
 from twin.base.errors import FileError, SettingError
+from twin.base.given import Numeric
 from twin.base.promises import public
 from twin.formats import patterns
 from twin.formats.tables import Decimal
@@ -28,8 +29,8 @@ class MeasuredPattern(Structure):
 
     sets_total: ClassVar[bool] = True
 
-    q: np.ndarray = setting(doc="Rising values of sin(θ/2)/λ.", unit="1/Å", least=0, most=20)
-    intensity: np.ndarray = setting(doc="The pattern at each.", least=0)
+    q: Numeric[np.ndarray] = setting(doc="Rising values of sin(θ/2)/λ.", unit="1/Å", least=0, most=20)
+    intensity: Numeric[np.ndarray] = setting(doc="The pattern at each.", least=0)
 
     def _check(self) -> None:
         if self.q.ndim != 1 or len(self.q) < 3 or self.q.shape != self.intensity.shape:

@@ -29,7 +29,7 @@ class FBP(Reconstructor):
     """
 
     window: Literal["ramp", "shepp-logan", "cosine", "hann"] = setting(
-        default="ramp", doc="From sharpest to smoothest."
+        default="ramp", doc="The filter. The choices run from sharpest to smoothest."
     )
     cutoff: float = setting(
         default=1.0, doc="The window's end, as a share of the detector's Nyquist frequency.", above=0, most=1
