@@ -21,6 +21,12 @@ def luggage(seed: int = 0, metal: bool = True) -> twin.Phantom:
 
     It holds shapes labelled "water", "doped water" (a tenth salt), "rubber", "teflon" and, unless `metal` is false,
     "metal"; the rest are "case", "clothes", "bottle" and "clutter".
+
+    Examples:
+        >>> import phantoms
+        >>> bag = phantoms.luggage(seed=1, metal=False)
+        >>> sorted({shape.label for shape in bag.shapes})
+        ['bottle', 'case', 'clothes', 'clutter', 'doped water', 'rubber', 'teflon', 'water']
     """
     random = np.random.default_rng(checked_seed(seed))
     uniform, material = random.uniform, twin.Material

@@ -19,6 +19,12 @@ def two_bottles(
 
     Its shapes are labelled "liquid A", "liquid B", "bottle", "case", "clothes", "clutter" and "metal". The seed moves
     them. The profiles of the clothes, of liquid B and of two items of clutter are synthetic.
+
+    Examples:
+        >>> import phantoms
+        >>> bag = phantoms.two_bottles(seed=1, liquid_b="ethanol")
+        >>> [shape.material.name for shape in bag.shapes if shape.label.startswith("liquid")]
+        ['water', 'ethanol']
     """
     random = np.random.default_rng(checked_seed(seed))
     uniform, material = random.uniform, twin.Material

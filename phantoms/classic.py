@@ -19,7 +19,13 @@ _HEAD = (
 
 
 def water_cylinder(diameter: float = 200.0, height: float = 200.0) -> twin.Phantom:
-    """A cylinder of water on the axis."""
+    """A cylinder of water on the axis, labelled "water". Its diameter and height are in mm.
+
+    Examples:
+        >>> import phantoms
+        >>> phantoms.water_cylinder(diameter=160).path_lengths([(-500, 0, 0)], [(500, 0, 0)]).round(3).tolist()
+        [[160.0]]
+    """
     water = twin.Cylinder(material=twin.Material("water"), radius=diameter / 2, height=height, label="water")
     return twin.Phantom((water,), name="water_cylinder")
 
@@ -28,6 +34,12 @@ def shepp_logan(size: float = 200.0, high_contrast: bool = True) -> twin.Phantom
     """The Shepp-Logan head in a square of side `size`, as water whose density is the classic value.
 
     Shapes replace what they overlap, where the original adds, so the small overlaps of inner ellipses differ from it.
+
+    Examples:
+        >>> import phantoms, twin
+        >>> head = phantoms.shepp_logan(size=200)
+        >>> head.truth(twin.Grid(shape=(16, 16), spacing=12.5))["density"].shape
+        (16, 16)
     """
     steps = [row[4] if high_contrast else row[3] for row in _HEAD]
     densities = [steps[0], steps[0] + steps[1], *(steps[0] + steps[1] + step for step in steps[2:])]

@@ -14,6 +14,11 @@ def bragg_analytic(number: int = 1, line: float = 0.0) -> twin.Phantom:
 
     Phantom 1 is salt and graphite, 20 mm wide, and lies in 2DBSR's library. Phantom 2 is two of salt, 12.5 mm wide,
     and does not.
+
+    Examples:
+        >>> import phantoms
+        >>> [material.name for material in phantoms.bragg_analytic(1).materials]
+        ['salt', 'graphite']
     """
     if convert(number, int) not in _BARS:
         raise twin.SettingError(f"bragg_analytic has the phantoms 1 and 2, not {number!r}.")
@@ -35,6 +40,12 @@ def parcel(
     centers: for each sphere its x, or a point (x, y, z).
     radii: one for all, or one each.
     clutter: the cellulose's density in g/cm³, by default a tenth of the solid's. With 0 there is none.
+
+    Examples:
+        >>> import phantoms
+        >>> parcel = phantoms.parcel(materials=("salt",), centers=(30.0,), radii=5.0)
+        >>> parcel.shapes[-1].material.name, parcel.shapes[-1].center
+        ('salt', (30.0, 0.0, 0.0))
     """
     powders = convert(materials, tuple[twin.Material, ...])
     places = convert(centers, tuple[float | tuple[float, float, float], ...])

@@ -9,7 +9,16 @@ _RADII = (0.040, 0.031, 0.024, 0.018, 0.014, 0.010)
 
 
 def derenzo(size: float = 256.0, material: str = "water", height: float = 100.0) -> twin.Phantom:
-    """Six sectors of rods, each of one diameter and two diameters apart, inside a square of side `size`."""
+    """Six sectors of rods, each of one diameter and two diameters apart, inside a square of side `size`.
+
+    It tests resolution. Lengths are in mm.
+
+    Examples:
+        >>> import phantoms
+        >>> rods = phantoms.derenzo(size=100).shapes
+        >>> len({rod.radius for rod in rods})
+        6
+    """
     rods = []
     for sector, share in enumerate(_RADII):
         radius, turn = share * size, math.radians(60 * sector + 30)

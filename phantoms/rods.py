@@ -16,12 +16,25 @@ def _square(material: str, x: float, y: float, label: str) -> twin.Box:
 
 
 def reference_rod() -> twin.Phantom:
-    """A round Delrin rod on the origin, for calibration."""
+    """A round Delrin rod on the origin, for calibration.
+
+    Examples:
+        >>> import phantoms
+        >>> [rod] = phantoms.reference_rod().shapes
+        >>> rod.material.name, rod.radius
+        ('delrin', 25.4)
+    """
     return twin.Phantom((_round("delrin", 0, 0, "delrin"),), name="reference_rod")
 
 
 def three_targets() -> twin.Phantom:
-    """A round PVC rod, and a square and a round one of Delrin."""
+    """A round PVC rod, and a square and a round one of Delrin.
+
+    Examples:
+        >>> import phantoms
+        >>> sorted({shape.label for shape in phantoms.three_targets().shapes})
+        ['pvc', 'round delrin', 'square delrin']
+    """
     rods = (
         _round("pvc", -2 * _SIDE, _SIDE, "pvc"),
         _square("delrin", 0, -_SIDE, "square delrin"),
@@ -31,7 +44,13 @@ def three_targets() -> twin.Phantom:
 
 
 def coaxial() -> twin.Phantom:
-    """A Delrin rod inside a tube of HDPE."""
+    """A Delrin rod inside a tube of HDPE.
+
+    Examples:
+        >>> import phantoms
+        >>> sorted({shape.label for shape in phantoms.coaxial().shapes})
+        ['delrin', 'gap', 'hdpe']
+    """
     parts = (
         _round("hdpe", 0, 0, "hdpe", 3 * _SIDE),
         _round("air", 0, 0, "gap", 2 * _SIDE),
@@ -41,7 +60,13 @@ def coaxial() -> twin.Phantom:
 
 
 def packed_box() -> twin.Phantom:
-    """Square rods of Delrin and HDPE among cotton shirts, in a cardboard box."""
+    """Square rods of Delrin and HDPE among cotton shirts, in a cardboard box.
+
+    Examples:
+        >>> import phantoms
+        >>> sorted({shape.label for shape in phantoms.packed_box().shapes})
+        ['cardboard', 'cotton', 'delrin', 'hdpe']
+    """
     box = twin.Box(material=twin.Material("cardboard"), size=(360, 230, 250), label="cardboard")
     shirts = twin.Box(material=twin.Material("cotton"), size=(352, 222, 242), label="cotton")
     return twin.Phantom(

@@ -12,6 +12,13 @@ def powder_jar(powder: twin.Material | str = "salt", density: float = 1.2, diame
     """A jar of loose powder beside a PMMA rod, in a 70 mm carton. They are labelled "powder", "rod" and "carton".
 
     With the powder "calcite" it is a look-alike: the density is the same, and the atomic number nearly so.
+
+    The powder's density is in g/cm³, and the jar's diameter in mm.
+
+    Examples:
+        >>> import phantoms
+        >>> sorted({shape.label for shape in phantoms.powder_jar(powder="calcite").shapes})
+        ['carton', 'powder', 'rod']
     """
     loose = convert(powder, twin.Material).with_changes({"density": density})
     cardboard = twin.Material("cardboard", structure=twin.IndependentAtoms())
@@ -28,6 +35,12 @@ def powder_carton(seed: int = 0, look_alike: bool = False) -> twin.Phantom:
 
     The pouch is labelled "powder". Its place, size and packing vary, but it always crosses y = 0. With `look_alike` it
     holds periclase and potassium chloride, whose attenuation is the sand's within 0.03% from 20 to 160 keV.
+
+    Examples:
+        >>> import phantoms
+        >>> sand, look_alike = (phantoms.powder_carton(seed=1, look_alike=flag) for flag in (False, True))
+        >>> len(sand.shapes) == len(look_alike.shapes), sand == look_alike
+        (True, False)
     """
     random = np.random.default_rng(checked_seed(seed))
     density = round(random.uniform(1.2, 1.6), 2)

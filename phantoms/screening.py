@@ -16,6 +16,11 @@ def screening_kit() -> twin.Phantom:
     """Wires, line pairs, steel steps over lead, and tiles of three materials, in a flat kit of 300 × 420 mm.
 
     It lies in the plane y = 0. Its labels are "wire", "aluminium", "bar", "steel", "lead" and "tile".
+
+    Examples:
+        >>> import phantoms
+        >>> sorted({shape.label for shape in phantoms.screening_kit().shapes})
+        ['aluminium', 'bar', 'lead', 'steel', 'tile', 'wire']
     """
     return twin.Phantom((*_wires(-150), *_line_pairs(-50), *_steel_steps(30), *_tiles(140)), name="screening_kit")
 

@@ -52,3 +52,5 @@ def test_the_wheel_holds_every_module(tmp_path):
         name for name in listed if re.fullmatch(r"(twin|scanners|phantoms)/.*\.py", name) and (ROOT / name).exists()
     }
     assert modules == {name for name in packed if name.endswith(".py")}
+    assert {"twin/py.typed", "scanners/py.typed", "phantoms/py.typed", "twin/__init__.pyi"} <= packed
+    assert {f"twin/cli/templates/{kind}.toml" for kind in ("scanner", "phantom", "study")} <= packed

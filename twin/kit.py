@@ -1,6 +1,27 @@
 """What authors of parts, operators, models, engines and kernels need, beside `twin` itself.
 
 The packages `scanners` and `phantoms` are written with nothing else. Like `twin`'s names, these keep working for good.
+
+Each class and function has its own help. These are the constants and the types:
+
+HC: Planck's constant times the speed of light, in keV·Å. A photon's wavelength is HC over its energy.
+ELECTRON_ENERGY: the electron's rest energy, in keV.
+TWO_EFFECTS: the photoelectric and the Compton function of energy, whose sums stand for a material's attenuation.
+Array: the annotation for a NumPy array of any type.
+Iterates: the annotation for a `solve` that yields the images, and values to record, after each iteration.
+
+Examples:
+    >>> import numpy as np
+    >>> from twin import kit
+    >>> round(kit.HC / 8.048, 3), round(kit.ELECTRON_ENERGY)  # copper's K line in Å, and keV
+    (1.541, 511)
+    >>> kit.TWO_EFFECTS.names, kit.TWO_EFFECTS.functions(60).tolist()  # both are 1 at 60 keV
+    (('photoelectric', 'compton'), [1.0, 1.0])
+    >>> def halvings(images: kit.Array) -> kit.Iterates:
+    ...     for step in 1, 2:
+    ...         yield images / 2**step, {"step": step}
+    >>> [images.tolist() for images, _ in halvings(np.ones(1))]
+    [[0.5], [0.25]]
 """
 
 from twin.base import simd

@@ -27,7 +27,20 @@ _USUAL_METHOD = "cgls"
 
 @public("acquire chosen_model default_grid reconstructor save system_matrix")
 class Scanner(Rig):
-    """Sources, detectors and their motion. Everything else is derived from them."""
+    """Sources, detectors and their motion. Everything else is derived from them.
+
+    Examples:
+        >>> import phantoms, twin
+        >>> beam = twin.FanBeam(opening_deg=30, thickness_deg=0.5)
+        >>> tube = twin.Source(spectrum=twin.Spectrum.line(60), position=(0, -500, 0), collimator=beam, photons=1e8)
+        >>> row = twin.Detector(name="row", layout=twin.Panel(center=(0, 500, 0), shape=(1, 32), pitch=16.0))
+        >>> scanner = twin.Scanner(sources=[tube], detectors=[row], motion=twin.Rotation(views=24))
+        >>> scan = scanner.acquire(phantoms.water_cylinder(), seed=0)
+        >>> dict(scan.counts["row"].sizes)
+        {'view': 24, 'row': 1, 'column': 32}
+        >>> scanner.reconstructor().reconstruct(scan).main
+        'attenuation'
+    """
 
     model: Model | None = setting(
         default=None, doc="What its readings measure; by default transmission, if the beam reaches a detector."

@@ -29,6 +29,12 @@ def cabin_bag(
     form: "lump", "sheet" or "liquid".
     volume: the target's, from 1 to 1,000 cm³.
     in_slice: whether the target is centred on z = 0, where a scanner of one slice sees it. If not, it is anywhere.
+
+    Examples:
+        >>> import phantoms
+        >>> bag = phantoms.cabin_bag(seed=1, target="salt", volume=100)
+        >>> {shape.material.name for shape in bag.shapes if shape.label == "target"}
+        {'salt'}
     """
     items = packed_items(seed, target, form, volume, in_slice)
     return twin.Phantom(tuple(shape for shapes in items for shape in shapes), name="cabin_bag")

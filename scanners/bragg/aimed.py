@@ -33,6 +33,13 @@ class AimedMonteCarlo(Engine):
 
     A 20 mm sphere meets a fortieth of a 120° fan, and of salt only the rim lets photons out. So each small shape has
     two strata, where it is clear and where it is opaque. The rest of the fan is another.
+
+    Examples:
+        >>> import phantoms, scanners.bragg
+        >>> engine = scanners.bragg.AimedMonteCarlo(histories=1000, per_object=1000, max_scatters=1, noise=False)
+        >>> scan = scanners.bragg_scatter(sources=2, columns=8).acquire(phantoms.parcel(), engine, seed=0)
+        >>> scan.engine == engine
+        True
     """
 
     histories: int = twin.setting(default=1_500_000, doc="For the rest of the fans.", least=2)

@@ -11,6 +11,13 @@ class VenetianBlind(DetectorCollimator):
 
     A row at the height Φ(y) = slope · (its own y − y) looks at the line y. It accepts a triangle of angles, whose
     half-width has the tangent gap/depth.
+
+    Examples:
+        >>> import scanners.bragg
+        >>> scanner = scanners.bragg_scatter(sources=3, columns=40)
+        >>> narrower = scanner.with_changes({"detectors.scatter.collimator.gap": 0.1})
+        >>> isinstance(narrower.detector("scatter").collimator, scanners.bragg.VenetianBlind)
+        True
     """
 
     slope: float = twin.setting(default=75 / 820, doc="The slats' rise in z for each mm along y.", above=0, most=10)

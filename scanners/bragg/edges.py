@@ -22,7 +22,17 @@ def edge_map(image: Array) -> Array:
 
 
 def edge_f1(image: ArrayLike, truth: ArrayLike, *, tolerance: int = 1) -> float:
-    """The harmonic mean of precision and recall. An edge pixel counts if the other map has one within `tolerance`."""
+    """How well an image's edges match the truth's, from 0 to 1: the harmonic mean of precision and recall.
+
+    An edge pixel counts if the other map has one within `tolerance` pixels.
+
+    Examples:
+        >>> import numpy as np, scanners.bragg
+        >>> truth = np.zeros((40, 40))
+        >>> truth[10:20, 10:20] = 1
+        >>> scanners.bragg.edge_f1(3 * truth, truth), scanners.bragg.edge_f1(np.roll(truth, 15, axis=1), truth)
+        (1.0, 0.0)
+    """
     one, other = (real_array(each, "An image").squeeze().astype(float) for each in (image, truth))
     if one.ndim != 2 or one.shape != other.shape or not np.isfinite([one, other]).all():
         raise twin.DataError(

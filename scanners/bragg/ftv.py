@@ -9,7 +9,15 @@ from twin.kit import Array
 
 
 class FTV(LineByLine):
-    """FTV: the Poisson likelihood of ψ-filtered counts with smoothed total variation over (q, x)."""
+    """FTV: the Poisson likelihood of ψ-filtered counts with smoothed total variation over (q, x).
+
+    Examples:
+        >>> import phantoms, scanners.bragg
+        >>> scanner = scanners.bragg_scatter(sources=3, columns=40, bare=True).with_changes({"model.q_count": 40})
+        >>> scan = scanner.acquire(phantoms.bragg_analytic(), seed=0)
+        >>> "q" in scanners.bragg.FTV(iterations=1, steps=3).reconstruct(scan).maps["scatter"].dims
+        True
+    """
 
     strength: float = twin.setting(default=0.3, doc="λ, in units of the noise in the likelihood's gradient.", least=0)
     smoothing: float = twin.setting(default=0.01, doc="β, as a share of the first guess's highest value.", above=0)

@@ -12,7 +12,14 @@ from twin.kit import Array, Rig, require_memory
 
 
 class BraggModel(twin.Model):
-    """The Bragg transform of the coherent profiles. It knows no attenuation, so it explains the dimmed profiles."""
+    """The Bragg transform of the coherent profiles. It knows no attenuation, so it explains the dimmed profiles.
+
+    Examples:
+        >>> import scanners.bragg
+        >>> model = scanners.bragg.BraggModel(q_count=100)
+        >>> scanners.bragg_scatter(sources=3, columns=40).with_changes({"model": model}).chosen_model.q_count
+        100
+    """
 
     q_max: float = twin.setting(
         default=2.0, doc="The end of the q axis, which starts at 0.", unit="1/Å", above=0, most=70

@@ -31,7 +31,17 @@ class Found(NamedTuple):
 
 @public()
 def found_objects(result: twin.Reconstruction) -> list[Found]:
-    """What a reconstruction by Segments holds, largest first."""
+    """What a reconstruction by Segments holds, largest first.
+
+    Examples:
+        >>> import phantoms, scanners.bragg, twin
+        >>> scanner = scanners.bragg_scatter(sources=5, columns=60).with_changes({"model.q_count": 40})
+        >>> ball = phantoms.parcel(materials=("graphite",), centers=(0.0,), clutter=0)
+        >>> scan = scanner.acquire(ball, twin.Analytic(scatter_points=256), seed=0)
+        >>> result = scanners.bragg.Segments(points=64, iterations=1).reconstruct(scan)
+        >>> len(scanners.bragg.found_objects(result))
+        1
+    """
     if "object" not in result.maps:
         raise twin.DataError("Only a reconstruction by Segments lists objects. Reconstruct with it.")
     rows = json.loads(result.maps["object"].attrs["objects"])

@@ -38,6 +38,12 @@ def bragg_scatter(
     bare: make the analytic engine give the Bragg transform alone, without attenuation or Compton scatter.
     photons: from one source in one exposure, over all energies.
     sources, columns: the sampling. The portal's width and each exposure stay as they are.
+
+    Examples:
+        >>> import scanners
+        >>> scanner = scanners.bragg_scatter(sources=7, columns=150)
+        >>> len(scanner.sources), scanner.method
+        (7, 'segments')
     """
     line, (rows, belt_steps, sources, columns) = (
         convert(line, float),

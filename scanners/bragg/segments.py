@@ -50,6 +50,14 @@ class Segments(twin.Reconstructor):
 
     Ellipses and rectangles are fitted to the transmission row. They give the attenuation of every broken ray, and so a
     linear model of each object's profile, which is fitted to all rows and belt positions at once.
+
+    Examples:
+        >>> import phantoms, scanners.bragg, twin
+        >>> scanner = scanners.bragg_scatter(sources=5, columns=60).with_changes({"model.q_count": 40})
+        >>> ball = phantoms.parcel(materials=("graphite",), centers=(0.0,), clutter=0)
+        >>> scan = scanner.acquire(ball, twin.Analytic(scatter_points=256), seed=0)
+        >>> "q" in scanners.bragg.Segments(points=64, iterations=1).reconstruct(scan).maps["scatter"].dims
+        True
     """
 
     threshold: float | None = twin.setting(

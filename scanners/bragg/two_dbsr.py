@@ -19,6 +19,14 @@ class TwoDBSR(LineByLine):
     It minimises  deviance(Σ aⱼ yⱼ χⱼ) + λ Σ‖yⱼ‖₁ + α Σ aⱼ(1 − aⱼ) + γ Σ_{i<j} Gᵢⱼ aᵢ aⱼ  over switches 0 ≤ a ≤ 1 and
     profiles y ≥ 0, by turns. G holds the intervals' overlaps. Exchanges of intervals then lower the same sum further.
     A second pass goes on at 10λ.
+
+    Examples:
+        >>> import phantoms, scanners.bragg
+        >>> scanner = scanners.bragg_scatter(sources=3, columns=40, bare=True).with_changes({"model.q_count": 40})
+        >>> scan = scanner.acquire(phantoms.bragg_analytic(), seed=0)
+        >>> method = scanners.bragg.TwoDBSR(spacing=50, rounds=2, steps=3, exchanges=0, second_pass=False)
+        >>> "q" in method.reconstruct(scan).maps["scatter"].dims
+        True
     """
 
     strength: float = twin.setting(default=0.001, doc="λ, over the most counts that a unit of one y gives.", least=0)

@@ -22,6 +22,12 @@ def coded_aperture(mas: float = 300.0, slat: float = 0.8, lines: int = 1, step: 
     mas: the tube charge for each line.
     slat: the width of the mask's elements, in mm. With 0 there is no mask.
     lines, step: the beam's places across the object, and the mm between them.
+
+    Examples:
+        >>> import scanners
+        >>> scanner = scanners.coded_aperture(lines=9, step=8.0)
+        >>> type(scanner.chosen_model).__name__, len(scanner.fixtures) > 0  # the mask is among the fixtures
+        ('CoherentScatter', True)
     """
     (mas, slat, step), lines = convert((mas, slat, step), tuple[float, float, float]), convert(lines, int)
     if slat and not 0.1 <= slat <= 10:

@@ -48,6 +48,12 @@ def diffraction_imaging(
     sources, depths: the sampling across the tunnel, and along each beam.
     voxels: "fine" is 5.6 × 7.5 × 6.25 mm along (z, y, x); "standard" is twice that, near the scatter centres' spacing.
     diffraction: if false, the diffraction detectors are left out, and the pencil beams' transmission is reconstructed.
+
+    Examples:
+        >>> import scanners
+        >>> scanner = scanners.diffraction_imaging(length=20, sources=4)
+        >>> len(scanner.sources), scanner.method
+        (4, 'mbir')
     """
     length, angle_deg, aperture = convert((length, angle_deg, aperture), tuple[float, float, float])
     sources, depths = convert((sources, depths), tuple[int, int])

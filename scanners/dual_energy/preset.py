@@ -31,6 +31,13 @@ def dual_energy_ct(
     detector: "integrating" scans at both voltages; "sandwich" and "counting" (five bins) scan once, at 130 kVp.
     views, columns, rows, pixels: the sampling. The field of view and the dose stay as they are. There is one row, or 16
         in a cone beam, and half as many pixels across the image as columns.
+
+    Examples:
+        >>> import phantoms, scanners
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> scan = scanner.acquire(phantoms.water_cylinder(), seed=0)
+        >>> dict(scan.counts["panel"].sizes)
+        {'source': 2, 'view': 24, 'row': 1, 'column': 32}
     """
     geometry, detector = convert(geometry, Geometry), convert(detector, Detection)
     rotation = twin.Rotation(views=views, arc_deg=180 if geometry == "parallel" else 360)

@@ -17,6 +17,14 @@ def find_bad_pixels(
 
     A pixel is bad if it differs from the running median by `deviations` of its noise, and by `tolerance` of the signal.
     Use a scanner whose pixels are not grouped. A dark scan, with a source too weak to count, finds the hot ones alone.
+
+    Examples:
+        >>> import phantoms, scanners.limited_view, twin
+        >>> scanner = scanners.limited_view_compton(sources=(0.0,), grouped=False)
+        >>> scanner = scanner.with_changes({"motion.steps": 1, "detectors.response.bins": 2, "detectors.0.faults": {"hot": [7]}})
+        >>> scan = scanner.acquire(phantoms.reference_rod(), twin.Analytic(scatter_points=64), seed=0)
+        >>> 7 in scanners.limited_view.find_bad_pixels(scan)[scanner.detectors[0].name]
+        True
     """
     found = {}
     for detector in scan.scanner.detectors:
@@ -39,7 +47,15 @@ def find_bad_pixels(
 
 @public()
 def mask_pixels(scanner: twin.Scanner, pixels: Mapping[str, Sequence[int]]) -> twin.Scanner:
-    """The scanner with these pixels left out of its readings, and out of their groups."""
+    """The scanner with these pixels left out of its readings, and out of their groups.
+
+    Examples:
+        >>> import scanners.limited_view
+        >>> scanner = scanners.limited_view_compton()
+        >>> masked = scanners.limited_view.mask_pixels(scanner, {scanner.detectors[0].name: [7, 8]})
+        >>> masked.detectors[0].faults.masked
+        (7, 8)
+    """
     changes = {}
     for name, listed in pixels.items():
         faults = scanner.detector(name).faults or twin.PixelFaults()
@@ -52,6 +68,14 @@ def calibrate_flux(scan: twin.Measurement, rod: twin.Phantom | None = None) -> f
     """The factor that best takes the modelled single scatter of a known rod to the scatter counted from it.
 
     It absorbs the rod's multiple scatter along with any error of the flux. Give it to `Landweber(flux=...)`.
+
+    Examples:
+        >>> import phantoms, scanners.limited_view, twin
+        >>> small = {"motion.steps": 1, "detectors.layout.groups": 4, "detectors.response.bins": 2}
+        >>> scanner = scanners.limited_view_compton(sources=(0.0,)).with_changes(small)
+        >>> scan = scanner.acquire(phantoms.reference_rod(), twin.Analytic(scatter_points=256), seed=0)
+        >>> round(scanners.limited_view.calibrate_flux(scan))
+        1
     """
     if (rod := rod or scan.phantom) is None:
         raise twin.DataError("Calibrating the flux needs the reference object. Give it as a Phantom.")

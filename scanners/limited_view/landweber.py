@@ -15,6 +15,15 @@ class Landweber(twin.Reconstructor):
     """Nonlinear Landweber iterations on the density, from high-energy scatter and decomposed transmission.
 
     Each term's step is 1/σ² of its own operator, by power iteration. The photoelectric effect is left out.
+
+    Examples:
+        >>> import phantoms, scanners.limited_view, twin
+        >>> small = {"motion.steps": 9, "motion.step_deg": 2, "detectors.layout.groups": 4, "detectors.response.bins": 4}
+        >>> grid = twin.Grid(shape=(6, 6), spacing=40)
+        >>> scanner = scanners.limited_view_compton(sources=(0.0,)).with_changes(small | {"grid": grid})
+        >>> scan = scanner.acquire(phantoms.reference_rod(), twin.Analytic(scatter_points=64), seed=0)
+        >>> scanners.limited_view.Landweber(iterations=2).reconstruct(scan).maps["density"].dims
+        ('y', 'x')
     """
 
     iterations: int = twin.setting(default=150, doc="Steps of descent.", least=1)

@@ -30,6 +30,12 @@ def limited_view_compton(sources: int | tuple[float, ...] = 6, grouped: bool = T
     sources: 3, 4 or 6 for the paper's sets, or any angles in degrees: 0 faces the long arm, and 90 the short one.
     grouped: read the 1792 pixels as 200 groups, as the paper does for scatter.
     mas: the tube's charge for each beam.
+
+    Examples:
+        >>> import scanners
+        >>> scanner = scanners.limited_view_compton(sources=3)
+        >>> len(scanner.sources), scanner.method
+        (3, 'joint')
     """
     chosen = convert(sources, int | tuple[float, ...])
     if isinstance(chosen, int) and chosen not in _SETS:

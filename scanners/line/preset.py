@@ -29,6 +29,13 @@ def line_scanner(
     pitch: of the square pixels, in mm.
     speed: of the belt, in mm/s. A line takes 4 ms at any speed.
     length: the stretch of the belt that every view sees, in mm. Its middle is z = 0.
+
+    Examples:
+        >>> import phantoms, scanners
+        >>> scanner = scanners.line_scanner(views=1, pitch=12.8, speed=1600, length=100)
+        >>> [view] = scanner.acquire(phantoms.water_cylinder(), seed=0).radiographs().values()
+        >>> view["transmission"].dims
+        ('along', 'across')
     """
     if convert(views, int) not in (1, 2):
         raise twin.SettingError(f"line_scanner has 1 or 2 views, not {views}.")

@@ -25,6 +25,13 @@ class ArcFourier(twin.Reconstructor):
     """Direct inversion of the double-arc transform: split the two arcs, back-project, and filter in depth.
 
     It sees only edges that some arc touches, and takes the others as zero, which leaves shadows.
+
+    Examples:
+        >>> import phantoms, scanners.translational
+        >>> scanner = scanners.translational_compton(pixels=16, gap=5.0)
+        >>> scan = scanner.acquire(phantoms.water_cylinder(8), seed=0)
+        >>> scanners.translational.ArcFourier().reconstruct(scan).maps["density"].shape
+        (16, 16)
     """
 
     epsilon: float | None = twin.setting(

@@ -17,6 +17,12 @@ class DoubleArcs(twin.Model):
     """The Radon transform on double arcs, with no attenuation, distance or cross section.
 
     The analytic engine reads the source's photons for each mm·g/cm³ along the arcs, so the photons set the noise.
+
+    Examples:
+        >>> import scanners.translational
+        >>> scanner = scanners.translational_compton(pixels=16, gap=5.0)
+        >>> isinstance(scanner.model, scanners.translational.DoubleArcs), scanner.system_matrix().shape[1]  # 16² pixels
+        (True, 256)
     """
 
     def system_matrix(self, scanner: Rig, grid: twin.Grid, at: Any) -> ArcTransform:

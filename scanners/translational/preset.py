@@ -31,6 +31,11 @@ def translational_compton(
     travel, step: the pair goes from −travel to travel; 3 image widths in steps of 1, or 2.5 in steps of 4.
     largest_radius, radius_step: of the ideal experiment's arcs, which set its energy bins; 3 image widths.
     rotated_scan: scan again with the object turned by 90°.
+
+    Examples:
+        >>> import scanners
+        >>> scanners.translational_compton(pixels=32).default_grid.shape
+        (32, 32)
     """
     pixel, across = (2.0, 48) if physical else (1.0, 256)
     grid = twin.Grid(shape=(across if pixels is None else pixels,) * 2, spacing=pixel)

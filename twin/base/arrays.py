@@ -12,7 +12,15 @@ Vector = tuple[float, float, float]
 
 
 def real_array(values: Any, name: str) -> Array:
-    """Values as native, C-ordered float32 if they are float32, else as float64. Masked ones become NaN."""
+    """Values as native, C-ordered float32 if they are float32, else as float64. Masked ones become NaN.
+
+    Anything else raises DataError, whose message starts with `name`.
+
+    Examples:
+        >>> from twin import kit
+        >>> kit.real_array([1, 2], "The weights").dtype.name
+        'float64'
+    """
     try:
         array = np.asarray(values)
     except ValueError as error:

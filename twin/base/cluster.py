@@ -194,6 +194,14 @@ def cluster(scheduler: str | None = None, *, workers: int | None = None) -> Iter
 
     scheduler: the address of an existing cluster, whose workers have this package installed.
     workers: without one, how many to start on this machine; by default one for each core. With 0, work stays here.
+
+    Examples:
+        >>> import scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> with twin.cluster(workers=0):
+        ...     results = twin.Study(scanner, "water_cylinder", figures=["tube_load"], equal=None).run()
+        >>> len(results.table)
+        1
     """
     if scheduler is not None and workers is not None:
         raise SettingError("Give either a scheduler's address or a number of local workers, not both.")

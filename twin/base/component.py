@@ -37,7 +37,23 @@ def setting(
     kw_only: bool = True,
     fixed: str = "",
 ) -> Any:
-    """Declare a setting. The limits hold for every number in it; `fixed` says why a path may not change it."""
+    """Declare a setting of a component. That gives it its checks, its paths, its place in files and its help.
+
+    doc, unit: its meaning, and the unit of its numbers.
+    above, least, most: limits, which hold for every number in it.
+    kw_only: if false, it may be given by position.
+    fixed: why a path may not change it alone.
+
+    Examples:
+        >>> import twin
+        >>> from twin import kit
+        >>> class Window(kit.Component):
+        ...     thickness: float = twin.setting(default=0.5, doc="Along the beam.", unit="mm", above=0)
+        >>> print(Window.__doc__)
+        Settings:
+            thickness (number, in mm; more than 0; default 0.5):
+                Along the beam.
+    """
     metadata = {"doc": doc, "unit": unit, "above": above, "least": least, "most": most, "fixed": fixed}
     return attrs.field(default=default, kw_only=kw_only, metadata=metadata)
 
@@ -46,7 +62,18 @@ def setting(
 # Not declared frozen: mypy would then read an inherited setting as the wider type that its constructor takes.
 @dataclass_transform(kw_only_default=True, eq_default=False, field_specifiers=(setting,))
 class Component(metaclass=Plain):
-    """Base of all descriptions. A subclass declares settings, and may add rules that span them in `_check`."""
+    """Base of all descriptions. A subclass declares settings, and may add rules that span them in `_check`.
+
+    A component is frozen. `with_changes` gives a copy with other settings.
+
+    Examples:
+        >>> import twin
+        >>> from twin import kit
+        >>> class Window(kit.Component):
+        ...     thickness: float = twin.setting(default=0.5, doc="Along the beam.", unit="mm", above=0)
+        >>> Window().with_changes({"thickness": 2}).thickness
+        2.0
+    """
 
     def __init_subclass__(cls) -> None:
         attrs.frozen(cls, slots=False, init=False, eq=False, repr=False)
@@ -164,7 +191,16 @@ def to_plain(value: Any) -> Any:
 
 
 def convert(value: Any, annotation: Any) -> Any:
-    """`value` as the annotated type. Constructors, files and the command line all come through here."""
+    """`value` as the annotated type. Constructors, files and the command line all come through here.
+
+    It raises SettingError for a value that does not fit, so it also checks a function's arguments.
+
+    Examples:
+        >>> import twin
+        >>> from twin import kit
+        >>> kit.convert([1, 2], tuple[float, ...]), kit.convert("water", twin.Material).density
+        ((1.0, 2.0), 1.0)
+    """
     return _converter.structure(value, annotation)
 
 

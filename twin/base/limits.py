@@ -45,7 +45,19 @@ def _cgroup_limits() -> Iterator[int]:
 
 
 def require_memory(size: float, what: str, remedy: str, *, limit: float | None = None) -> None:
-    """Raise TooLargeError if `size` bytes are over the limit."""
+    """Raise TooLargeError if `size` bytes are over the limit.
+
+    The message is made of `what` and `remedy`. The limit is in bytes, and by default that of TWIN_MEMORY_GB.
+
+    Examples:
+        >>> import twin
+        >>> from twin import kit
+        >>> try:
+        ...     kit.require_memory(1e18, "This table", "Use fewer rows.")
+        ... except twin.TooLargeError as error:
+        ...     print(str(error).endswith("Use fewer rows."))
+        True
+    """
     limit = memory_limit() if limit is None else limit
     if size > limit:
         raise TooLargeError(

@@ -13,6 +13,7 @@ import xarray as xr
 from twin.base.arrays import Array
 from twin.base.component import Component
 from twin.base.errors import DataError, SettingError, warn
+from twin.base.helping import Plain
 from twin.base.limits import require_memory
 from twin.base.promises import public
 from twin.base.seeds import checked_seed
@@ -30,7 +31,7 @@ from twin.scene.phantom import Phantom
     "radiographs save scanner scatter_error seed starved transport with_scanner without_dead_time",
 )
 @attrs.frozen(kw_only=True, slots=False, eq=False, repr=False)
-class Measurement(Generic[AnyRig]):
+class Measurement(Generic[AnyRig], metaclass=Plain):
     """What a scanner read. Engines return one, and users make one from their own arrays.
 
     counts: for each detector, an array with the motions' axes, then the pixels', then the channels'.
@@ -40,6 +41,14 @@ class Measurement(Generic[AnyRig]):
     phantom, engine, seed: how a simulated scan was made.
     transport: what a Monte Carlo run adds: the kinds of scatter, errors and dose.
     scatter_error: from `Hybrid`, each detector's root mean square error of the scatter, over that of the scatter.
+
+    Examples:
+        >>> import numpy as np, scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> shape = (2, 24, 1, 32)  # sources, views, rows and columns
+        >>> scan = twin.Measurement(scanner=scanner, counts=np.full(shape, 5e5), air=1e6)
+        >>> round(float(scan.line_integrals().mean()), 3)  # ln 2
+        0.693
     """
 
     scanner: AnyRig

@@ -62,7 +62,18 @@ def calibrate(
 ) -> Calibration:
     """Fit numbers of the scan's scanner, or with `phantom.` of the object, by least squares.
 
+    It returns the fitted `scanner`, and the `values` with their errors.
+
     settings: their paths, or a dict from paths to starting values. The fit is local, so start near.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=4, columns=32)
+        >>> built = scanner.with_changes({"detectors.layout.offset.1": 2.0})
+        >>> scan = built.acquire(phantoms.water_cylinder(), seed=0).with_scanner(scanner)
+        >>> fit = twin.calibrate(scan, phantoms.water_cylinder(), ["detectors.layout.offset.1"])
+        >>> round(fit.values["detectors.layout.offset.1"].value)  # mm
+        2
     """
     parts: dict[str, Any] = {"scanner": scan.scanner, "phantom": phantom}
     given = dict(settings) if isinstance(settings, Mapping) else dict.fromkeys(convert(settings, tuple[str, ...]))

@@ -37,11 +37,21 @@ def name_material(
     background: Sequence[ArrayLike] = (),
     least_score: float = 0.8,
 ) -> Match:
-    """Fit each material's profile to one with the axis q. The score is the share of its weighted squares explained.
+    """Name the library's material whose coherent profile best fits a profile with the axis q.
+
+    The match has a `name`, which is "unknown" below `least_score`. Its `score` is the share of the profile's weighted
+    squares that the fit explains.
 
     blur: takes a true profile on the same q to what the scanner would make of it.
     weights: the inverse variance at each q; zero leaves a value out.
     background: profiles that may be present too. What they explain alone does not count towards a score.
+
+    Examples:
+        >>> import numpy as np, twin
+        >>> salt = twin.Phantom([twin.Sphere(material="salt", radius=10)])
+        >>> profile = salt.scatter(twin.Grid(shape=(1, 1), spacing=1), np.linspace(0.05, 0.3, 50)).squeeze()
+        >>> twin.name_material(profile, ["water", "salt", "graphite"]).name
+        'salt'
     """
     if not isinstance(profile, xr.DataArray) or profile.dims != ("q",) or not np.isfinite(profile).all():
         raise DataError("Naming needs one finite profile with the axis q, such as maps['scatter'].sel(x=…, y=…).")
@@ -74,6 +84,15 @@ class PeakView:
 
     A peak that falls in the next cell must still match. And every material scatters some smooth amount, so only what
     stands out from that can tell them apart.
+
+    Examples:
+        >>> import numpy as np, twin
+        >>> from twin import kit
+        >>> q = np.linspace(0.05, 0.4, 200)
+        >>> salt, graphite = twin.Material("salt"), twin.Material("graphite")
+        >>> profile = salt.mean_coherent_profile(np.linspace(0.049, 0.401, 201))
+        >>> kit.PeakView(q, measured=q < 0.35).named(profile, [graphite, salt]).name
+        'salt'
     """
 
     def __init__(self, q: Array, measured: Array, cells: float = 1.5) -> None:

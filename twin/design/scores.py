@@ -46,7 +46,19 @@ def _truth(phantom: Phantom, grid: Grid, energy: float) -> xr.Dataset:
 
 @public()
 def score(result: Reconstruction, phantom: Phantom | None = None, *, name: str | None = None) -> dict[str, float]:
-    """`mse`, `nmse` = ‖f − f₀‖²/‖f₀‖² and `ssim` of a map, by default the main one. SSIM's range is the truth's."""
+    """How near a map, by default the main one, is to the phantom's true map: its `mse`, `nmse` and `ssim`.
+
+    `mse` is the mean squared error. `nmse` is ‖f − f₀‖²/‖f₀‖², for the map f and the truth f₀. `ssim` is the structural
+    similarity, with the truth's range. The phantom is by default the one that was scanned.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> scan = scanner.acquire(phantoms.water_cylinder(), seed=0)
+        >>> scores = twin.score(twin.FBP().reconstruct(scan))
+        >>> list(scores), scores["nmse"] < 0.1
+        (['mse', 'nmse', 'ssim'], True)
+    """
     name = name or result.main
     truth = true_map(result, name, phantom).values
     image = result.maps[name].values.astype(float)

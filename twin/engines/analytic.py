@@ -23,7 +23,18 @@ from twin.scene.phantom import Phantom
 
 
 class Analytic(Engine):
-    """Polychromatic transmission and single scatter, in the phantom's exact shapes."""
+    """Polychromatic transmission and single scatter, in the phantom's exact shapes.
+
+    It sums the photons along rays, with no random histories, and then draws the detector's noise. It is the default
+    engine.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> scan = scanner.acquire(phantoms.water_cylinder(), twin.Analytic(noise=False))
+        >>> scan.counts["panel"].dims
+        ('source', 'view', 'row', 'column')
+    """
 
     samples: int | None = setting(
         default=None,

@@ -16,7 +16,19 @@ from twin.scene.phantom import Phantom
 
 @public("acquire _acquire _random")
 class Engine(Component):
-    """A way to find what a scanner reads. A subclass declares its settings and writes `_acquire`."""
+    """A way to find what a scanner reads. A subclass declares its settings and writes `_acquire`.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> from twin import kit
+        >>> class Dimmed(kit.Engine):
+        ...     def _acquire(self, scanner, phantom, seed):
+        ...         scan = twin.Analytic(noise=False).acquire(scanner, phantom, seed)
+        ...         return twin.Measurement(scanner=scanner, counts=scan.counts["panel"] / 2, noisy=False)
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> round(float(scanner.acquire(phantoms.water_cylinder(), Dimmed()).line_integrals().min()), 2)  # ln 2
+        0.69
+    """
 
     noise: bool = setting(default=True, doc="Draw photon and electronic noise; if false, give the expected readings.")
     progress: bool | None = setting(default=None, doc="Show a progress bar; by default, on a terminal.")

@@ -72,7 +72,14 @@ _CONTINUOUS = "Whether it moves through the step during the exposure; by default
 
 
 class Rotation(Motion):
-    """Sources and detectors turn together about z, anticlockwise as seen from +z."""
+    """Sources and detectors turn together about z, anticlockwise as seen from +z.
+
+    Examples:
+        >>> import scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> scanner.with_changes({"motion": twin.Rotation(views=90, arc_deg=180)}).exposures.shape  # sources and views
+        (2, 90)
+    """
 
     views: int | None = setting(default=None, doc="The number of equal steps.", least=1, most=_MOST_STEPS)
     arc_deg: float = setting(default=360.0, doc="The arc that they divide; its end is left out. Negative is clockwise.")
@@ -129,7 +136,15 @@ class Rotation(Motion):
 
 
 class Belt(Motion):
-    """Straight travel. The coordinate is the scanner's place along the phantom: at 10 it images z = 10."""
+    """Straight travel. The coordinate is the scanner's place along the phantom: at 10 it images z = 10.
+
+    Examples:
+        >>> import scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> slices = [twin.Belt(steps=3, step=5.0), twin.Rotation(views=24)]
+        >>> scanner.with_changes({"motion": slices}).exposures.shape  # sources, places and views
+        (2, 3, 24)
+    """
 
     steps: int = setting(doc="The number of positions.", least=1, most=_MOST_STEPS)
     step: float | None = setting(
@@ -176,7 +191,14 @@ class Belt(Motion):
 
 
 class Sweep(Motion):
-    """Each beam turns about its own focal spot, while the detectors stay."""
+    """Each beam turns about its own focal spot, while the detectors stay.
+
+    Examples:
+        >>> import scanners, twin
+        >>> sweep = twin.Sweep(steps=11, step_deg=2.0)
+        >>> scanners.limited_view_compton(sources=3).with_changes({"motion": sweep}).exposures.shape  # sources and beams
+        (3, 11)
+    """
 
     steps: int = setting(doc="The number of beams.", least=1, most=_MOST_STEPS)
     step_deg: float = setting(doc="The angle between them.", above=0)
@@ -190,7 +212,15 @@ class Sweep(Motion):
 
 
 class SwitchedSources(Motion):
-    """The sources fire in turn. A scanner with several does this by default, as its outermost loop."""
+    """The sources fire in turn. A scanner with several does this by default, as its outermost loop.
+
+    Examples:
+        >>> import scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> switching = [scanner.motion, twin.SwitchedSources()]  # both fire at each view
+        >>> scanner.with_changes({"motion": switching}).exposures.shape
+        (24, 2)
+    """
 
     order: Many[str] = setting(default=(), doc="Names of the sources that fire; by default all.")
     dim: str = setting(default="source", doc="The name of its axis in the data.")
@@ -203,7 +233,15 @@ class SwitchedSources(Motion):
 
 
 class SimultaneousSources(Motion):
-    """The sources fire together. A detector has one reading of them all, so this adds no axis to the data."""
+    """The sources fire together. A detector has one reading of them all, so this adds no axis to the data.
+
+    Examples:
+        >>> import scanners, twin
+        >>> scanner = scanners.dual_energy_ct()
+        >>> both = scanner.with_changes({"motion": [scanner.motion, twin.SimultaneousSources()]})
+        >>> scanner.fires_together, both.fires_together
+        (False, True)
+    """
 
     names: Many[str] = setting(default=(), doc="The names of the sources that fire; by default all.")
     dim: str = setting(default="source", doc="What the sources are called in the table of exposures.")
@@ -217,7 +255,15 @@ class SimultaneousSources(Motion):
 
 
 class Poses(Motion):
-    """Any list of rigid poses: the scanner is turned about the origin, then shifted."""
+    """Any list of rigid poses: the scanner is turned about the origin, then shifted.
+
+    Examples:
+        >>> import scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> poses = twin.Poses(shifts=[(0, 0, 0), (5, 0, 0)], rotations_deg=[(0, 0, 0), (0, 0, 90)])
+        >>> scanner.with_changes({"motion": poses}).exposures.shape  # sources and poses
+        (2, 2)
+    """
 
     shifts: Numeric[np.ndarray | None] = setting(default=None, doc="One (x, y, z) for each pose.", unit="mm")
     rotations_deg: Numeric[np.ndarray | None] = setting(
@@ -239,7 +285,15 @@ class Poses(Motion):
 
 
 class Together(Motion):
-    """Motions in lock step: a Rotation and a Belt make a helix. Switched sources take turns from step to step."""
+    """Motions in lock step: a Rotation and a Belt make a helix. Switched sources take turns from step to step.
+
+    Examples:
+        >>> import scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> helix = twin.Together([twin.Rotation(views=48, arc_deg=720), twin.Belt(steps=48, step=0.5)])
+        >>> scanner.with_changes({"motion": helix}).exposures.shape  # sources and views
+        (2, 48)
+    """
 
     motions: Many[Motion] = setting(doc="The motions that move as one. They need equally many steps.", kw_only=False)
     dim: str = setting(default="view", doc="The name of its axis in the data.")

@@ -52,7 +52,15 @@ class Purpose:
 
 @public("detector duration enclosing_ball exposures fires_together medium moves_on read through_fixtures to_phantom")
 class Rig(Component):
-    """Sources, detectors and their motion. Engines, operators and models take this; `Scanner` adds what users do."""
+    """Sources, detectors and their motion. Engines, operators and models take this; `Scanner` adds what users do.
+
+    Examples:
+        >>> import scanners
+        >>> from twin import kit
+        >>> rig = scanners.dual_energy_ct(views=24, columns=32)
+        >>> isinstance(rig, kit.Rig), rig.exposures.shape, rig.detector("panel").layout.count
+        (True, (2, 24), 32)
+    """
 
     sources: Many[Source] = setting(doc="The sources. They fire in turn, unless the motion says otherwise.")
     detectors: Many[Detector] = setting(doc="The detectors. All read every exposure.")

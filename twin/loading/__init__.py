@@ -22,6 +22,13 @@ def load(path: _Path, *more: _Path, lazy: bool = False, **options: Any) -> Any:
     Several scans of one object in one geometry, at different tube settings, open as one multi-energy Measurement.
     With `lazy`, a Reconstruction's large maps stay in the file, and each part is read when it is used.
     The options state what a user's file does not; docs/your-files.md lists them for each format.
+
+    Examples:
+        >>> import phantoms, twin
+        >>> phantom = phantoms.water_cylinder()
+        >>> phantom.save("water.toml")
+        >>> twin.load("water.toml") == phantom
+        True
     """
     if more:
         paths = path, *more

@@ -26,6 +26,13 @@ def find_axis(scan: Measurement) -> float:
 
     A parallel beam needs half a turn, and any other a whole one. For less, fit the offset with `calibrate`.
     With a whole turn the axis may lie near an edge. With less it must lie in the middle three quarters.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=60, columns=65).with_changes({"motion.arc_deg": 360})
+        >>> scan = scanner.acquire(phantoms.three_targets(), seed=0)
+        >>> round(twin.find_axis(scan))
+        32
     """
     scanner = scan.scanner
     if (

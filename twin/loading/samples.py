@@ -24,7 +24,19 @@ SAMPLES: WeakKeyDictionary[Callable[..., Any], Sample] = WeakKeyDictionary()
 
 
 def sample(phantom: str, changes: Mapping[str, Any]) -> Callable[[_Preset], _Preset]:
-    """Give a preset its sample: a phantom's name, and changes as for --set that bring the work down to seconds."""
+    """Give a preset its sample: a phantom's name, and changes as for --set that bring the work down to seconds.
+
+    The viewer offers the sample. The preset itself stays as it is.
+
+    Examples:
+        >>> import scanners
+        >>> from twin import kit
+        >>> @kit.sample("water_cylinder", {"views": 24})
+        ... def my_ct(views: int = 720):
+        ...     return scanners.dual_energy_ct(views=views)
+        >>> my_ct().motion.views
+        720
+    """
 
     def decorate(preset: _Preset) -> _Preset:
         SAMPLES[preset] = Sample(phantom, changes)

@@ -24,6 +24,13 @@ class Model(Component, Purpose):
     """Links hardware to unknowns. It holds no number of the hardware, and reads them all from the scanner.
 
     A subclass writes `system_matrix` and `problem`. General code asks it for all else, and never tests its type.
+
+    Examples:
+        >>> import scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> model = scanner.chosen_model
+        >>> isinstance(model, twin.Model), model.system_matrix(scanner, scanner.default_grid, None).shape  # rays, voxels
+        (True, (768, 256))
     """
 
     uses_scatter: ClassVar[bool] = True

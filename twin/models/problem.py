@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from twin.base.arrays import Array, ratio
+from twin.base.helping import Plain
 from twin.base.promises import public
 from twin.hardware.rig import Rig
 from twin.models.derived_maps import from_two_effects
@@ -59,7 +60,7 @@ class Likelihood(NamedTuple):
     "shape shown variance weights zeros",
 )
 @attrs.frozen(kw_only=True, slots=False, eq=False)
-class Problem:
+class Problem(metaclass=Plain):
     """Find images with operator @ images ≈ data. There is one column for each map, and all share the operator.
 
     data, variance: (rows, maps). The variance is that of the noise in each datum.
@@ -71,6 +72,14 @@ class Problem:
     labeller, main: how images become named maps, and the one to score, if not simply `maps` and its last.
     refined: for a model that was made linear, the better problem that follows from this one's solution.
     shown: the grid that was asked for, if `grid` has more slices, to hold matter beyond its ends.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> scan = scanner.acquire(phantoms.water_cylinder(), seed=0)
+        >>> problem = twin.CGLS().problem(scan, scanner.default_grid)
+        >>> problem.maps, problem.data.shape, problem.zeros().shape
+        (('photoelectric', 'compton'), (768, 2), (256, 2))
     """
 
     operator: Any

@@ -18,6 +18,18 @@ class Operator(LinearOperator, ABC):
     """A real linear map with an exact adjoint. It computes in float32 when given float32, else in float64.
 
     A subclass gives `_forward` and `_backward`, which take and return C-ordered arrays (length, vectors).
+
+    Examples:
+        >>> import numpy as np
+        >>> from twin import kit
+        >>> class Total(kit.Operator):
+        ...     def _forward(self, columns):
+        ...         return columns.sum(axis=0, keepdims=True)
+        ...     def _backward(self, rows):
+        ...         return np.repeat(rows, self.shape[1], axis=0)
+        >>> total = Total((1, 3))
+        >>> (total @ np.array([1.0, 2, 3])).tolist(), (total.T @ np.array([2.0])).tolist()
+        ([6.0], [2.0, 2.0, 2.0])
     """
 
     def __init__(self, shape: tuple[int, int]) -> None:

@@ -48,7 +48,20 @@ class Interference(_Amorphous):
 
 @public("read")
 class FormFactor(_Amorphous):
-    """A user's table. It is linear between its points, level below the first, and independent atoms past the last."""
+    """A material's coherent form factor, from a user's table. It gives a liquid or a plastic its diffraction profile.
+
+    It is linear between its points, level below the first, and that of independent atoms past the last.
+
+    Examples:
+        >>> import twin
+        >>> table = twin.FormFactor(
+        ...     q=[0.05, 0.15, 0.3], values=[0.2, 1.5, 1.0], convention="sin/lambda", quantity="interference"
+        ... )
+        >>> liquid = twin.Material("ethanol", structure=table)
+        >>> free = twin.Material("ethanol", structure=twin.IndependentAtoms())
+        >>> round(float(liquid.coherent_profile(0.15) / free.coherent_profile(0.15)), 2)
+        1.5
+    """
 
     q: Numeric[np.ndarray] = setting(doc="Rising momentum transfers, in the stated convention and unit.", least=0)
     values: Numeric[np.ndarray] = setting(doc="The stated quantity at each.", least=0)

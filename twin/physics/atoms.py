@@ -60,7 +60,15 @@ def momentum_transfer(energy: Array, cosine: Array) -> Array:
 
 
 def compton_shift(energy: Array, cosine: Array | float) -> Array:
-    """The scattered photon's share of the energy, for a free electron at rest."""
+    """The scattered photon's share of the energy, for a free electron at rest.
+
+    The energy is in keV, and the cosine is that of the scattering angle.
+
+    Examples:
+        >>> from twin import kit
+        >>> round(float(661.7 * kit.compton_shift(661.7, -1.0)))  # Cs-137's backscatter peak, in keV
+        184
+    """
     return 1 / (1 + energy / ELECTRON_ENERGY * (1 - cosine))
 
 

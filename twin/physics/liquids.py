@@ -15,7 +15,15 @@ SYNTHETIC_NAMES = tuple(_SYNTHETIC)
 
 
 def synthetic(name: str, density: float | None = None) -> Material:
-    """A material whose profile is made up. Its name and its structure both say so."""
+    """A material whose profile is made up. Its name and its structure both say so.
+
+    The names are "synthetic spirit", "synthetic fuel", "synthetic syrup" and "synthetic cloth". Density is in g/cm³.
+
+    Examples:
+        >>> import twin
+        >>> twin.physics.liquids.synthetic("synthetic fuel").density
+        0.75
+    """
     if name not in _SYNTHETIC:
         raise unknown("synthetic material", name, _SYNTHETIC)
     fractions, usual, terms = _SYNTHETIC[name]

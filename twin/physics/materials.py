@@ -34,7 +34,17 @@ _GAS = 0.02  # g/cm³: anything lighter is taken to be a gas
     "mean_coherent_profile mixture",
 )
 class Material(Component):
-    """A substance: `Material("water")`, `Material("C2H3Cl", density=1.4)` or `Material.mixture(...)`."""
+    """A substance: `Material("water")`, `Material("C2H3Cl", density=1.4)` or `Material.mixture(...)`.
+
+    It gives attenuation coefficients and scatter profiles. Wherever a material is needed, its name will do.
+
+    Examples:
+        >>> import twin
+        >>> round(float(twin.Material("water").attenuation(60)), 4)  # 1/mm at 60 keV
+        0.0206
+        >>> twin.Material.mixture({"water": 0.9, "salt": 0.1}, density=1.07).density
+        1.07
+    """
 
     name: str = setting(
         doc="An everyday name, an element, a NIST compound or a formula.",

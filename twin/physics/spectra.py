@@ -30,7 +30,16 @@ _NEGLIGIBLE = 1e-12  # the share of photons that may be dropped from the soft en
 
 @public("energies histogram isotope line mean_energy read table tube weights")
 class Spectrum(Component):
-    """Photon energies and their shares. Build one with `tube`, `line`, `isotope`, `table`, `histogram` or `read`."""
+    """Photon energies and their shares. Build one with `tube`, `line`, `isotope`, `table`, `histogram` or `read`.
+
+    Examples:
+        >>> import twin
+        >>> twin.Spectrum.table([40, 80], photons=[3, 1]).mean_energy  # keV
+        50.0
+        >>> bare, filtered = (twin.Spectrum.tube(120, filters={"Al": mm}) for mm in (3, 10))
+        >>> filtered.mean_energy > bare.mean_energy
+        True
+    """
 
     filters: Mapping[str, float] = setting(default=FrozenMapping(), doc="Flat filters by material.", unit="mm", least=0)
 

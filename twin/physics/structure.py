@@ -31,7 +31,14 @@ class Structure(Component):
 
 
 class IndependentAtoms(Structure):
-    """No order at all, in place of a material's usual structure."""
+    """A structure with no order at all, in place of a material's usual one. Its coherent scatter has no peaks.
+
+    Examples:
+        >>> import twin
+        >>> smooth = twin.Material("salt", structure=twin.IndependentAtoms())
+        >>> bool(smooth.coherent_profile(0.05) > twin.Material("salt").coherent_profile(0.05))  # below salt's first peak
+        True
+    """
 
     def profile(self, material: Matter, q: Array) -> Array:
         return material.independent_profile(q)

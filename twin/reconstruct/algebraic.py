@@ -10,7 +10,18 @@ from twin.reconstruct.reconstructor import Reconstructor
 
 
 class CGLS(Reconstructor):
-    """Conjugate gradients on the least-squares problem. Stopping early is its only regularisation."""
+    """Conjugate gradients on the least-squares problem. Stopping early is its only regularisation.
+
+    It minimises ‖Af − y‖², where A is the system matrix, f the image and y the data. It works for any scanner.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> scan = scanner.acquire(phantoms.water_cylinder(), seed=0)
+        >>> result = twin.CGLS(iterations=5).reconstruct(scan)
+        >>> bool(result.history.residual[-1] < result.history.residual[0])
+        True
+    """
 
     iterations: int = setting(
         default=20, doc="The number of steps. Each costs one forward and one back projection.", least=1
@@ -36,7 +47,16 @@ class CGLS(Reconstructor):
 
 
 class SIRT(Reconstructor):
-    """Gradient descent scaled by the operator's row and column sums. Slow, smooth and very stable."""
+    """Gradient descent scaled by the operator's row and column sums. Slow, smooth and very stable.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> scan = scanner.acquire(phantoms.water_cylinder(), seed=0)
+        >>> result = twin.SIRT(iterations=10).reconstruct(scan)
+        >>> bool(result.history.residual[-1] < result.history.residual[0])
+        True
+    """
 
     iterations: int = setting(
         default=100, doc="The number of steps. Each costs one forward and one back projection.", least=1
@@ -52,6 +72,14 @@ class MLEM(Reconstructor):
     """Expectation maximisation with ordered subsets. Its images are never negative.
 
     It is the maximum-likelihood method for Poisson data. On line integrals it minimises the same divergence.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> scan = scanner.acquire(phantoms.water_cylinder(), seed=0)
+        >>> result = twin.MLEM(iterations=3, subsets=4).reconstruct(scan)
+        >>> bool(result.maps["compton"].min() >= 0)
+        True
     """
 
     iterations: int = setting(default=10, doc="Passes through all subsets.", least=1)

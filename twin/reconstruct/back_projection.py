@@ -9,7 +9,17 @@ from twin.scene.grid import Grid
 
 
 class BackProjection(Reconstructor):
-    """Each datum is laid back where it came from, with no model of the noise and no sharpening."""
+    """Each datum is laid back where it came from, with no model of the noise and no sharpening.
+
+    It gives a quick, blurred picture for any scanner.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> scan = scanner.acquire(phantoms.water_cylinder(), seed=0)
+        >>> twin.BackProjection().reconstruct(scan).maps["compton"].dims
+        ('y', 'x')
+    """
 
     normalised: bool = setting(default=True, doc="Divide by what a uniform object would give, for true units.")
 

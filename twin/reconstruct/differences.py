@@ -9,7 +9,20 @@ from twin.models.problem import Problem
 
 @public("adjoint of")
 class Differences:
-    """D for images (voxels, maps). Differences are per shortest voxel edge, so flat voxels get no extra smoothing."""
+    """The differences D between neighbouring voxels, for priors on a problem's images (voxels, maps).
+
+    They are per shortest voxel edge, so flat voxels get no extra smoothing.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> from twin import kit
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> scan = scanner.acquire(phantoms.water_cylinder(), seed=0)
+        >>> problem = twin.CGLS().problem(scan, scanner.default_grid)
+        >>> slopes = kit.Differences(problem).of(problem.zeros() + 1)
+        >>> slopes.shape, bool(slopes.any())  # axes, voxels and maps
+        ((2, 256, 2), False)
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.shape, grid = problem.shape, problem.grid

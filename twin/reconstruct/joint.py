@@ -34,6 +34,15 @@ class Joint(Reconstructor):
 
     It minimises robust, variance-weighted misfits plus a total variation that both images share, over non-negative
     images. Each round first estimates coherent and multiple scatter by Monte Carlo on the images so far.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> small = {"motion.steps": 9, "motion.step_deg": 2, "detectors.layout.groups": 4, "detectors.response.bins": 4}
+        >>> grid = twin.Grid(shape=(6, 6), spacing=40)
+        >>> scanner = scanners.limited_view_compton(sources=(0.0,)).with_changes(small | {"grid": grid})
+        >>> scan = scanner.acquire(phantoms.reference_rod(), twin.Analytic(scatter_points=64), seed=0)
+        >>> twin.Joint(iterations=1).reconstruct(scan).maps["density"].shape
+        (6, 6)
     """
 
     iterations: int = setting(default=3, doc="Rounds.", least=1)

@@ -27,6 +27,14 @@ class MBIR(Reconstructor):
 
     Where the data are few photons, as in coherent scatter, the likelihood is Poisson and the unknowns are coefficients
     of spectral bases. Elsewhere it is Gaussian, on the sparse system matrix.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> scan = scanner.acquire(phantoms.water_cylinder(), seed=0)
+        >>> result = twin.MBIR(iterations=2).reconstruct(scan)
+        >>> bool(result.maps["compton"].min() >= 0)
+        True
     """
 
     iterations: int = setting(default=40, doc="The most sweeps through all voxels.", least=1)

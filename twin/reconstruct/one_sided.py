@@ -35,6 +35,13 @@ class OneSided(Reconstructor):
     Each round builds the dense system matrix with the attenuation so far. It then minimises the weighted misfit plus a
     total variation, over non-negative images. A voxel's penalty goes with its Fisher information, so depth costs no
     contrast. Later rounds spare the edges that they find. Doppler broadening that differs from water's is fitted out.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> scanner = scanners.translational_compton(physical=True, pixels=6, step=8.0)
+        >>> scan = scanner.acquire(phantoms.water_cylinder(8), twin.Analytic(scatter_points=256), seed=0)
+        >>> twin.OneSided().reconstruct(scan).maps["density"].shape
+        (6, 6)
     """
 
     iterations: int = setting(default=6, doc="Rounds.", least=1)

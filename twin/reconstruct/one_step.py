@@ -46,6 +46,13 @@ class OneStep(Reconstructor):
     It maximises the readings' likelihood, less a penalty Σ_j λ_j ‖(1 − s) D u_j‖² with SPDE's boundary field s. The u_j
     are the maps on other axes: first the attenuation, and then how the composition departs from water's. The line
     integrals may differ from the images' by a small error, which is larger at edges and through metal.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> scan = scanner.acquire(phantoms.water_cylinder(), seed=0)
+        >>> twin.OneStep(iterations=2).reconstruct(scan).maps["compton"].dims
+        ('y', 'x')
     """
 
     iterations: int = setting(default=14, doc="Turns. Each makes the model linear and finds the boundaries.", least=1)

@@ -50,7 +50,18 @@ class Iteration:
 
 @public("problem reconstruct solve")
 class Reconstructor(Component):
-    """Turns a measurement into maps. A subclass declares its settings and writes `solve`."""
+    """Turns a measurement into maps. A subclass declares its settings and writes `solve`.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> class Smear(twin.Reconstructor):
+        ...     def solve(self, problem):
+        ...         return problem.backward(problem.data)
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> scan = scanner.acquire(phantoms.water_cylinder(), seed=0)
+        >>> Smear().reconstruct(scan).maps["compton"].shape
+        (16, 16)
+    """
 
     progress: bool | None = setting(default=None, doc="Show a progress bar; by default, on a terminal.")
     correct_dead_time: bool = setting(default=False, doc="First undo the counters' dead time and pile-up.")
@@ -188,5 +199,13 @@ def _main(problem: Problem) -> str:
 
 
 def reconstructor(name: str, **options: Any) -> Reconstructor:
-    """Build a reconstructor by its command-line name, such as "fbp" or "spde"."""
+    """Build a reconstructor by its command-line name, such as "fbp" or "spde".
+
+    Keywords are its settings. `twin list` prints the names, with those that other packages add.
+
+    Examples:
+        >>> import twin
+        >>> twin.reconstructor("cgls", iterations=5) == twin.CGLS(iterations=5)
+        True
+    """
     return plugins.build("reconstructor", name, options)

@@ -12,6 +12,7 @@ import xarray as xr
 from twin.base.arrays import Array
 from twin.base.component import convert
 from twin.base.errors import DataError
+from twin.base.helping import Plain
 from twin.base.promises import public
 from twin.data.measurement import Measurement
 from twin.formats import dicom_export, native, ome
@@ -30,13 +31,22 @@ from twin.scene.phantom import Phantom
 
 @public("attenuation engine grid history hounsfield identify main maps method phantom profile region save scanner seed")
 @attrs.frozen(kw_only=True, eq=False, repr=False)
-class Reconstruction(Generic[AnyRig]):
+class Reconstruction(Generic[AnyRig], metaclass=Plain):
     """Maps, and how they were made.
 
     maps: the images, with coordinates and units. `main` names the one that scores go by.
     method: the reconstructor's type and settings, as a plain table.
     history: a value for each iteration, such as the relative `residual`.
     phantom, engine, seed: those of the scan, if it was simulated.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> scan = scanner.acquire(phantoms.water_cylinder(), seed=0)
+        >>> result = twin.FBP().reconstruct(scan)
+        >>> result.main, result.maps[result.main].dims, result.maps[result.main].units
+        ('compton', ('y', 'x'), '1/mm')
+        >>> result.save("water.twin.h5")
     """
 
     maps: xr.Dataset

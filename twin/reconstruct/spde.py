@@ -31,6 +31,16 @@ class SPDE(Reconstructor):
     by turns. Each image is measured in units of its own edge threshold, and the λ in units of the data term's
     diagonal, so the defaults hold for any pixel size and dose. In the first stage only the Compton image is smoothed
     and makes boundaries; in the second, both.
+
+    Here y is a map's sinogram, T the projector, x the image, and D takes differences between neighbouring pixels.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> scan = scanner.acquire(phantoms.water_cylinder(), seed=0)
+        >>> result = twin.SPDE(iterations=2).reconstruct(scan)
+        >>> {"photoelectric", "compton"} <= set(result.maps)
+        True
     """
 
     iterations: int = setting(default=10, doc="Turns between the images and the boundary field.", least=1)

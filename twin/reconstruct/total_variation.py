@@ -15,6 +15,16 @@ class TV(Reconstructor):
 
     W is the inverse variance. λ is `strength` times the standard deviation that noise gives the data term's gradient,
     so one strength suits any dose, pixel size and unit.
+
+    A is the system matrix, y the data, and TV(f) the sum of the image's gradient magnitudes.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> scan = scanner.acquire(phantoms.water_cylinder(), seed=0)
+        >>> result = twin.TV(iterations=10, strength=2).reconstruct(scan)
+        >>> bool(result.maps["compton"].min() >= 0)
+        True
     """
 
     iterations: int = setting(

@@ -28,6 +28,14 @@ class WithNoise(Reconstructor):
     """Another method's maps, and the standard deviation of each one's voxels: `I_noise` for `I`, and so on.
 
     The method is run again on the readings with fresh draws of the detector's noise. Nothing of the object is known.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> scan = scanner.acquire(phantoms.water_cylinder(), seed=0)
+        >>> result = twin.WithNoise("fbp", draws=2).reconstruct(scan)
+        >>> "compton_noise" in result.maps
+        True
     """
 
     method: Named[Reconstructor] = setting(default=FBP(), doc="A reconstructor, or the name of one.", kw_only=False)

@@ -16,7 +16,14 @@ from twin.base.promises import public
 
 @public("axis corners counts_xyz dims first_xyz label points size spacing_xyz")
 class Grid(Component):
-    """Voxels in array order, ([z,] y, x). A 2-D grid is the slice through its centre."""
+    """Voxels in array order, ([z,] y, x). A 2-D grid is the slice through its centre.
+
+    Examples:
+        >>> import twin
+        >>> grid = twin.Grid(shape=(2, 4), spacing=10)
+        >>> grid.dims, grid.axis("x").tolist()
+        (('y', 'x'), [-15.0, -5.0, 5.0, 15.0])
+    """
 
     shape: Numeric[tuple[int, ...]] = setting(doc="Voxels along ([z,] y, x).", least=1)
     spacing: Numeric[float | tuple[float, ...]] = setting(

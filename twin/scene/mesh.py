@@ -22,7 +22,17 @@ from twin.scene.surface import Surface, surface_of
 
 @public("read")
 class Mesh(Uniform):
-    """The inside of a closed surface of triangles. It may be concave, hollow or in several parts."""
+    """The inside of a closed surface of triangles. It may be concave, hollow or in several parts.
+
+    `Mesh.read` opens an STL, OBJ or PLY file.
+
+    Examples:
+        >>> import twin
+        >>> corners = [(0, 0, 0), (30, 0, 0), (0, 30, 0), (0, 0, 30)]
+        >>> wedge = twin.Mesh(vertices=corners, faces=[(0, 2, 1), (0, 1, 3), (0, 3, 2), (1, 2, 3)], material="Al")
+        >>> twin.Phantom([wedge]).path_lengths([(-99, 5, 5)], [(99, 5, 5)]).round(3).tolist()  # mm along x
+        [[20.0]]
+    """
 
     solid: ClassVar[int] = MESH
 

@@ -27,7 +27,15 @@ from twin.scene.shapes import Shape
 
 @public("average bounds mask materials path_lengths save scatter truth")
 class Phantom(Component):
-    """A list of shapes. A later shape replaces what it overlaps."""
+    """The object that is scanned: a list of shapes. A later shape replaces what it overlaps.
+
+    Examples:
+        >>> import twin
+        >>> bath = twin.Cylinder(material="water", radius=50, height=100)
+        >>> phantom = twin.Phantom([bath, twin.Sphere(material="Al", radius=10, label="ball")])
+        >>> phantom.path_lengths([(-99, 0, 0)], [(99, 0, 0)]).round(3).tolist()  # mm of water and of aluminium
+        [[80.0, 20.0]]
+    """
 
     shapes: Many[Shape] = setting(doc="From the bottom layer to the top.", kw_only=False)
     name: str = setting(default="", doc="A name for reports.")

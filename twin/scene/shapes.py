@@ -103,7 +103,14 @@ class Uniform(Shape):
 
 
 class Box(Uniform):
-    """A cuboid."""
+    """A cuboid of one material, for a phantom or a scanner's fixtures.
+
+    Examples:
+        >>> import numpy as np, twin
+        >>> block = twin.Box(material="Al", size=(40, 20, 10), center=(5, 0, 0))
+        >>> block.chords(np.array([[-100.0, 0, 0]]), np.array([[100.0, 0, 0]])).round(3).tolist()  # mm along x
+        [40.0]
+    """
 
     solid: ClassVar[int] = CUBE
 
@@ -115,7 +122,14 @@ class Box(Uniform):
 
 
 class Cylinder(Uniform):
-    """A round or elliptical cylinder along its own z."""
+    """A round or elliptical cylinder along its own z.
+
+    Examples:
+        >>> import numpy as np, twin
+        >>> rod = twin.Cylinder(material="water", radius=25, height=100)
+        >>> rod.chords(np.array([[-100.0, 0, 0]]), np.array([[100.0, 0, 0]])).round(3).tolist()  # mm along x
+        [50.0]
+    """
 
     solid: ClassVar[int] = CYLINDER
 
@@ -130,7 +144,14 @@ class Cylinder(Uniform):
 
 
 class Sphere(Uniform):
-    """A ball."""
+    """A ball of one material, for a phantom or a scanner's fixtures.
+
+    Examples:
+        >>> import twin
+        >>> ball = twin.Sphere(material="salt", radius=10, center=(20, 0, 0), label="ball")
+        >>> [corner.tolist() for corner in ball.bounds]
+        [[10.0, -10.0, -10.0], [30.0, 10.0, 10.0]]
+    """
 
     solid: ClassVar[int] = BALL
 
@@ -142,7 +163,14 @@ class Sphere(Uniform):
 
 
 class Ellipsoid(Uniform):
-    """A stretched ball."""
+    """An ellipsoid of one material: a ball that is stretched along its own axes.
+
+    Examples:
+        >>> import numpy as np, twin
+        >>> egg = twin.Ellipsoid(material="water", radii=(30, 20, 20))
+        >>> egg.chords(np.array([[-100.0, 0, 0]]), np.array([[100.0, 0, 0]])).round(3).tolist()  # mm along x
+        [60.0]
+    """
 
     solid: ClassVar[int] = BALL
 
@@ -154,7 +182,16 @@ class Ellipsoid(Uniform):
 
 
 class Voxels(Shape):
-    """A box of voxels, each of one material."""
+    """A box of voxels, each of one material.
+
+    `twin.load` makes one from a DICOM series, a TIFF stack or a NumPy array.
+
+    Examples:
+        >>> import twin
+        >>> pair = twin.Voxels(indices=[[[0, 1]]], materials=["water", "bone"], spacing=10)
+        >>> twin.Phantom([pair]).path_lengths([(-99, 0, 0)], [(99, 0, 0)]).round(3).tolist()  # mm of each
+        [[10.0, 10.0]]
+    """
 
     solid: ClassVar[int] = CUBE
 

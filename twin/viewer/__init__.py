@@ -8,6 +8,13 @@ def view(*items: Any, block: bool = True) -> Any:
 
     items: objects, files, names of presets, or a dict of those by title. Several results open side by side.
     block: wait until the window is closed. Under IPython and Jupyter it never waits.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> scan = scanner.acquire(phantoms.water_cylinder(), seed=0)
+        >>> viewer = twin.view(scan, twin.FBP().reconstruct(scan), block=False)
+        >>> viewer.close()
     """
     from twin.loading.exhibits import exhibits
     from twin.viewer.requirements import require_window

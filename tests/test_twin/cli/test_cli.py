@@ -1,7 +1,10 @@
 import json
 import subprocess
 import sys
+import tomllib
+from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from rigs import ct, disc
@@ -138,3 +141,41 @@ def test_words_make_a_list_and_no_input_is_written_over(cli):
     cli("acquire", "dual_energy_ct", "labels.npy", *SMALL, *changes, "--out", "scan.h5")
     assert [each.name for each in twin.load("scan.h5").phantom.materials] == ["vacuum", "water"]
     assert "would replace" in cli("run", "dual_energy_ct", "scan.h5", "--out", "scan.h5", status=2)
+
+
+def test_starting_files_run_as_they_are(cli):
+    for kind in "scanner", "phantom", "study":
+        assert f"Wrote {kind}.toml" in cli("new", kind)
+    assert cli("run", "scanner.toml", "phantom.toml", "--json")["scores"]["nmse"] < 0.1
+    rows = cli("sweep", "study.toml", "--workers", "0", "--json")["rows"]
+    assert [(row["sources.high.spectrum.kvp"], row["failure"], row["notes"]) for row in rows] == [
+        (kvp, "", "") for kvp in (100, 130, 160)
+    ]
+    twin.Study.read("study.toml").save("again.toml")
+    assert cli("sweep", "again.toml", "--out", "study-study", "--workers", "0", "--json")["computed"] == 0
+
+
+def test_new_replaces_nothing(cli, tmp_path):
+    (tmp_path / "scanner.toml").write_text("mine")
+    assert "exists, and was left as it is" in cli("new", "scanner", status=2)
+    assert (tmp_path / "scanner.toml").read_text() == "mine"
+    assert "must end in .toml" in cli("new", "scanner", "--out", "mine.txt", status=2)
+    assert "Cannot write" in cli("new", "study", "--out", "scanner.toml/study.toml", status=2)
+    cli("new", "Phantom", "--out", "designs/first.toml")
+    assert twin.load("designs/first.toml").name == "my phantom"
+
+
+def test_the_version_and_that_of_each_file(cli, tmp_path):
+    project = tomllib.loads((Path(twin.__file__).parents[1] / "pyproject.toml").read_text("utf-8"))["project"]
+    assert cli("--version") == f"scanner-twin {project['version']}\n" == f"scanner-twin {twin.__version__}\n"
+    scanner = ct(views=8, columns=16)
+    result = twin.FBP().reconstruct(scanner.acquire(twin.Phantom([twin.Sphere(material="water", radius=20)]), seed=0))
+    for item, name in (scanner, "a.toml"), (scanner, "b.h5"), (result, "c.h5"), (result, "d.tif"), (result, "e.dcm"):
+        item.save(name)
+        assert cli("version", name, "--json")["written_by"] == {name: twin.__version__}
+    with h5py.File("c.h5", "r+") as file:
+        file.attrs.update(written_by="9.1", format_version=99)
+    assert "c.h5 was written by scanner-twin 9.1" in cli("version", "c.h5")
+    (tmp_path / "typed.toml").write_text("name = 'mine'")
+    assert "records no version" in cli("version", "typed.toml")
+    assert "no file" in cli("version", "missing.h5", status=2)

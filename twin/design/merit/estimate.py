@@ -10,7 +10,14 @@ from twin.base.promises import public
 
 @public("error value")
 class Estimate(NamedTuple):
-    """A number or a labelled array, and its standard error: 0 where nothing is random, NaN where it is unknown."""
+    """A number or a labelled array, and its standard error: 0 where nothing is random, NaN where it is unknown.
+
+    Examples:
+        >>> import twin
+        >>> value, error = twin.Estimate(4.2, 0.1)
+        >>> f"{value} ± {error}"
+        '4.2 ± 0.1'
+    """
 
     value: Any
     error: Any = 0.0

@@ -28,6 +28,14 @@ class ImageQuality:
 
     Each is an `Estimate` of `value` and `error`; with one reconstruction the error is NaN. A region is a label of the
     phantom or an array of true and false. A scatter map is summed over q, except for scores and naming.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> scans = [scanner.acquire(phantoms.water_cylinder(), seed=seed) for seed in (0, 1)]
+        >>> quality = twin.ImageQuality([twin.FBP().reconstruct(scan) for scan in scans])
+        >>> bool(0 < quality.noise("water").value < 0.001)  # 1/mm
+        True
     """
 
     def __init__(self, results: Reconstruction | Sequence[Reconstruction], *, name: str | None = None) -> None:

@@ -41,6 +41,14 @@ class Prediction:
 
     Random figures come as an `Estimate` of `value` and `error`. The signal is always the analytic engine's. With
     `engine=MonteCarlo(...)` or `Hybrid()`, the scatter which that leaves out is added as a background, and so as noise.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> water = phantoms.water_cylinder()
+        >>> denser = water.with_changes({"shapes.water.material.density": 1.01})
+        >>> bool(twin.Prediction(scanner, water).detectability(denser).value > 5)  # d′
+        True
     """
 
     def __init__(self, scanner: Scanner, phantom: Phantom, engine: Engine | None = None, *, seed: int = 0) -> None:

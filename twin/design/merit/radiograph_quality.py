@@ -42,6 +42,13 @@ def radiograph_quality(
     line_pairs_across, line_pairs_along: the finest steel bars resolved, in pairs per mm, or 0.
     organic_thickness: the thinnest polyethylene in mm that is told from aluminium of any thickness, or inf.
     threshold: the d′ from which a piece is seen.
+
+    Examples:
+        >>> import scanners, twin
+        >>> scanner = scanners.line_scanner(views=1, pitch=6.4, speed=800)
+        >>> found = twin.radiograph_quality(scanner, ["steel_penetration"])
+        >>> found["steel_penetration"] > 10  # mm
+        True
     """
     scanner, threshold = convert(scanner, Scanner), convert(threshold, float)
     if not threshold > 0:

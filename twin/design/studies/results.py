@@ -31,11 +31,19 @@ _FORMULA_STARTS = "=", "+", "-", "@", "\t", "\r"
 
 @public("answer arrays best differences figures front ranked read save scanner tolerances yields")
 class StudyResults:
-    """`table` is a pandas DataFrame with a row for each design.
+    """What `Study.run` found. Its `table` is a pandas DataFrame with a row for each design.
 
     Its columns are `design`, the settings that vary, each figure with its `_error`, the `exposure` factor that met the
     budget, whether it is `allowed` by the limits, any `notes`, the reason for a `failure`, and the point's `key`.
     A task's figures also have `_low` and `_high`, the ends of their 95% interval.
+
+    Examples:
+        >>> import scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> study = twin.Study(scanner, "water_cylinder", figures=["counts"], equal=None, vary={"sources.mas": [1, 4]})
+        >>> results = study.run()
+        >>> results.ranked()["sources.mas"].tolist(), results.best().sources[0].mas
+        ([4, 1], 4.0)
     """
 
     def __init__(self, table: pd.DataFrame, about: Mapping[str, Any], points: Archive) -> None:

@@ -40,6 +40,17 @@ class Study(Component):
     A scanner or phantom is an object, a name, a file, or a function that makes one. A path names a setting of the
     scanner, or an argument of its function. It may start with `phantom.`, `alternative.`, `engine.`, `method.` or
     `task.`, or with `as_built.` to change only the scanner that acquires. Before that may stand one design's name.
+
+    Examples:
+        >>> import scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> study = twin.Study(scanner, "water_cylinder", figures=["counts"], equal=None, vary={"sources.mas": [1, 4]})
+        >>> study.save("study.toml")
+        >>> twin.Study.read("study.toml") == study
+        True
+        >>> counts = study.run().table.counts
+        >>> round(float(counts[1] / counts[0]))
+        4
     """
 
     scanners: Any = setting(

@@ -29,6 +29,16 @@ class DetectionTask(Task):
     """Draws bags with and without a target. An observer decides from the reconstructions, and is scored by its ROC.
 
     The observer is never tested on a seed that it was trained on. Without a `region` it searches the image.
+
+    Give it to a `Study`, which reports `task_auc`: the chance that a bag with the target scores above one without.
+
+    Examples:
+        >>> import twin
+        >>> denser = {"phantom": "luggage", "shapes.water.material.density": 1.05}
+        >>> task = twin.DetectionTask(absent="luggage", present=denser, region="water", cases=20)
+        >>> study = twin.Study("dual_energy_ct", task=task, vary={"views": [90, 180]})
+        >>> study.size  # designs; study.run() scans 40 bags with each
+        2
     """
 
     absent: Any = setting(doc="Bags without the target: a function of a seed, its name, or a table with `phantom`.")

@@ -24,7 +24,16 @@ from twin.scene.shapes import Box, Voxels
 
 @public("")
 class EstimationTask(Task):
-    """Draws bags, and estimates one quantity in each from its reconstruction. It is scored by its bias and spread."""
+    """Draws bags, and estimates one quantity in each from its reconstruction. It is scored by its bias and spread.
+
+    Give it to a `Study`, which reports `task_bias`, `task_spread` and `task_rmse` in the map's unit.
+
+    Examples:
+        >>> import twin
+        >>> task = twin.EstimationTask(phantoms="luggage", region="water", quantity="electron_density", cases=20)
+        >>> twin.Study("dual_energy_ct", task=task, vary={"views": [90, 180]}).size  # designs
+        2
+    """
 
     phantoms: Any = setting(doc="The bags: a function of a seed, its name, or a table with `phantom`.")
     quantity: str | None = setting(

@@ -25,6 +25,13 @@ class Hybrid(Engine):
     """The analytic direct beam, and scatter of every order by Monte Carlo on few pixels and views, interpolated.
 
     It chooses how few. The scan's `scatter_error` says how far its scatter may be off.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> engine = twin.Hybrid(precision=0.2, histories=20_000)
+        >>> scan = scanners.dual_energy_ct(views=4, columns=8).acquire(phantoms.water_cylinder(), engine, seed=0)
+        >>> list(scan.scatter_error)
+        ['panel']
     """
 
     precision: float = setting(

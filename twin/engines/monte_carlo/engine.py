@@ -31,7 +31,15 @@ _PATIENCE = 10**9  # histories spent on a precision, unless the user says otherw
 
 @public("merge split")
 class MonteCarlo(Engine):
-    """Photon transport with every order of scatter. Histories set the precision, and the sources set the exposure."""
+    """Photon transport with every order of scatter. Histories set the precision, and the sources set the exposure.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=4, columns=8).with_changes({"sources.mas": 1e-6})
+        >>> scan = scanner.acquire(phantoms.water_cylinder(), twin.MonteCarlo(histories=5000), seed=0)
+        >>> scan.transport.parts["panel"].kind.values.tolist()
+        ['primary', 'compton', 'coherent', 'fluorescence', 'multiple']
+    """
 
     histories: int | None = setting(
         default=None,

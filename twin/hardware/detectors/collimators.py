@@ -19,7 +19,17 @@ Between = Literal["columns", "rows", "both"]
 
 @public("leaky opaque")
 class Plates(NamedTuple):
-    """One family of parallel plates, averaged over a pixel. Build it with `opaque` or `leaky`."""
+    """One family of parallel plates, averaged over a pixel. Build it with `opaque` or `leaky`.
+
+    A `DetectorCollimator` returns them from its `plates`.
+
+    Examples:
+        >>> from twin import kit
+        >>> slats = kit.Plates.opaque(clear=0.0, closed=0.1, share=0.8)  # tangents of the angle, and the open share
+        >>> septa = kit.Plates.leaky(gap=1.0, thickness=0.1, height=20.0)  # mm
+        >>> isinstance(septa, kit.Plates)
+        True
+    """
 
     numbers: tuple[float, float, float, float]  # as `_acceptance` reads them
 
@@ -36,7 +46,23 @@ class Plates(NamedTuple):
 
 @public("axes plates sight_lines wall_attenuation")
 class DetectorCollimator(Component):
-    """Plates that limit the directions from which a pixel is seen."""
+    """Plates that limit the directions from which a pixel is seen.
+
+    A new kind writes `plates` and `sight_lines`. Both engines and all models then follow it.
+
+    Examples:
+        >>> import numpy as np, twin
+        >>> from twin import kit
+        >>> class Louvre(kit.DetectorCollimator):
+        ...     def plates(self, layout):
+        ...         return None, kit.Plates.opaque(clear=0.0, closed=0.1, share=0.8)
+        ...     def sight_lines(self, layout):
+        ...         return layout.pixels.normals
+        >>> pixel = twin.Panel(center=(0, 500, 0), shape=(1, 1), pitch=2.0)
+        >>> chain = twin.Detector(layout=pixel, collimator=Louvre()).chain
+        >>> chain.acceptance(np.array([0]), np.array([[0.0, -1, 0]]), np.array([60.0])).round(2).tolist()  # head-on
+        [[0.8]]
+    """
 
     @abstractmethod
     def plates(self, layout: PixelLayout) -> tuple[Plates | None, Plates | None]:
@@ -62,7 +88,18 @@ class DetectorCollimator(Component):
 
 
 class AntiScatterGrid(DetectorCollimator):
-    """Many thin septa, as in an anti-scatter grid or a Soller collimator. They are averaged over each pixel."""
+    """Many thin septa, as in an anti-scatter grid or a Soller collimator. They are averaged over each pixel.
+
+    It passes photons from straight ahead, or from its `focus`, and fewer the more they slant.
+
+    Examples:
+        >>> import twin
+        >>> septa = twin.AntiScatterGrid(height=20, gap=1, thickness=0.1, material="W", focus=(0, -500, 0))
+        >>> row = twin.Panel(center=(0, 500, 0), shape=(1, 64), pitch=2.0)
+        >>> detector = twin.Detector(layout=row, collimator=septa)
+        >>> septa.height / septa.gap  # the grid ratio
+        20.0
+    """
 
     height: float = setting(doc="Depth of the septa along the beam.", unit="mm", above=0)
     gap: float = setting(doc="Clear width between septa. The grid ratio is height/gap.", unit="mm", above=0)
@@ -100,7 +137,15 @@ class AntiScatterGrid(DetectorCollimator):
 
 
 class Slit(DetectorCollimator):
-    """Opaque jaws in front of each row, which keep out scatter from outside the row's plane."""
+    """Opaque jaws in front of each row, which keep out scatter from outside the row's plane.
+
+    Examples:
+        >>> import twin
+        >>> row = twin.Panel(center=(0, 500, 0), shape=(1, 64), pitch=2.0)
+        >>> detector = twin.Detector(layout=row, collimator=twin.Slit(width=2, distance=50))
+        >>> detector.collimator.width
+        2.0
+    """
 
     width: float = setting(doc="The opening between the jaws.", unit="mm", above=0)
     distance: float = setting(doc="How far the jaws are in front of the pixels.", unit="mm", above=0)

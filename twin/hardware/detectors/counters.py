@@ -105,7 +105,14 @@ class _Counter(Response):
 
 
 class BinnedCounter(_Counter):
-    """A counter with energy bins. With only `edges` it is ideal; each further setting adds one real effect."""
+    """A counter with energy bins. With only `edges` it is ideal; each further setting adds one real effect.
+
+    Examples:
+        >>> import numpy as np, twin
+        >>> counter = twin.BinnedCounter(edges=(20, 50, 80, 120))
+        >>> counter.matrix(np.array([60.0])).round(2).tolist()  # a 60 keV photon's counts in each bin
+        [[0.0, 1.0, 0.0]]
+    """
 
     sensor: Sensor | None = setting(default=None, doc="The absorbing layer; without one, every photon is absorbed.")
     resolution: Numeric[float | tuple[tuple[float, float], ...]] = setting(
@@ -199,7 +206,16 @@ class BinnedCounter(_Counter):
 
 @public("read")
 class MeasuredResponse(_Counter):
-    """A counter described by a response matrix, measured or from another code."""
+    """A counter described by a response matrix, measured or from another code.
+
+    Examples:
+        >>> import numpy as np, twin
+        >>> energies = [20.0, 60.0, 100.0]
+        >>> counts = [[0.9, 0, 0], [0.1, 0.7, 0], [0.1, 0.1, 0.4]]
+        >>> counter = twin.MeasuredResponse(incident=energies, detected=energies, counts=counts, edges=(0, 40, 80, 120))
+        >>> counter.matrix(np.array([60.0])).round(2).tolist()  # a 60 keV photon's counts in each bin
+        [[0.1, 0.7, 0.0]]
+    """
 
     incident: Numeric[np.ndarray] = setting(doc="Rising photon energies, one for each row.", unit="keV", least=0)
     detected: Numeric[np.ndarray] = setting(

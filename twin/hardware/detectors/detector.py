@@ -17,7 +17,15 @@ from twin.physics.spectra import Spectrum
 
 @public("chain quality")
 class Detector(Component):
-    """An array of pixels. Its sensor shades other detectors, and scatters nothing into them."""
+    """An array of pixels. Its sensor shades other detectors, and scatters nothing into them.
+
+    Examples:
+        >>> import twin
+        >>> row = twin.Panel(center=(0, 500, 0), shape=(1, 64), pitch=2.0)
+        >>> detector = twin.Detector(name="row", layout=row, response="sandwich")
+        >>> detector.layout.count, detector.chain.channel_count, detector.chain.unit
+        (64, 2, 'keV')
+    """
 
     layout: PixelLayout = setting(doc="Where its pixels are.")
     response: Named[Response] = setting(

@@ -23,7 +23,15 @@ class PixelMap(NamedTuple):
 
 
 class PixelFaults(Component):
-    """Dead, hot and uneven pixels. They belong to the hardware, so they have a seed of their own."""
+    """Dead, hot and uneven pixels. They belong to the hardware, so they have a seed of their own.
+
+    Examples:
+        >>> import twin
+        >>> row = twin.Panel(center=(0, 500, 0), shape=(1, 4), pitch=2.0)
+        >>> detector = twin.Detector(layout=row, faults=twin.PixelFaults(dead=(2,)))
+        >>> detector.chain.pixel_map.working.tolist()
+        [True, True, False, True]
+    """
 
     dead: Numeric[float | tuple[int, ...]] = setting(
         default=0.0, doc="The share of pixels that read nothing, or their indices.", least=0

@@ -19,7 +19,15 @@ Pair = float | tuple[float, float]
 
 @public("across areas centers normals solid_angles upward")
 class PixelFaces(NamedTuple):
-    """Centres and the two edge vectors of each pixel, all (pixels, 3). A pixel faces `across × upward`."""
+    """Centres and the two edge vectors of each pixel, all (pixels, 3). A pixel faces `across × upward`.
+
+    Examples:
+        >>> import twin
+        >>> from twin import kit
+        >>> faces = twin.Panel(center=(0, 500, 0), shape=(1, 2), pitch=3.0).pixels
+        >>> isinstance(faces, kit.PixelFaces), faces.centers.shape, faces.areas.tolist()
+        (True, (2, 3), [9.0, 9.0])
+    """
 
     centers: Array
     across: Array
@@ -56,7 +64,19 @@ class Cell(NamedTuple):
 
 @public("axes count physical_count pixel_shape pixels _pixels")
 class PixelLayout(Component):
-    """An arrangement of pixels."""
+    """The base of arrangements of pixels, such as `Panel`. A new one writes `_pixels` and `axes`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from twin import kit
+        >>> class OnePixel(kit.PixelLayout):
+        ...     def _pixels(self):
+        ...         return kit.PixelFaces(np.array([0, 500, 0]), np.array([2, 0, 0]), np.array([0, 0, 2]))
+        ...     def axes(self):
+        ...         return {"pixel": np.arange(1)}
+        >>> OnePixel().pixels.areas.tolist()  # mm²
+        [4.0]
+    """
 
     @abstractmethod
     def _pixels(self) -> PixelFaces: ...
@@ -154,7 +174,14 @@ class _Rows(PixelLayout):
 
 
 class Panel(_Rows):
-    """A flat array. Seen from the front with `up` upwards, columns run from left to right."""
+    """A flat array. Seen from the front with `up` upwards, columns run from left to right.
+
+    Examples:
+        >>> import twin
+        >>> panel = twin.Panel(center=(0, 500, 0), shape=(1, 3), pitch=2.0)
+        >>> panel.pixels.centers[:, 0].tolist()  # each pixel's x in mm
+        [-2.0, 0.0, 2.0]
+    """
 
     center: Numeric[Vector] = setting(doc="The panel's middle, before any offset.", unit="mm")
     normal: Numeric[Vector | None] = setting(default=None, doc="The direction that it faces; by default, the origin.")
@@ -180,7 +207,14 @@ class Panel(_Rows):
 
 
 class Arc(_Rows):
-    """An array on a cylinder, facing its axis. In CT the focus is the source."""
+    """An array on a cylinder, facing its axis. In CT the focus is the source.
+
+    Examples:
+        >>> import twin
+        >>> arc = twin.Arc(focus=(0, -500, 0), radius=1000, shape=(1, 65), pitch=2.0)
+        >>> arc.pixels.centers[32].round().astype(int).tolist()  # the middle pixel
+        [0, 500, 0]
+    """
 
     focus: Numeric[Vector] = setting(doc="The centre of curvature.", unit="mm")
     radius: float = setting(doc="Distance from the focus to the pixels.", unit="mm", above=0)
@@ -208,7 +242,14 @@ class Arc(_Rows):
 
 
 class FreePixels(PixelLayout):
-    """Pixels anywhere."""
+    """A layout of single pixels, each with its own place and direction.
+
+    Examples:
+        >>> import twin
+        >>> pair = twin.FreePixels(centers=[(100, 0, 0), (0, 100, 0)], size=5)
+        >>> pair.pixels.areas.round(3).tolist()  # mm²
+        [25.0, 25.0]
+    """
 
     centers: Numeric[np.ndarray] = setting(doc="One (x, y, z) for each pixel.", unit="mm")
     size: Pair = setting(doc="Height and width of a pixel, or one number for both.", unit="mm", above=0)

@@ -31,7 +31,17 @@ class Layer(NamedTuple):
 
 @public("channels matrix thresholds")
 class Response(Component):
-    """How a pixel answers a photon. A new kind of counter needs only `matrix`, and `channels` if it has several."""
+    """How a pixel answers a photon. A new kind of counter needs only `matrix`, and `channels` if it has several.
+
+    Examples:
+        >>> import numpy as np, twin
+        >>> class Threshold(twin.Response):
+        ...     level: float = twin.setting(doc="The least energy that is counted.", unit="keV")
+        ...     def matrix(self, energies):
+        ...         return 1.0 * (energies[:, None] >= self.level)
+        >>> Threshold(level=50).matrix(np.array([40.0, 80.0])).tolist()
+        [[0.0], [1.0]]
+    """
 
     unit: ClassVar[str] = "counts"
 
@@ -130,14 +140,29 @@ class Response(Component):
 
 
 def response(name: str, **settings: Any) -> Response:
-    """A ready response: me100, czt, germanium, csi, gos, cdwo4 or sandwich. Keywords replace its settings."""
+    """A ready response: me100, czt, germanium, csi, gos, cdwo4 or sandwich. Keywords replace its settings.
+
+    Examples:
+        >>> import twin
+        >>> counter = twin.response("czt", edges=(20, 60, 120), bins=None)
+        >>> counter.thresholds.tolist()
+        [20.0, 60.0, 120.0]
+    """
     if str(name).casefold() not in PRESETS:
         raise unknown("response", name, PRESETS)
     return convert(PRESETS[name.casefold()], Response).with_changes(settings)
 
 
 class IdealCounter(Response):
-    """Counts every photon once, whatever its energy."""
+    """Counts every photon once, whatever its energy.
+
+    It is a detector's response unless another is given.
+
+    Examples:
+        >>> import numpy as np, twin
+        >>> twin.IdealCounter().matrix(np.array([40.0, 80.0])).tolist()
+        [[1.0], [1.0]]
+    """
 
     def matrix(self, energies: Array) -> Array:
         return np.ones((len(energies), 1))
@@ -196,7 +221,14 @@ class _Integrating(Response):
 
 
 class EnergyIntegrating(_Integrating):
-    """Reads the energy deposited, in keV, as a scintillator does."""
+    """Reads the energy deposited, in keV, as a scintillator does.
+
+    Examples:
+        >>> import numpy as np, twin
+        >>> twin.EnergyIntegrating().matrix(np.array([40.0, 80.0])).round(1).tolist()  # keV for each photon
+        [[40.0], [80.0]]
+        >>> real = twin.EnergyIntegrating(sensor=twin.Sensor(material="CsI", thickness=0.6), electronic_noise=50)
+    """
 
     sensor: Sensor | None = setting(default=None, doc="The absorbing layer; without one, every photon is absorbed.")
 
@@ -205,7 +237,15 @@ class EnergyIntegrating(_Integrating):
 
 
 class Sandwich(_Integrating):
-    """Two integrating layers. The front one sees the softer photons."""
+    """Two integrating layers. The front one sees the softer photons.
+
+    Examples:
+        >>> import numpy as np, twin
+        >>> thin, thick = twin.Sensor(material="CsI", thickness=0.2), twin.Sensor(material="CsI", thickness=4)
+        >>> sandwich = twin.Sandwich(front=thin, back=thick, filters={"Cu": 0.5})
+        >>> (sandwich.matrix(np.array([30.0, 120.0])).argmax(axis=1)).tolist()  # the layer that reads more of each
+        [0, 1]
+    """
 
     front: Sensor = setting(doc="The thin layer that faces the beam.")
     back: Sensor = setting(doc="The thick layer behind it.")

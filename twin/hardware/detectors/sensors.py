@@ -55,6 +55,13 @@ class Sensor(Component):
 
     Photons, their K X-rays and their Compton photons are followed through it. What they leave reaches the pixels as a
     cloud of charge or as light. Each optional setting has a default that is typical of the material.
+
+    Examples:
+        >>> import numpy as np, twin
+        >>> sensor = twin.Sensor(material="CdTe", thickness=1.0, escape=False)
+        >>> counter = twin.BinnedCounter(edges=(20, 200), sensor=sensor)
+        >>> counter.matrix(np.array([60.0, 140.0])).round(1).tolist()  # the share that is counted
+        [[1.0], [0.3]]
     """
 
     material: Named[Material] = setting(doc="What it is made of, such as CdTe, CZT, CsI, GOS or germanium.")

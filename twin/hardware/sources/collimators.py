@@ -24,7 +24,16 @@ _UNIT_SQUARE = np.array([(-0.5, -0.5), (0.5, -0.5), (0.5, 0.5), (-0.5, 0.5)])
 
 @public("openings parallel size")
 class Collimator(Component):
-    """The shape of a beam."""
+    """The base of beam shapes, such as `FanBeam`. A new shape writes `openings`: the polygons that photons leave through.
+
+    Examples:
+        >>> import numpy as np, twin
+        >>> class Wedge(twin.Collimator):
+        ...     def openings(self):
+        ...         return [np.array([(-0.01, 0, 1), (0.01, 0, 1), (0, 0.01, 1)])]
+        >>> round(Wedge().size, 6)  # sr
+        0.0001
+    """
 
     parallel: ClassVar[bool] = False
 
@@ -87,7 +96,13 @@ class _Parallel(Collimator):
 
 
 class PencilBeam(_Parallel):
-    """A round beam that does not spread. For one that does, use a narrow ConeBeam."""
+    """A round beam that does not spread. For one that does, use a narrow ConeBeam.
+
+    Examples:
+        >>> import twin
+        >>> round(twin.PencilBeam(diameter=2).size, 2)  # mm²
+        3.14
+    """
 
     diameter: float = setting(doc="Beam diameter.", unit="mm", above=0)
 
@@ -96,7 +111,13 @@ class PencilBeam(_Parallel):
 
 
 class ParallelBeam(_Parallel):
-    """A rectangular beam of parallel rays, as from a synchrotron or after rebinning."""
+    """A rectangular beam of parallel rays, as from a synchrotron or after rebinning.
+
+    Examples:
+        >>> import twin
+        >>> twin.ParallelBeam(width=200, height=2).size  # mm²
+        400.0
+    """
 
     width: float = setting(doc="Extent across the imaging plane.", unit="mm", above=0)
     height: float = setting(doc="Extent along the source's up direction.", unit="mm", above=0)
@@ -106,7 +127,13 @@ class ParallelBeam(_Parallel):
 
 
 class RectangularBeam(Collimator):
-    """A pyramid, as four flat jaws make."""
+    """A beam in the shape of a pyramid, as four flat jaws make. It suits a flat panel.
+
+    Examples:
+        >>> import twin
+        >>> round(twin.RectangularBeam(width_deg=20, height_deg=10).size, 4)  # sr
+        0.0605
+    """
 
     width_deg: float = setting(doc="Full angle between the left and right jaws.", above=0, most=170)
     height_deg: float = setting(doc="Full angle between the upper and lower jaws.", above=0, most=170)
@@ -116,7 +143,13 @@ class RectangularBeam(Collimator):
 
 
 class FanBeam(Collimator):
-    """A fan that is equally thick, in angle, across its whole opening."""
+    """A fan that is equally thick, in angle, across its whole opening.
+
+    Examples:
+        >>> import twin
+        >>> round(twin.FanBeam(opening_deg=30, thickness_deg=0.5).size, 5)  # sr
+        0.00457
+    """
 
     opening_deg: float = setting(doc="Full angle in the fan's plane.", above=0, most=360)
     thickness_deg: float = setting(doc="Full angle across that plane.", above=0, most=90)
@@ -133,7 +166,13 @@ class FanBeam(Collimator):
 
 
 class ConeBeam(Collimator):
-    """A round cone. An opening of 360° is a bare, isotropic source."""
+    """A round cone. An opening of 360° is a bare, isotropic source.
+
+    Examples:
+        >>> import twin
+        >>> round(twin.ConeBeam(opening_deg=360).size, 2)  # 4π sr
+        12.57
+    """
 
     opening_deg: float = setting(doc="Full angle of the cone.", above=0, most=360)
 

@@ -13,7 +13,17 @@ _GAUSSIAN_REACH = 4.0  # full widths, which is 4.7 deviations to each side
 
 
 class PowerLimit(Component):
-    """The most that a tube takes, which grows with its spot: watts · (size/at_spot)^exponent."""
+    """The most that a tube takes, which grows with its spot: watts · (size/at_spot)^exponent.
+
+    A study with equal="power" runs each tube at this limit.
+
+    Examples:
+        >>> import scanners, twin
+        >>> limit = twin.PowerLimit(watts=2000, at_spot=1.0, exponent=1.5)
+        >>> scanner = scanners.line_scanner().with_changes({"sources.power_limit": limit, "sources.focal_spot": 1.0})
+        >>> scanner.sources[0].power_limit.watts
+        2000.0
+    """
 
     watts: float = setting(doc="The power that it is rated for.", unit="W", above=0)
     at_spot: float = setting(doc="The spot's size at that rating: √(width · height).", unit="mm", above=0)

@@ -19,7 +19,17 @@ _TOLD_APART = 0.004  # the change of optical depth across a spectrum that makes 
 
 
 class BowTie(Component):
-    """A filter whose thickness depends on the angle across the fan."""
+    """A filter whose thickness depends on the angle across the fan.
+
+    Give it to a `Source`, to spare the thin edges of an object some dose.
+
+    Examples:
+        >>> import scanners, twin
+        >>> bow_tie = twin.BowTie(material="Al", angles_deg=(0, 10, 25), thickness=(1, 5, 30))
+        >>> shaped = scanners.dual_energy_ct(geometry="fan").with_changes({"sources.bow_tie": bow_tie})
+        >>> shaped.sources[0].bow_tie.thickness
+        (1.0, 5.0, 30.0)
+    """
 
     material: Named[Material] = setting(doc="What it is made of.")
     angles_deg: Numeric[tuple[float, ...]] = setting(

@@ -21,7 +21,19 @@ _WIDEST_FLAT_DEG = 80.0  # from the axis. A wider beam needs a filter that bends
 
 @public("emitted_photons frame intensity spot")
 class Source(Component):
-    """A spectrum emitted from a focal spot through a collimator. Give its output as `photons` or as `mas`."""
+    """A spectrum emitted from a focal spot through a collimator. Give its output as `photons` or as `mas`.
+
+    Examples:
+        >>> import twin
+        >>> tube = twin.Source(
+        ...     spectrum=twin.Spectrum.tube(120, filters={"Al": 3}),
+        ...     position=(0, -500, 0),
+        ...     collimator=twin.FanBeam(opening_deg=30, thickness_deg=0.5),
+        ...     mas=0.5,
+        ... )
+        >>> f"{tube.emitted_photons:.0e} photons in each exposure"
+        '8e+09 photons in each exposure'
+    """
 
     spectrum: Given[Spectrum, Spectrum | str | PathLike[str]] = setting(doc="What it emits, after its flat filters.")
     position: Numeric[Vector] = setting(doc="Centre of the focal spot.", unit="mm")

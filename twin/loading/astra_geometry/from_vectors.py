@@ -48,6 +48,12 @@ def from_astra(projection_geometry: Mapping[str, Any], volume_geometry: Mapping[
 
     Lengths are taken to be in mm. Its readings are (view, row, column). ASTRA says nothing of the physics, so the
     source has one line at 60 keV and the detector is ideal. A detector inside the volume is moved back along its rays.
+
+    Examples:
+        >>> import scanners, twin
+        >>> geometry, volume = twin.to_astra(scanners.dual_energy_ct(views=24, columns=32))
+        >>> twin.from_astra(geometry, volume).default_grid.shape
+        (16, 16)
     """
     views = astra_vectors.views_of(projection_geometry)
     counts, low, high = astra_vectors.box_of(volume_geometry, views.dimensions)

@@ -29,6 +29,12 @@ def to_astra(
     A 2-D grid gives parallel_vec or fanflat_vec, and a 3-D one parallel3d_vec or cone_vec. By default the grid is the
     scanner's own. There is a view for each reading of the detector, in the order of the scan's counts.
     ASTRA's 2-D images have the highest y in their first row. Its 3-D projections are (row, view, column).
+
+    Examples:
+        >>> import scanners, twin
+        >>> geometry, volume = twin.to_astra(scanners.dual_energy_ct(views=24, columns=32))
+        >>> geometry["type"], geometry["Vectors"].shape
+        ('parallel_vec', (48, 6))
     """
     if detector is None and len(scanner.detectors) > 1:
         names = ", ".join(each.name for each in scanner.detectors)

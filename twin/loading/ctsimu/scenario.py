@@ -30,7 +30,18 @@ _MOST_NAMED = 12
 
 @public("flat_field images phantom read scanner")
 class Scenario:
-    """A scan in CTSimU's JSON format. Open one with `read`. docs/ctsimu.md says what is modelled."""
+    """A scan in CTSimU's JSON format. Open one with `read`. docs/ctsimu.md says what is modelled.
+
+    The example needs such a file, with the meshes that it names.
+
+    Examples:
+        >>> import twin
+        >>> scenario = twin.Scenario.read("scenario.json")
+        >>> scenario.images(noise=False, frames=[0]).shape  # frames, rows and columns
+        (1, 24, 32)
+        >>> len(scenario.phantom.shapes), len(scenario.scanner.detectors)
+        (1, 1)
+    """
 
     def __init__(self, path: str | PathLike[str]) -> None:
         if not isinstance(path, str | PathLike):

@@ -13,6 +13,7 @@ from scipy import sparse
 from twin.base.arrays import real_array
 from twin.base.component import convert
 from twin.base.errors import DataError, FileError, SettingError, warn
+from twin.base.helping import Plain
 from twin.base.limits import require_memory
 from twin.base.promises import public
 from twin.data.measurement import Measurement
@@ -61,13 +62,22 @@ def _model(scanner: object) -> CoherentScatter:
 
 @public("air angle_deg binned center centers energy measurement of phantom read read_csv save scanner transmission")
 @attrs.frozen(kw_only=True, eq=False, repr=False)
-class ListMode(Generic[AnyRig]):
+class ListMode(Generic[AnyRig], metaclass=Plain):
     """Detected photons. `ListMode.of(scan)` lists a scan from either engine, and users give their own arrays.
 
     center: each photon's scatter centre, as `ListMode.centers(scanner)` numbers them.
     energy: its detected energy in keV.
     angle_deg: its scattering angle; by default its centre's.
     transmission, air: the readings of the other detectors by name, and their readings with no bag if measured.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> scanner = scanners.diffraction_imaging(length=5, sources=1, depths=2, mas=0.5)
+        >>> scanner = scanner.with_changes({"model.q_bins": 4, "model.samples": 64})
+        >>> scan = scanner.acquire(phantoms.water_cylinder(), twin.Analytic(scatter_points=256), seed=0)
+        >>> photons = twin.ListMode.of(scan)
+        >>> len(photons.energy) == int(scan.counts["scatter"].sum())
+        True
     """
 
     scanner: AnyRig

@@ -35,6 +35,15 @@ class CoherentScatter(Model):
     """Counts in bins of q, from a diffraction profile in each voxel.
 
     Every energy-resolving pixel outside the direct beam is a scatter detector, and pixels in it measure attenuation.
+
+    q is the momentum transfer, sin(θ/2)/λ in 1/Å, for the scattering angle θ and the wavelength λ.
+
+    Examples:
+        >>> import scanners, twin
+        >>> model = twin.CoherentScatter(q_range=(0.05, 0.25), q_bins=40)
+        >>> scanner = scanners.diffraction_imaging(length=5, sources=1, depths=2).with_changes({"model": model})
+        >>> scanner.chosen_model.q_bins
+        40
     """
 
     resolves_peaks: ClassVar[bool] = False

@@ -59,7 +59,16 @@ class ScatterData(NamedTuple):
 
 @public("forward_map scatter_data")
 class ComptonScatter(Model):
-    """Single scatter along broken rays, for any layout. Detectors that the beam reaches give transmission too."""
+    """Single scatter along broken rays, for any layout. Detectors that the beam reaches give transmission too.
+
+    Give it as a scanner's `model`, to reconstruct density from the photons that the object scatters.
+
+    Examples:
+        >>> import scanners, twin
+        >>> model = twin.ComptonScatter(bins=8, lowest_energy=30)
+        >>> scanners.limited_view_compton().with_changes({"model": model}).chosen_model.bins
+        8
+    """
 
     bins: int | None = setting(
         default=4, doc="Sum the energy channels into this many, of about equal counts; None keeps all.", least=1

@@ -24,7 +24,21 @@ class ComptonProblem(Problem):
 
 @public()
 def compton_problem(scan: Measurement, grid: Grid, method: str) -> ComptonProblem:
-    """For a scanner with the `ComptonScatter` model. Any other is refused in the name of the `method`."""
+    """The problem for a method that uses the nonlinear map of Compton scatter itself. It holds the `scan` and `model`.
+
+    The scanner needs the `ComptonScatter` model. Any other is refused in the name of the `method`.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> from twin import kit
+        >>> small = {"motion.steps": 9, "motion.step_deg": 2, "detectors.layout.groups": 4, "detectors.response.bins": 4}
+        >>> grid = twin.Grid(shape=(6, 6), spacing=40)
+        >>> scanner = scanners.limited_view_compton(sources=(0.0,)).with_changes(small | {"grid": grid})
+        >>> scan = scanner.acquire(phantoms.reference_rod(), twin.Analytic(scatter_points=64), seed=0)
+        >>> problem = kit.compton_problem(scan, scanner.default_grid, "my method")
+        >>> problem.maps, problem.main
+        (('photoelectric', 'compton'), 'density')
+    """
     model = model_of(scan.scanner)
     if not isinstance(model, ComptonScatter):
         raise SettingError(f"{method} needs a scanner with model=twin.ComptonScatter(). The methods {GENERAL_METHODS}")

@@ -30,6 +30,14 @@ class Transmission(Model):
     """Line integrals along the direct rays. Two or more spectra give photoelectric and Compton maps.
 
     With `materials`, the maps are the concentration of each in g/cm³ instead.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> scanner = scanner.with_changes({"model": twin.Transmission(materials=["water", "Al"])})
+        >>> result = twin.FBP().reconstruct(scanner.acquire(phantoms.water_cylinder(), seed=0))
+        >>> result.main, result.maps["water"].units
+        ('water', 'g/cm³')
     """
 
     uses_scatter: ClassVar[bool] = False

@@ -25,6 +25,14 @@ class MeasuredPattern(Structure):
 
     Order only moves scatter about in q, so the pattern is scaled to the q²-weighted integral of independent atoms
     over its range. Below that range it keeps its first value, and above it the atoms are independent.
+
+    Examples:
+        >>> import numpy as np, twin
+        >>> q = np.linspace(0.05, 0.4, 71)
+        >>> pattern = twin.MeasuredPattern(q=q, intensity=1 + 20 * np.exp(-(((q - 0.2) / 0.01) ** 2)))
+        >>> powder = twin.Material("CaCO3", density=1.2, structure=pattern)
+        >>> round(float(q[powder.coherent_profile(q).argmax()]), 2)  # 1/Å
+        0.2
     """
 
     sets_total: ClassVar[bool] = True

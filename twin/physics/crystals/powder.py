@@ -25,6 +25,16 @@ class Powder(Structure):
 
     A peak's area is rₑ² Σ|F|²/(32π V² q²), times the material's density over the crystal's. Past `last_peak` the
     peaks merge into the scatter of independent atoms.
+
+    It is the `structure` of a crystalline material. `Material.from_cif` makes one from a file.
+
+    Examples:
+        >>> import twin
+        >>> sodium, chlorine = {"element": "Na", "position": (0, 0, 0)}, {"element": "Cl", "position": (0.5, 0.5, 0.5)}
+        >>> lattice = {"cell": (5.64, 5.64, 5.64, 90, 90, 90), "symmetry": "F m -3 m", "sites": [sodium, chlorine]}
+        >>> salt = twin.Material("NaCl", density=1.2, structure=twin.Powder(lattice=lattice))
+        >>> salt.bragg_peaks(0.2)[0].round(4).tolist()  # q in 1/Å of the planes (111) and (200)
+        [0.1536, 0.1773]
     """
 
     sets_total: ClassVar[bool] = True

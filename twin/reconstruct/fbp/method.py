@@ -26,6 +26,14 @@ class FBP(Reconstructor):
 
     Masked rays are filled from their neighbours in the row, and a detector that leans is resampled. Voxels outside the
     field of view are zero. So are those that a helix does not see from every direction, with a warning.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> scan = scanner.acquire(phantoms.water_cylinder(), seed=0)
+        >>> result = twin.FBP(window="hann").reconstruct(scan)
+        >>> round(float(result.attenuation(60).sel(x=0, y=0, method="nearest")), 2)  # water has 0.0206/mm
+        0.02
     """
 
     window: Literal["ramp", "shepp-logan", "cosine", "hann"] = setting(
