@@ -24,12 +24,13 @@ NAMES = {
     for package in map(importlib.import_module, PACKAGES)
     for name in getattr(package, "__all__", ())
 } | {"twin.physics.liquids.synthetic": twin.physics.liquids.synthetic, "twin": twin, "twin.kit": twin.kit}
-COMPONENTS = [item for item in NAMES.values() if inspect.isclass(item) and issubclass(item, Component)]
+RETURNED = "twin.Reconstruction", "twin.Problem", "twin.StudyResults"  # an example gets one without naming it
+COMPONENTS = [item for item in NAMES.values() if inspect.isclass(item) and Component in item.__mro__[1:]]
 
 
 def has_own_help(name):
     """A constant, an alias or an operation on vectors is explained by its module."""
-    item = getattr(NAMES[name], "py_func", NAMES[name])
+    item = inspect.unwrap(getattr(NAMES[name], "py_func", NAMES[name]))
     is_class = isinstance(item, type) and not hasattr(item, "__origin__")
     return not name.startswith("twin.base.simd.") and (is_class or inspect.isfunction(item) or inspect.ismodule(item))
 
@@ -41,7 +42,7 @@ def test_it_says_what_it_is_and_is_used_in_an_example(name):
     explanation, _, example = text.partition(">>> ")
     assert len(explanation.partition("Settings:")[0].split()) >= 6, "say what it is or computes"
     assert has_own_help(name) or f"\n{word}: " in explanation
-    assert re.search(rf"\b{word}\b", example) or name in ("twin.Reconstruction", "twin.Problem", "twin.StudyResults")
+    assert re.search(rf"\b{word}\b", example) or name in RETURNED
 
 
 @pytest.mark.parametrize("name", [name for name in NAMES if has_own_help(name) and name != "twin.view"])

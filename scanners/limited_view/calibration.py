@@ -21,7 +21,8 @@ def find_bad_pixels(
     Examples:
         >>> import phantoms, scanners.limited_view, twin
         >>> scanner = scanners.limited_view_compton(sources=(0.0,), grouped=False)
-        >>> scanner = scanner.with_changes({"motion.steps": 1, "detectors.response.bins": 2, "detectors.0.faults": {"hot": [7]}})
+        >>> changes = {"motion.steps": 1, "detectors.response.bins": 2, "detectors.0.faults": {"hot": [7]}}
+        >>> scanner = scanner.with_changes(changes)
         >>> scan = scanner.acquire(phantoms.reference_rod(), twin.Analytic(scatter_points=64), seed=0)
         >>> 7 in scanners.limited_view.find_bad_pixels(scan)[scanner.detectors[0].name]
         True

@@ -18,9 +18,9 @@ class Landweber(twin.Reconstructor):
 
     Examples:
         >>> import phantoms, scanners.limited_view, twin
-        >>> small = {"motion.steps": 9, "motion.step_deg": 2, "detectors.layout.groups": 4, "detectors.response.bins": 4}
-        >>> grid = twin.Grid(shape=(6, 6), spacing=40)
-        >>> scanner = scanners.limited_view_compton(sources=(0.0,)).with_changes(small | {"grid": grid})
+        >>> small = {"motion.steps": 9, "motion.step_deg": 2, "detectors.layout.groups": 4}
+        >>> small |= {"detectors.response.bins": 4, "grid": twin.Grid(shape=(6, 6), spacing=40)}
+        >>> scanner = scanners.limited_view_compton(sources=(0.0,)).with_changes(small)
         >>> scan = scanner.acquire(phantoms.reference_rod(), twin.Analytic(scatter_points=64), seed=0)
         >>> scanners.limited_view.Landweber(iterations=2).reconstruct(scan).maps["density"].dims
         ('y', 'x')

@@ -196,7 +196,7 @@ class Sweep(Motion):
     Examples:
         >>> import scanners, twin
         >>> sweep = twin.Sweep(steps=11, step_deg=2.0)
-        >>> scanners.limited_view_compton(sources=3).with_changes({"motion": sweep}).exposures.shape  # sources and beams
+        >>> scanners.limited_view_compton(3).with_changes({"motion": sweep}).exposures.shape  # sources and beams
         (3, 11)
     """
 

@@ -29,7 +29,7 @@ class Model(Component, Purpose):
         >>> import scanners, twin
         >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
         >>> model = scanner.chosen_model
-        >>> isinstance(model, twin.Model), model.system_matrix(scanner, scanner.default_grid, None).shape  # rays, voxels
+        >>> isinstance(model, twin.Model), model.system_matrix(scanner, scanner.default_grid, None).shape
         (True, (768, 256))
     """
 

@@ -36,7 +36,7 @@ class IndependentAtoms(Structure):
     Examples:
         >>> import twin
         >>> smooth = twin.Material("salt", structure=twin.IndependentAtoms())
-        >>> bool(smooth.coherent_profile(0.05) > twin.Material("salt").coherent_profile(0.05))  # below salt's first peak
+        >>> bool(smooth.coherent_profile(0.05) > twin.Material("salt").coherent_profile(0.05))  # below the first peak
         True
     """
 

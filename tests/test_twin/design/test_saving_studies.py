@@ -93,7 +93,7 @@ def test_the_files_that_it_names_move_with_it(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
-        ({"figures": [lambda prediction: 1.0]}, "figures is the function <lambda>"),
+        ({"figures": [points]}, "figures is the function points"),
         ({"phantom": partial(phantoms.luggage, 3)}, "phantom is .*partial"),
         ({"task": twin.DetectionTask(absent="luggage", present=lambda seed: WATER)}, "task.present is the function"),
         ({"vary": {"method": [None, "fbp"]}}, "no None for vary.method"),

@@ -24,7 +24,7 @@ _UNIT_SQUARE = np.array([(-0.5, -0.5), (0.5, -0.5), (0.5, 0.5), (-0.5, 0.5)])
 
 @public("openings parallel size")
 class Collimator(Component):
-    """The base of beam shapes, such as `FanBeam`. A new shape writes `openings`: the polygons that photons leave through.
+    """The base of beam shapes, such as `FanBeam`. A new one writes `openings`: the polygons that photons pass.
 
     Examples:
         >>> import numpy as np, twin
