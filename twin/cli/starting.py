@@ -17,7 +17,11 @@ class Kind(StrEnum):
     study = "study"
 
 
-_NEXT = {"scanner": "run {} water_cylinder", "phantom": "run dual_energy_ct {}", "study": "sweep {}"}
+_NEXT = {
+    "scanner": "run {} water_cylinder",
+    "phantom": "run dual_energy_ct {} --set views=180 --set columns=256",
+    "study": "sweep {}",
+}
 
 
 def new(

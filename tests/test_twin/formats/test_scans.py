@@ -256,6 +256,9 @@ def test_masks_count_and_slips_are_refused():
     scanner = scanners.dual_energy_ct(detector="sandwich", views=2, columns=4)
     counts = np.ma.masked_equal(np.arange(1e4, 1e4 + 16).reshape(2, 4, 2), 1e4)
     assert twin.Measurement(scanner=scanner, counts=counts).masked == {"panel": 1}
-    for slip in {"engine": "my lab"}, {"phantom": "water_cylinder"}:
-        with pytest.raises(twin.SettingError, match="of a simulated scan"):
+    for slip, words in (
+        ({"engine": "my lab"}, "of a simulated scan"),
+        ({"phantom": "water_cylinder"}, "expected a Phantom"),
+    ):
+        with pytest.raises(twin.SettingError, match=words):
             twin.Measurement(scanner=scanner, counts=counts, **slip)
