@@ -30,7 +30,18 @@ _in_worker = threading.local()
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile with the GIL released, cached on disk wherever a cache can be written."""
+    """Compile a function with numba, with the GIL released. It is cached on disk wherever a cache can be written.
+
+    It is compiled again when anything that it calls changes. Keywords are numba's options.
+
+    Examples:
+        >>> from twin import kit
+        >>> @kit.kernel
+        ... def square(x):
+        ...     return x * x
+        >>> square(3.0)
+        9.0
+    """
     compiled = numba.njit(**{**_OPTIONS, "no_cfunc_wrapper": True, **options})(function)
     with contextlib.suppress(RuntimeError):  # no folder can be written
         compiled._cache = KernelCache(function)
@@ -57,7 +68,16 @@ def helper(function: Callable[..., Any]) -> Any:
 
 
 def inline(function: Callable[..., Any]) -> Any:
-    """A helper that the compiler must fold into its callers."""
+    """Compile a helper that the compiler must fold into its callers. Only kernels can call it.
+
+    Examples:
+        >>> from twin import kit
+        >>> @kit.inline
+        ... def square(x):
+        ...     return x * x
+        >>> kit.kernel(lambda x: square(x) + 1)(3.0)
+        10.0
+    """
     return _inner(function, forceinline=True)
 
 
@@ -68,12 +88,25 @@ def as_written(function: Callable[..., Any]) -> Any:
 
 @inline
 def index(value: int) -> int:
-    """An index that is known not to be negative. Saying so spares the test for Python's wrap-round at each use."""
+    """An index that is known not to be negative. Saying so spares the test for Python's wrap-round at each use.
+
+    Examples:
+        >>> import numpy as np
+        >>> from twin import kit
+        >>> kit.kernel(lambda values, at: values[kit.index(at)])(np.array([5.0, 7.0]), 1)
+        7.0
+    """
     return value & 0x7FFF_FFFF_FFFF
 
 
 def thread_count() -> int:
-    """Threads to use. Set it as for numba: NUMBA_NUM_THREADS or `numba.set_num_threads`."""
+    """Threads to use. Set it as for numba: NUMBA_NUM_THREADS or `numba.set_num_threads`.
+
+    Examples:
+        >>> from twin import kit
+        >>> kit.thread_count() >= 1
+        True
+    """
     return 1 if getattr(_in_worker, "active", False) else numba.get_num_threads()
 
 
@@ -84,7 +117,13 @@ def _pool(threads: int, _process: int) -> ThreadPoolExecutor:
 
 
 def map_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> Generator[Any, None, None]:
-    """`function` of each item, in order. Only a few run ahead, so memory is bounded and an interrupt acts promptly."""
+    """`function` of each item, in order. Only a few run ahead, so memory is bounded and an interrupt acts promptly.
+
+    Examples:
+        >>> from twin import kit
+        >>> list(kit.map_threads(lambda x: x * x, range(4)))
+        [0, 1, 4, 9]
+    """
     if (threads := thread_count()) == 1:
         yield from map(function, items)
         return
@@ -105,6 +144,16 @@ def in_parallel(function: Callable[..., Any], count: int, *arguments: Any, grain
     """Call `function(start, stop, *arguments)` over pieces of range(count), each a multiple of `grain` long.
 
     Pieces must write to separate places. The result then cannot depend on the number of threads.
+
+    Examples:
+        >>> import numpy as np
+        >>> from twin import kit
+        >>> def fill(start, stop, out):  # only a kernel would gain from the threads
+        ...     out[start:stop] = np.arange(start, stop) ** 2
+        >>> out = np.zeros(5, int)
+        >>> kit.in_parallel(fill, len(out), out)
+        >>> out.tolist()
+        [0, 1, 4, 9, 16]
     """
     size = grain * max(1, -(-count // (grain * 4 * thread_count())))
     if count <= size:
