@@ -21,9 +21,10 @@ def lumpy_parcel(
     clutter: the density in g/cm³ of a 300 mm cube of cellulose round them. With 0 there is none.
     powders: four or more crystals to draw from; by default the built-in ones.
 
-    >>> import phantoms
-    >>> phantoms.lumpy_parcel(seed=1).shapes[0].label
-    'clutter'
+    Examples:
+        >>> import phantoms
+        >>> phantoms.lumpy_parcel(seed=1).shapes[0].label
+        'clutter'
     """
     crystals = library("crystals") if powders is None else convert(powders, tuple[twin.Material, ...])
     if len(crystals) < 4:

@@ -6,7 +6,7 @@ from os import PathLike
 from typing import Any
 
 from twin.base.component import FrozenMapping, setting
-from twin.base.errors import SettingError, warn
+from twin.base.errors import warn
 from twin.base.plotting import Summarised, plot
 from twin.base.promises import public
 from twin.data.measurement import Measurement
@@ -28,7 +28,20 @@ _USUAL_METHOD = "cgls"
 
 @public("acquire chosen_model default_grid plot reconstructor save system_matrix")
 class Scanner(Rig, Summarised):
-    """Sources, detectors and their motion. Everything else is derived from them."""
+    """Sources, detectors and their motion. Everything else is derived from them.
+
+    Examples:
+        >>> import phantoms, twin
+        >>> beam = twin.FanBeam(opening_deg=30, thickness_deg=0.5)
+        >>> tube = twin.Source(spectrum=twin.Spectrum.line(60), position=(0, -500, 0), collimator=beam, photons=1e8)
+        >>> row = twin.Detector(name="row", layout=twin.Panel(center=(0, 500, 0), shape=(1, 32), pitch=16.0))
+        >>> scanner = twin.Scanner(sources=[tube], detectors=[row], motion=twin.Rotation(views=24))
+        >>> scan = scanner.acquire(phantoms.water_cylinder(), seed=0)
+        >>> dict(scan.counts["row"].sizes)
+        {'view': 24, 'row': 1, 'column': 32}
+        >>> scanner.reconstructor().reconstruct(scan).main
+        'attenuation'
+    """
 
     model: Model | None = setting(
         default=None, doc="What its readings measure; by default transmission, if the beam reaches a detector."
@@ -47,8 +60,6 @@ class Scanner(Rig, Summarised):
         self, phantom: Phantom, engine: Engine | None = None, *, seed: int | None = None
     ) -> "Measurement[Scanner]":
         """Scan a phantom, by default with `Analytic()`. Without a seed a fresh one is drawn, and recorded."""
-        if not isinstance(engine, Engine | None):
-            raise SettingError(f"engine must be an engine such as twin.Analytic(), not {engine!r}.")
         return (engine or Analytic()).acquire(self, phantom, seed)
 
     def system_matrix(self, grid: Grid | None = None, *, at: Any = None) -> Operator:
@@ -57,8 +68,6 @@ class Scanner(Rig, Summarised):
         For transmission it gives line integrals, with a row for each ray; sources in the same place share their rows.
         For a nonlinear model it is the Jacobian at `at`: a Phantom or a Reconstruction, by default empty space.
         """
-        if not isinstance(grid, Grid | None):
-            raise SettingError(f"grid must be a twin.Grid, not {grid!r}.")
         return self.chosen_model.system_matrix(self, grid or self.default_grid, at)
 
     @property

@@ -8,7 +8,15 @@ from twin.kit import Rig
 
 
 class AimedMonteCarlo(twin.MonteCarlo):
-    """`twin.MonteCarlo(aim=True)`, with enough histories that the portal's photon noise exceeds the simulation's."""
+    """`twin.MonteCarlo(aim=True)`, with enough histories that the portal's photon noise exceeds the simulation's.
+
+    Examples:
+        >>> import phantoms, scanners.bragg
+        >>> engine = scanners.bragg.AimedMonteCarlo(histories=1000, per_object=1000, max_scatters=1, noise=False)
+        >>> scan = scanners.bragg_scatter(sources=2, columns=8).acquire(phantoms.parcel(), engine, seed=0)
+        >>> scan.engine == engine
+        True
+    """
 
     histories: int = twin.setting(default=2_500_000, doc="Photons followed, besides those for small shapes.", least=2)
     per_object: int = twin.setting(default=200_000, doc="Further histories for each small shape.", least=8)

@@ -86,6 +86,14 @@ class Outlines(ObjectByObject):
 
     The transmission row gives attenuation on a grid. Its dense parts are cut into even objects, whose outlines then
     follow the readings freely. All voxels of an object share one profile. The looser matter stays on the grid.
+
+    Examples:
+        >>> import phantoms, scanners.bragg, twin
+        >>> scanner = scanners.bragg_scatter(sources=5, columns=60).with_changes({"model.q_count": 40})
+        >>> ball = phantoms.parcel(materials=("graphite",), centers=(0.0,), clutter=0)
+        >>> scan = scanner.acquire(ball, twin.Analytic(scatter_points=256), seed=0)
+        >>> "q" in scanners.bragg.Outlines(points=64, iterations=1).reconstruct(scan).maps["scatter"].dims
+        True
     """
 
     least_density: float = twin.setting(

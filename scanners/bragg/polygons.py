@@ -1,4 +1,4 @@
-"""Closed outlines in the fans' plane, and rays through them. Corners run anticlockwise, and later outlines lie on top."""
+"""Closed outlines in the fans' plane, and rays through them. Corners run anticlockwise; later outlines lie on top."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

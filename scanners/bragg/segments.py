@@ -13,6 +13,14 @@ class Segments(ObjectByObject):
 
     They give the attenuation of every broken ray, and so a linear model of each object's profile. For objects of other
     shapes use `Outlines`.
+
+    Examples:
+        >>> import phantoms, scanners.bragg, twin
+        >>> scanner = scanners.bragg_scatter(sources=5, columns=60).with_changes({"model.q_count": 40})
+        >>> ball = phantoms.parcel(materials=("graphite",), centers=(0.0,), clutter=0)
+        >>> scan = scanner.acquire(ball, twin.Analytic(scatter_points=256), seed=0)
+        >>> "q" in scanners.bragg.Segments(points=64, iterations=1).reconstruct(scan).maps["scatter"].dims
+        True
     """
 
     widest: float = twin.setting(

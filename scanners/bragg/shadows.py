@@ -87,7 +87,7 @@ class Shadows:
         self.detector = next((each for each in scan.scanner.detectors if self._in_plane(each)), None)
         if self.detector is None:
             raise twin.SettingError(
-                "This method finds attenuation from a transmission row: a Panel of one row in the fans' plane, facing −y, "
+                "This method needs a transmission row: a Panel of one row in the fans' plane, facing −y, "
                 "with energy bins. Add one, as in bragg_scatter(), or use 2dbsr or ftv."
             )
         centers, across, _ = self.detector.layout.pixels

@@ -13,6 +13,7 @@ import xarray as xr
 from twin.base.arrays import Array
 from twin.base.component import Component
 from twin.base.errors import DataError, SettingError, warn
+from twin.base.helping import Plain
 from twin.base.limits import require_memory
 from twin.base.plotting import Summarised, plot
 from twin.base.promises import public
@@ -31,7 +32,7 @@ from twin.scene.phantom import Phantom
     "plot radiographs save scanner scatter_error seed starved transport with_scanner without_dead_time",
 )
 @attrs.frozen(kw_only=True, slots=False, eq=False, repr=False)
-class Measurement(Summarised, Generic[AnyRig]):
+class Measurement(Summarised, Generic[AnyRig], metaclass=Plain):
     """What a scanner read. Engines return one, and users make one from their own arrays.
 
     counts: for each detector, an array with the motions' axes, then the pixels', then the channels'.
@@ -41,6 +42,14 @@ class Measurement(Summarised, Generic[AnyRig]):
     phantom, engine, seed: how a simulated scan was made.
     transport: what a Monte Carlo run adds: the kinds of scatter, errors and dose.
     scatter_error: from `Hybrid`, each detector's root mean square error of the scatter, over that of the scatter.
+
+    Examples:
+        >>> import numpy as np, scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> shape = (2, 24, 1, 32)  # sources, views, rows and columns
+        >>> scan = twin.Measurement(scanner=scanner, counts=np.full(shape, 5e5), air=1e6)
+        >>> round(float(scan.line_integrals().mean()), 3)  # ln 2
+        0.693
     """
 
     scanner: AnyRig
@@ -56,11 +65,8 @@ class Measurement(Summarised, Generic[AnyRig]):
 
     def __attrs_post_init__(self) -> None:
         rig = self.scanner
-        if not isinstance(rig, Rig):
-            raise SettingError(f"A Measurement needs a Scanner, not {rig!r}.")
-        for name, kind in ("phantom", Phantom), ("engine", Component):
-            if not isinstance(value := getattr(self, name), kind | None):
-                raise SettingError(f"{name}= takes the {name} of a simulated scan, not {value!r}. Else leave it out.")
+        if not isinstance(self.engine, Component | None):
+            raise SettingError(f"engine= takes the engine of a simulated scan, not {self.engine!r}. Else leave it out.")
         if self.seed is not None:
             object.__setattr__(self, "seed", checked_seed(self.seed))
         counts, air = _by_name(rig, self.counts, "counts"), _by_name(rig, self.air, "air")
@@ -83,7 +89,7 @@ class Measurement(Summarised, Generic[AnyRig]):
             counts[name], air[name] = depth.copy(data=np.exp(-depth.values.astype(float))), 1.0
         return cls(scanner=scanner, counts=counts, air=air, absolute=False)
 
-    def with_scanner(self, scanner: Any) -> "Measurement":
+    def with_scanner(self, scanner: AnyRig) -> "Measurement":
         """The same readings in the same order, as taken by another twin. Air readings that were modelled follow it."""
         own = {name: each for name, each in self.air.items() if not self._air_is_modelled(name)}
         counts, air = (

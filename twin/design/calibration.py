@@ -53,6 +53,7 @@ class Calibration:
         return f"<Calibration: {values}; rms residual {self.rms_before:.3g} → {self.rms:.3g}>"
 
 
+@public()
 def calibrate(
     scan: Measurement,
     phantom: Phantom,
@@ -61,11 +62,20 @@ def calibrate(
 ) -> Calibration:
     """Fit numbers of the scan's scanner, or with `phantom.` of the object, by least squares.
 
+    It returns the fitted `scanner`, and the `values` with their errors.
+
     settings: their paths, or a dict from paths to starting values. The fit is local, so start near.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=4, columns=32)
+        >>> built = scanner.with_changes({"detectors.layout.offset.1": 2.0})
+        >>> scan = built.acquire(phantoms.water_cylinder(), seed=0).with_scanner(scanner)
+        >>> fit = twin.calibrate(scan, phantoms.water_cylinder(), ["detectors.layout.offset.1"])
+        >>> round(fit.values["detectors.layout.offset.1"].value)  # mm
+        2
     """
-    if not isinstance(scan, Measurement):
-        raise DataError(f"calibrate needs a Measurement, not a {type(scan).__name__}.")
-    parts: dict[str, Any] = {"scanner": scan.scanner, "phantom": convert(phantom, Phantom)}
+    parts: dict[str, Any] = {"scanner": scan.scanner, "phantom": phantom}
     given = dict(settings) if isinstance(settings, Mapping) else dict.fromkeys(convert(settings, tuple[str, ...]))
     if not given:
         raise SettingError("Name one or more settings to fit, such as 'detectors.layout.offset.1'.")

@@ -8,6 +8,7 @@ from skimage.metrics import structural_similarity
 
 from twin.base.arrays import Array
 from twin.base.errors import DataError, unknown
+from twin.base.promises import public
 from twin.design import radiographs
 from twin.models.model import model_of
 from twin.physics.two_effects import REFERENCE_ENERGY
@@ -43,8 +44,21 @@ def _truth(phantom: Phantom, grid: Grid, energy: float) -> xr.Dataset:
     return phantom.truth(grid, energy=energy)
 
 
+@public()
 def score(result: Reconstruction, phantom: Phantom | None = None, *, name: str | None = None) -> dict[str, float]:
-    """`mse`, `nmse` = ‖f − f₀‖²/‖f₀‖² and `ssim` of a map, by default the main one. SSIM's range is the truth's."""
+    """How near a map, by default the main one, is to the phantom's true map: its `mse`, `nmse` and `ssim`.
+
+    `mse` is the mean squared error. `nmse` is ‖f − f₀‖²/‖f₀‖², for the map f and the truth f₀. `ssim` is the structural
+    similarity, with the truth's range. The phantom is by default the one that was scanned.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> scan = scanner.acquire(phantoms.water_cylinder(), seed=0)
+        >>> scores = twin.score(twin.FBP().reconstruct(scan))
+        >>> list(scores), scores["nmse"] < 0.1
+        (['mse', 'nmse', 'ssim'], True)
+    """
     name = name or result.main
     truth = true_map(result, name, phantom).values
     image = result.maps[name].values.astype(float)

@@ -5,7 +5,6 @@ from abc import abstractmethod
 import numpy as np
 
 from twin.base.component import Component, setting
-from twin.base.errors import SettingError
 from twin.base.limits import require_memory
 from twin.base.promises import public
 from twin.base.seeds import checked_seed
@@ -17,14 +16,24 @@ from twin.scene.phantom import Phantom
 
 @public("acquire _acquire _random")
 class Engine(Component):
-    """A way to find what a scanner reads. A subclass declares its settings and writes `_acquire`."""
+    """A way to find what a scanner reads. A subclass declares its settings and writes `_acquire`.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> from twin import kit
+        >>> class Dimmed(kit.Engine):
+        ...     def _acquire(self, scanner, phantom, seed):
+        ...         scan = twin.Analytic(noise=False).acquire(scanner, phantom, seed)
+        ...         return twin.Measurement(scanner=scanner, counts=scan.counts["panel"] / 2, noisy=False)
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> round(float(scanner.acquire(phantoms.water_cylinder(), Dimmed()).line_integrals().min()), 2)  # ln 2
+        0.69
+    """
 
     noise: bool = setting(default=True, doc="Draw photon and electronic noise; if false, give the expected readings.")
     progress: bool | None = setting(default=None, doc="Show a progress bar; by default, on a terminal.")
 
     def acquire(self, scanner: Rig, phantom: Phantom, seed: int | None) -> Measurement:
-        if not isinstance(phantom, Phantom):
-            raise SettingError(f"acquire needs a Phantom, such as twin.Phantom([shape]), not {phantom!r}.")
         require_room(scanner)
         check_scene(scanner, phantom)
         return self._acquire(scanner, phantom, checked_seed(seed))

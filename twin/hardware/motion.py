@@ -13,6 +13,7 @@ from twin.base import frames
 from twin.base.arrays import Array, Vector
 from twin.base.component import Component, setting
 from twin.base.errors import unknown
+from twin.base.given import Many, Numeric
 from twin.base.promises import public
 
 _MOST_STEPS = 10**7
@@ -71,12 +72,19 @@ _CONTINUOUS = "Whether it moves through the step during the exposure; by default
 
 
 class Rotation(Motion):
-    """Sources and detectors turn together about z, anticlockwise as seen from +z."""
+    """Sources and detectors turn together about z, anticlockwise as seen from +z.
+
+    Examples:
+        >>> import scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> scanner.with_changes({"motion": twin.Rotation(views=90, arc_deg=180)}).exposures.shape  # sources and views
+        (2, 90)
+    """
 
     views: int | None = setting(default=None, doc="The number of equal steps.", least=1, most=_MOST_STEPS)
     arc_deg: float = setting(default=360.0, doc="The arc that they divide; its end is left out. Negative is clockwise.")
     start_deg: float = setting(default=0.0, doc="Added to every angle.")
-    angles_deg: np.ndarray | None = setting(default=None, doc="Any list of angles, in place of views.")
+    angles_deg: Numeric[np.ndarray | None] = setting(default=None, doc="Any list of angles, in place of views.")
     dim: str = setting(default="view", doc="The name of its axis in the data.")
     continuous: bool | None = setting(default=None, doc=_CONTINUOUS.format("period"))
     period: float | None = setting(default=None, doc="The time of one whole turn.", unit="s", above=0)
@@ -128,14 +136,22 @@ class Rotation(Motion):
 
 
 class Belt(Motion):
-    """Straight travel. The coordinate is the scanner's place along the phantom: at 10 it images z = 10."""
+    """Straight travel. The coordinate is the scanner's place along the phantom: at 10 it images z = 10.
+
+    Examples:
+        >>> import scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> slices = [twin.Belt(steps=3, step=5.0), twin.Rotation(views=24)]
+        >>> scanner.with_changes({"motion": slices}).exposures.shape  # sources, places and views
+        (2, 3, 24)
+    """
 
     steps: int = setting(doc="The number of positions.", least=1, most=_MOST_STEPS)
     step: float | None = setting(
         default=None, doc="The distance between them; by default from the speed.", unit="mm", above=0
     )
     center: float = setting(default=0.0, doc="The middle of the travel.", unit="mm")
-    direction: Vector = setting(default=frames.Z, doc="The direction of travel.")
+    direction: Numeric[Vector] = setting(default=frames.Z, doc="The direction of travel.")
     dim: str = setting(default="belt", doc="The name of its axis in the data.")
     continuous: bool | None = setting(default=None, doc=_CONTINUOUS.format("speed"))
     speed: float | None = setting(default=None, doc="How fast it travels.", unit="mm/s", above=0)
@@ -175,12 +191,19 @@ class Belt(Motion):
 
 
 class Sweep(Motion):
-    """Each beam turns about its own focal spot, while the detectors stay."""
+    """Each beam turns about its own focal spot, while the detectors stay.
+
+    Examples:
+        >>> import scanners, twin
+        >>> sweep = twin.Sweep(steps=11, step_deg=2.0)
+        >>> scanners.limited_view_compton(3).with_changes({"motion": sweep}).exposures.shape  # sources and beams
+        (3, 11)
+    """
 
     steps: int = setting(doc="The number of beams.", least=1, most=_MOST_STEPS)
     step_deg: float = setting(doc="The angle between them.", above=0)
     center_deg: float = setting(default=0.0, doc="The middle of the sweep, from the source's own direction.")
-    axis: Vector = setting(default=frames.Z, doc="The axis of the turn.")
+    axis: Numeric[Vector] = setting(default=frames.Z, doc="The axis of the turn.")
     dim: str = setting(default="beam", doc="The name of its axis in the data.")
 
     def sequence(self, sources: list[str]) -> Steps:
@@ -189,9 +212,17 @@ class Sweep(Motion):
 
 
 class SwitchedSources(Motion):
-    """The sources fire in turn. A scanner with several does this by default, as its outermost loop."""
+    """The sources fire in turn. A scanner with several does this by default, as its outermost loop.
 
-    order: tuple[str, ...] = setting(default=(), doc="Names of the sources that fire; by default all.")
+    Examples:
+        >>> import scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> switching = [scanner.motion, twin.SwitchedSources()]  # both fire at each view
+        >>> scanner.with_changes({"motion": switching}).exposures.shape
+        (24, 2)
+    """
+
+    order: Many[str] = setting(default=(), doc="Names of the sources that fire; by default all.")
     dim: str = setting(default="source", doc="The name of its axis in the data.")
 
     def sequence(self, sources: list[str]) -> Steps:
@@ -202,9 +233,17 @@ class SwitchedSources(Motion):
 
 
 class SimultaneousSources(Motion):
-    """The sources fire together. A detector has one reading of them all, so this adds no axis to the data."""
+    """The sources fire together. A detector has one reading of them all, so this adds no axis to the data.
 
-    names: tuple[str, ...] = setting(default=(), doc="Those of the sources that fire; by default all.")
+    Examples:
+        >>> import scanners, twin
+        >>> scanner = scanners.dual_energy_ct()
+        >>> both = scanner.with_changes({"motion": [scanner.motion, twin.SimultaneousSources()]})
+        >>> scanner.fires_together, both.fires_together
+        (False, True)
+    """
+
+    names: Many[str] = setting(default=(), doc="The names of the sources that fire; by default all.")
     dim: str = setting(default="source", doc="What the sources are called in the table of exposures.")
 
     def _check(self) -> None:
@@ -216,10 +255,20 @@ class SimultaneousSources(Motion):
 
 
 class Poses(Motion):
-    """Any list of rigid poses: the scanner is turned about the origin, then shifted."""
+    """Any list of rigid poses: the scanner is turned about the origin, then shifted.
 
-    shifts: np.ndarray | None = setting(default=None, doc="One (x, y, z) for each pose.", unit="mm")
-    rotations_deg: np.ndarray | None = setting(default=None, doc="For each pose, turns about x, then y, then z.")
+    Examples:
+        >>> import scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> poses = twin.Poses(shifts=[(0, 0, 0), (5, 0, 0)], rotations_deg=[(0, 0, 0), (0, 0, 90)])
+        >>> scanner.with_changes({"motion": poses}).exposures.shape  # sources and poses
+        (2, 2)
+    """
+
+    shifts: Numeric[np.ndarray | None] = setting(default=None, doc="One (x, y, z) for each pose.", unit="mm")
+    rotations_deg: Numeric[np.ndarray | None] = setting(
+        default=None, doc="For each pose, turns about x, then y, then z."
+    )
     dim: str = setting(default="pose", doc="The name of its axis in the data.")
 
     def _check(self) -> None:
@@ -236,9 +285,17 @@ class Poses(Motion):
 
 
 class Together(Motion):
-    """Motions in lock step: a Rotation and a Belt make a helix. Switched sources take turns from step to step."""
+    """Motions in lock step: a Rotation and a Belt make a helix. Switched sources take turns from step to step.
 
-    motions: tuple[Motion, ...] = setting(doc="They need equally many steps.", kw_only=False)
+    Examples:
+        >>> import scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> helix = twin.Together([twin.Rotation(views=48, arc_deg=720), twin.Belt(steps=48, step=0.5)])
+        >>> scanner.with_changes({"motion": helix}).exposures.shape  # sources and views
+        (2, 48)
+    """
+
+    motions: Many[Motion] = setting(doc="The motions that move as one. They need equally many steps.", kw_only=False)
     dim: str = setting(default="view", doc="The name of its axis in the data.")
 
     def _check(self) -> None:

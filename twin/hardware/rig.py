@@ -1,7 +1,7 @@
 """The hardware of a scanner as a whole, and the table of exposures that follows from it."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property, lru_cache, reduce
 from typing import Any, ClassVar, Literal, TypeVar
 
@@ -11,6 +11,7 @@ from twin.base import frames
 from twin.base.arrays import Array, Vector
 from twin.base.component import Component, setting
 from twin.base.errors import DataError, unknown
+from twin.base.given import Given, Many
 from twin.base.promises import public
 from twin.hardware.detectors.chain import Incidence
 from twin.hardware.detectors.detector import Detector
@@ -51,11 +52,19 @@ class Purpose:
 
 @public("detector duration enclosing_ball exposures fires_together medium moves_on read through_fixtures to_phantom")
 class Rig(Component):
-    """Sources, detectors and their motion. Engines, operators and models take this; `Scanner` adds what users do."""
+    """Sources, detectors and their motion. Engines, operators and models take this; `Scanner` adds what users do.
 
-    sources: tuple[Source, ...] = setting(doc="The sources. They fire in turn, unless the motion says otherwise.")
-    detectors: tuple[Detector, ...] = setting(doc="The detectors. All read every exposure.")
-    motion: Motion | tuple[Motion, ...] = setting(
+    Examples:
+        >>> import scanners
+        >>> from twin import kit
+        >>> rig = scanners.dual_energy_ct(views=24, columns=32)
+        >>> isinstance(rig, kit.Rig), rig.exposures.shape, rig.detector("panel").layout.count
+        (True, (2, 24), 32)
+    """
+
+    sources: Many[Source] = setting(doc="The sources. They fire in turn, unless the motion says otherwise.")
+    detectors: Many[Detector] = setting(doc="The detectors. All read every exposure.")
+    motion: Given[Motion | tuple[Motion, ...], Motion | Sequence[Motion]] = setting(
         default=(), doc="A motion, or several as nested loops, outermost first."
     )
     world: Literal["vacuum", "air"] = setting(default="vacuum", doc="What surrounds the phantom.")
@@ -64,7 +73,7 @@ class Rig(Component):
     )
     name: str = setting(default="", doc="A name for reports.")
     grid: Grid | None = setting(default=None, doc="The grid to reconstruct on; by default, one that fits the rays.")
-    fixtures: tuple[Shape, ...] = setting(
+    fixtures: Many[Shape] = setting(
         default=(), doc="Shields, jaws, masks and walls, which move with the sources and detectors."
     )
 

@@ -6,6 +6,7 @@ from scipy import fft, ndimage
 from twin.base.arrays import Array
 from twin.base.errors import DataError, warn
 from twin.base.limits import memory_limit
+from twin.base.promises import public
 from twin.data.measurement import Measurement
 from twin.formats.lazy import is_lazy
 from twin.hardware.motion import Rotation
@@ -19,11 +20,19 @@ _SHADOW = 0.1  # of the deepest column
 _ROUNDING, _DISAGREEMENT = 0.25, 1.0  # columns between a stated axis and the data's
 
 
+@public()
 def find_axis(scan: Measurement) -> float:
     """The detector column that the axis falls on, counted from 0.
 
     A parallel beam needs half a turn, and any other a whole one. For less, fit the offset with `calibrate`.
     With a whole turn the axis may lie near an edge. With less it must lie in the middle three quarters.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=60, columns=65).with_changes({"motion.arc_deg": 360})
+        >>> scan = scanner.acquire(phantoms.three_targets(), seed=0)
+        >>> round(twin.find_axis(scan))
+        32
     """
     scanner = scan.scanner
     if (

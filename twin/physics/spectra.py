@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from twin.base.arrays import Array, ragged_range, real_array
 from twin.base.component import Component, FrozenMapping, convert, setting
 from twin.base.errors import SettingError, unknown, warn
+from twin.base.given import Numeric
 from twin.base.plotting import Summarised, plot
 from twin.base.promises import public
 from twin.formats import spectra
@@ -30,7 +31,16 @@ _NEGLIGIBLE = 1e-12  # the share of photons that may be dropped from the soft en
 
 @public("air_kerma energies half_value_layer histogram isotope line mean_energy plot read table tube weights")
 class Spectrum(Component, Summarised):
-    """Photon energies and their shares. Build one with `tube`, `line`, `isotope`, `table`, `histogram` or `read`."""
+    """Photon energies and their shares. Build one with `tube`, `line`, `isotope`, `table`, `histogram` or `read`.
+
+    Examples:
+        >>> import twin
+        >>> twin.Spectrum.table([40, 80], photons=[3, 1]).mean_energy  # keV
+        50.0
+        >>> bare, filtered = (twin.Spectrum.tube(120, filters={"Al": mm}) for mm in (3, 10))
+        >>> filtered.mean_energy > bare.mean_energy
+        True
+    """
 
     filters: Mapping[str, float] = setting(default=FrozenMapping(), doc="Flat filters by material.", unit="mm", least=0)
 
@@ -312,8 +322,8 @@ class IsotopeSpectrum(Spectrum):
 class TableSpectrum(Spectrum):
     """Any list of energies."""
 
-    lines: np.ndarray = setting(doc="Energies.", unit="keV", least=0)
-    photons: np.ndarray = setting(doc="The relative number of photons at each energy.", least=0)
+    lines: Numeric[np.ndarray] = setting(doc="Energies.", unit="keV", least=0)
+    photons: Numeric[np.ndarray] = setting(doc="The relative number of photons at each energy.", least=0)
 
     def _check(self) -> None:
         super()._check()

@@ -11,7 +11,7 @@ import xarray as xr
 from twin.base import plugins
 from twin.base.arrays import Array
 from twin.base.component import Component, setting, to_plain
-from twin.base.errors import DataError, SettingError, warn
+from twin.base.errors import DataError, warn
 from twin.base.limits import require_memory
 from twin.base.progress import progress_bar
 from twin.base.promises import public
@@ -50,7 +50,18 @@ class Iteration:
 
 @public("problem reconstruct solve")
 class Reconstructor(Component):
-    """Turns a measurement into maps. A subclass declares its settings and writes `solve`."""
+    """Turns a measurement into maps. A subclass declares its settings and writes `solve`.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> class Smear(twin.Reconstructor):
+        ...     def solve(self, problem):
+        ...         return problem.backward(problem.data)
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> scan = scanner.acquire(phantoms.water_cylinder(), seed=0)
+        >>> Smear().reconstruct(scan).maps["compton"].shape
+        (16, 16)
+    """
 
     progress: bool | None = setting(default=None, doc="Show a progress bar; by default, on a terminal.")
     correct_dead_time: bool = setting(default=False, doc="First undo the counters' dead time and pile-up.")
@@ -74,12 +85,6 @@ class Reconstructor(Component):
         self, scan: Measurement, grid: Grid | None = None, *, callback: Callable[[Iteration], Any] | None = None
     ) -> Reconstruction:
         """Reconstruct on `grid`, by default the scanner's own. A callback that returns True ends the iterations."""
-        if not isinstance(scan, Measurement):
-            raise DataError(
-                f"reconstruct needs a Measurement, not a {type(scan).__name__}. See twin.Measurement for arrays."
-            )
-        if not isinstance(grid, Grid | None):
-            raise SettingError(f"grid must be a twin.Grid, not {grid!r}.")
         grid = model_of(scan.scanner).chosen_grid(scan.scanner, grid)
         require_memory(
             self._bytes_per_voxel(scan) * grid.size, f"A reconstruction of shape {grid.shape}", "Use a coarser grid."
@@ -194,5 +199,13 @@ def _main(problem: Problem) -> str:
 
 
 def reconstructor(name: str, **options: Any) -> Reconstructor:
-    """Build a reconstructor by its command-line name, such as "fbp" or "spde"."""
+    """Build a reconstructor by its command-line name, such as "fbp" or "spde".
+
+    Keywords are its settings. `twin list` prints the names, with those that other packages add.
+
+    Examples:
+        >>> import twin
+        >>> twin.reconstructor("cgls", iterations=5) == twin.CGLS(iterations=5)
+        True
+    """
     return plugins.build("reconstructor", name, options)

@@ -12,6 +12,7 @@ import xarray as xr
 from twin.base.arrays import Array
 from twin.base.component import convert
 from twin.base.errors import DataError
+from twin.base.helping import Plain
 from twin.base.plotting import Summarised, plot
 from twin.base.promises import public
 from twin.data.measurement import Measurement
@@ -34,13 +35,22 @@ from twin.scene.phantom import Phantom
     "seed",
 )
 @attrs.frozen(kw_only=True, eq=False, repr=False)
-class Reconstruction(Summarised, Generic[AnyRig]):
+class Reconstruction(Summarised, Generic[AnyRig], metaclass=Plain):
     """Maps, and how they were made.
 
     maps: the images, with coordinates and units. `main` names the one that scores go by.
     method: the reconstructor's type and settings, as a plain table.
     history: a value for each iteration, such as the relative `residual`.
     phantom, engine, seed: those of the scan, if it was simulated.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> scan = scanner.acquire(phantoms.water_cylinder(), seed=0)
+        >>> result = twin.FBP().reconstruct(scan)
+        >>> result.main, result.maps[result.main].dims, result.maps[result.main].units
+        ('compton', ('y', 'x'), '1/mm')
+        >>> result.save("water.twin.h5")
     """
 
     maps: xr.Dataset
@@ -124,7 +134,7 @@ class Reconstruction(Summarised, Generic[AnyRig]):
         tolerance: the relative misfit that is put down to the model, as for multiple scatter.
         """
         voxels, model = self.region(region), model_of(self.scanner)
-        if not isinstance(scan, Measurement) or scan.scanner != self.scanner:
+        if scan.scanner != self.scanner:
             raise DataError("identify needs the scan that this result was made from, by a coherent-scatter scanner.")
         if library is None:
             library = self.method.get("library") or model.usual_library()

@@ -10,6 +10,7 @@ import numpy as np
 from twin.base.arrays import Array, Vector
 from twin.base.component import setting
 from twin.base.errors import SettingError, warn
+from twin.base.given import Numeric
 from twin.base.promises import public
 from twin.formats import meshes, units
 from twin.scene._solids import MESH
@@ -21,13 +22,23 @@ from twin.scene.surface import Surface, surface_of
 
 @public("read")
 class Mesh(Uniform):
-    """The inside of a closed surface of triangles. It may be concave, hollow or in several parts."""
+    """The inside of a closed surface of triangles. It may be concave, hollow or in several parts.
+
+    `Mesh.read` opens an STL, OBJ or PLY file.
+
+    Examples:
+        >>> import twin
+        >>> corners = [(0, 0, 0), (30, 0, 0), (0, 30, 0), (0, 0, 30)]
+        >>> wedge = twin.Mesh(vertices=corners, faces=[(0, 2, 1), (0, 1, 3), (0, 3, 2), (1, 2, 3)], material="Al")
+        >>> twin.Phantom([wedge]).path_lengths([(-99, 5, 5)], [(99, 5, 5)]).round(3).tolist()  # mm along x
+        [[20.0]]
+    """
 
     solid: ClassVar[int] = MESH
 
-    vertices: np.ndarray = setting(doc="One (x, y, z) for each.", unit="mm")
-    faces: np.ndarray = setting(doc="Three vertices for each triangle, anticlockwise from outside.", least=0)
-    center: Vector | None = setting(  # type: ignore[assignment]
+    vertices: Numeric[np.ndarray] = setting(doc="One (x, y, z) for each.", unit="mm")
+    faces: Numeric[np.ndarray] = setting(doc="Three vertices for each triangle, anticlockwise from outside.", least=0)
+    center: Numeric[Vector | None] = setting(  # type: ignore[assignment]
         default=None, doc="Where the middle of the box round it goes; by default it stays.", unit="mm"
     )
 

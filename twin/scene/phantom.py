@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from twin.base.arrays import Array
 from twin.base.component import Component, setting
 from twin.base.errors import DataError, unknown
+from twin.base.given import Many
 from twin.base.kernels import in_parallel
 from twin.base.limits import require_memory
 from twin.base.plotting import Summarised, plot
@@ -29,9 +30,17 @@ from twin.scene.shapes import Shape
 
 @public("average bounds mask materials path_lengths plot save scatter truth")
 class Phantom(Component, Summarised):
-    """A list of shapes. A later shape replaces what it overlaps."""
+    """The object that is scanned: a list of shapes. A later shape replaces what it overlaps.
 
-    shapes: tuple[Shape, ...] = setting(doc="From the bottom layer to the top.", kw_only=False)
+    Examples:
+        >>> import twin
+        >>> bath = twin.Cylinder(material="water", radius=50, height=100)
+        >>> phantom = twin.Phantom([bath, twin.Sphere(material="Al", radius=10, label="ball")])
+        >>> phantom.path_lengths([(-99, 0, 0)], [(99, 0, 0)]).round(3).tolist()  # mm of water and of aluminium
+        [[80.0, 20.0]]
+    """
+
+    shapes: Many[Shape] = setting(doc="From the bottom layer to the top.", kw_only=False)
     name: str = setting(default="", doc="A name for reports.")
 
     def plot(self, *, x: float | None = None, y: float | None = None, z: float | None = None) -> Any:

@@ -1,7 +1,7 @@
 """Solids. Each is a unit cube, cylinder or ball, stretched, turned and moved."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -11,6 +11,7 @@ from twin.base import frames
 from twin.base.arrays import Array, Vector
 from twin.base.component import Component, setting
 from twin.base.errors import DataError
+from twin.base.given import Given, Named, Numeric
 from twin.base.promises import public
 from twin.base.sequences import evenly_spread
 from twin.physics.materials import Material
@@ -25,8 +26,10 @@ class Shape(Component):
 
     solid: ClassVar[int]
 
-    center: Vector = setting(default=(0.0, 0.0, 0.0), doc="Its middle.", unit="mm")
-    rotation_deg: float | Vector = setting(default=0.0, doc="A turn about z; or turns about x, then y, then z.")
+    center: Numeric[Vector] = setting(default=(0.0, 0.0, 0.0), doc="Its middle.", unit="mm")
+    rotation_deg: Numeric[float | Vector] = setting(
+        default=0.0, doc="A turn about z; or turns about x, then y, then z."
+    )
     label: str = setting(default="", doc="Its name in paths, masks and dose tallies.")
 
     @property
@@ -96,15 +99,22 @@ class Shape(Component):
 class Uniform(Shape):
     """A shape of one material."""
 
-    material: Material = setting(doc="What it is made of: a Material or a name.")
+    material: Named[Material] = setting(doc="What it is made of: a Material or a name.")
 
 
 class Box(Uniform):
-    """A cuboid."""
+    """A cuboid of one material, for a phantom or a scanner's fixtures.
+
+    Examples:
+        >>> import numpy as np, twin
+        >>> block = twin.Box(material="Al", size=(40, 20, 10), center=(5, 0, 0))
+        >>> block.chords(np.array([[-100.0, 0, 0]]), np.array([[100.0, 0, 0]])).round(3).tolist()  # mm along x
+        [40.0]
+    """
 
     solid: ClassVar[int] = CUBE
 
-    size: Vector = setting(doc="Edge lengths along its own x, y and z.", unit="mm", above=0)
+    size: Numeric[Vector] = setting(doc="Edge lengths along its own x, y and z.", unit="mm", above=0)
 
     @property
     def half_size(self) -> Array:
@@ -112,11 +122,20 @@ class Box(Uniform):
 
 
 class Cylinder(Uniform):
-    """A round or elliptical cylinder along its own z."""
+    """A round or elliptical cylinder along its own z.
+
+    Examples:
+        >>> import numpy as np, twin
+        >>> rod = twin.Cylinder(material="water", radius=25, height=100)
+        >>> rod.chords(np.array([[-100.0, 0, 0]]), np.array([[100.0, 0, 0]])).round(3).tolist()  # mm along x
+        [50.0]
+    """
 
     solid: ClassVar[int] = CYLINDER
 
-    radius: float | tuple[float, float] = setting(doc="Its radius, or its radii along x and y.", unit="mm", above=0)
+    radius: Numeric[float | tuple[float, float]] = setting(
+        doc="Its radius, or its radii along x and y.", unit="mm", above=0
+    )
     height: float = setting(doc="Its full length.", unit="mm", above=0)
 
     @property
@@ -125,7 +144,14 @@ class Cylinder(Uniform):
 
 
 class Sphere(Uniform):
-    """A ball."""
+    """A ball of one material, for a phantom or a scanner's fixtures.
+
+    Examples:
+        >>> import twin
+        >>> ball = twin.Sphere(material="salt", radius=10, center=(20, 0, 0), label="ball")
+        >>> [corner.tolist() for corner in ball.bounds]
+        [[10.0, -10.0, -10.0], [30.0, 10.0, 10.0]]
+    """
 
     solid: ClassVar[int] = BALL
 
@@ -137,11 +163,18 @@ class Sphere(Uniform):
 
 
 class Ellipsoid(Uniform):
-    """A stretched ball."""
+    """An ellipsoid of one material: a ball that is stretched along its own axes.
+
+    Examples:
+        >>> import numpy as np, twin
+        >>> egg = twin.Ellipsoid(material="water", radii=(30, 20, 20))
+        >>> egg.chords(np.array([[-100.0, 0, 0]]), np.array([[100.0, 0, 0]])).round(3).tolist()  # mm along x
+        [60.0]
+    """
 
     solid: ClassVar[int] = BALL
 
-    radii: Vector = setting(doc="Semi-axes along its own x, y and z.", unit="mm", above=0)
+    radii: Numeric[Vector] = setting(doc="Semi-axes along its own x, y and z.", unit="mm", above=0)
 
     @property
     def half_size(self) -> Array:
@@ -149,14 +182,25 @@ class Ellipsoid(Uniform):
 
 
 class Voxels(Shape):
-    """A box of voxels, each of one material."""
+    """A box of voxels, each of one material.
+
+    `twin.load` makes one from a DICOM series, a TIFF stack or a NumPy array.
+
+    Examples:
+        >>> import twin
+        >>> pair = twin.Voxels(indices=[[[0, 1]]], materials=["water", "bone"], spacing=10)
+        >>> twin.Phantom([pair]).path_lengths([(-99, 0, 0)], [(99, 0, 0)]).round(3).tolist()  # mm of each
+        [[10.0, 10.0]]
+    """
 
     solid: ClassVar[int] = CUBE
 
-    indices: np.ndarray = setting(doc="For each voxel (z, y, x), its place in `materials`.", least=0)
-    materials: tuple[Material, ...] = setting(doc="Materials or names. Use 'vacuum' or 'air' for empty voxels.")
-    spacing: float | Vector = setting(doc="Voxel size: one number, or (z, y, x).", unit="mm", above=0)
-    density: np.ndarray | None = setting(
+    indices: Numeric[np.ndarray] = setting(doc="For each voxel (z, y, x), its place in `materials`.", least=0)
+    materials: Given[tuple[Material, ...], Sequence[Material | str]] = setting(
+        doc="Materials or names. Use 'vacuum' or 'air' for empty voxels."
+    )
+    spacing: Numeric[float | Vector] = setting(doc="Voxel size: one number, or (z, y, x).", unit="mm", above=0)
+    density: Numeric[np.ndarray | None] = setting(
         default=None, doc="Each voxel's density; by default, that of its material.", unit="g/cm³", least=0, most=25
     )
 

@@ -15,6 +15,7 @@ from twin.base import frames
 from twin.base.arrays import Array
 from twin.base.component import convert
 from twin.base.errors import DataError, SettingError, unknown
+from twin.base.promises import public
 from twin.design.merit.radiograph_bench import Bench
 from twin.physics.materials import Material
 from twin.scanner import Scanner
@@ -30,6 +31,7 @@ _PHASES = 17
 _TOLERANCE = 0.01
 
 
+@public()
 def radiograph_quality(
     scanner: Scanner, figures: Sequence[str] | None = None, *, source: str | None = None, threshold: float = 5.0
 ) -> dict[str, float]:
@@ -40,6 +42,13 @@ def radiograph_quality(
     line_pairs_across, line_pairs_along: the finest steel bars resolved, in pairs per mm, or 0.
     organic_thickness: the thinnest polyethylene in mm that is told from aluminium of any thickness, or inf.
     threshold: the d′ from which a piece is seen.
+
+    Examples:
+        >>> import scanners, twin
+        >>> scanner = scanners.line_scanner(views=1, pitch=6.4, speed=800)
+        >>> found = twin.radiograph_quality(scanner, ["steel_penetration"])
+        >>> found["steel_penetration"] > 10  # mm
+        True
     """
     scanner, threshold = convert(scanner, Scanner), convert(threshold, float)
     if not threshold > 0:

@@ -8,6 +8,7 @@ import numpy as np
 
 from twin.base.arrays import Array, edges_round, ratio
 from twin.base.component import convert, setting
+from twin.base.given import Numeric
 from twin.base.memo import by_energies
 from twin.base.promises import public
 from twin.formats import responses
@@ -33,7 +34,9 @@ _SUMMED = 4  # pixels whose noise adds, and that are all dead, when charge is su
 class _Counter(Response):
     """Thresholds, and a non-paralysable dead time during which the first pulses add up."""
 
-    edges: tuple[float, ...] = setting(doc="Rising thresholds. A bin holds its lower edge.", unit="keV", least=0)
+    edges: Numeric[tuple[float, ...]] = setting(
+        doc="Rising thresholds. A bin holds its lower edge.", unit="keV", least=0
+    )
     bins: int | None = setting(
         default=None, doc="Split the range of two edges into this many equal bins.", least=1, most=16384
     )
@@ -102,10 +105,17 @@ class _Counter(Response):
 
 
 class BinnedCounter(_Counter):
-    """A counter with energy bins. With only `edges` it is ideal; each further setting adds one real effect."""
+    """A counter with energy bins. With only `edges` it is ideal; each further setting adds one real effect.
+
+    Examples:
+        >>> import numpy as np, twin
+        >>> counter = twin.BinnedCounter(edges=(20, 50, 80, 120))
+        >>> counter.matrix(np.array([60.0])).round(2).tolist()  # a 60 keV photon's counts in each bin
+        [[0.0, 1.0, 0.0]]
+    """
 
     sensor: Sensor | None = setting(default=None, doc="The absorbing layer; without one, every photon is absorbed.")
-    resolution: float | tuple[tuple[float, float], ...] = setting(
+    resolution: Numeric[float | tuple[tuple[float, float], ...]] = setting(
         default=0.0,
         doc="Full width at half maximum: one number, or (energy, width) pairs between which its square is linear.",
         unit="keV",
@@ -196,11 +206,22 @@ class BinnedCounter(_Counter):
 
 @public("read")
 class MeasuredResponse(_Counter):
-    """A counter described by a response matrix, measured or from another code."""
+    """A counter described by a response matrix, measured or from another code.
 
-    incident: np.ndarray = setting(doc="Rising photon energies, one for each row.", unit="keV", least=0)
-    detected: np.ndarray = setting(doc="Rising pulse heights, at the centre of each column.", unit="keV", least=0)
-    counts: np.ndarray = setting(doc="Counts per incident photon, as [incident, detected].", least=0)
+    Examples:
+        >>> import numpy as np, twin
+        >>> energies = [20.0, 60.0, 100.0]
+        >>> counts = [[0.9, 0, 0], [0.1, 0.7, 0], [0.1, 0.1, 0.4]]
+        >>> counter = twin.MeasuredResponse(incident=energies, detected=energies, counts=counts, edges=(0, 40, 80, 120))
+        >>> counter.matrix(np.array([60.0])).round(2).tolist()  # a 60 keV photon's counts in each bin
+        [[0.1, 0.7, 0.0]]
+    """
+
+    incident: Numeric[np.ndarray] = setting(doc="Rising photon energies, one for each row.", unit="keV", least=0)
+    detected: Numeric[np.ndarray] = setting(
+        doc="Rising pulse heights, at the centre of each column.", unit="keV", least=0
+    )
+    counts: Numeric[np.ndarray] = setting(doc="Counts per incident photon, as [incident, detected].", least=0)
 
     def _check(self) -> None:
         super()._check()

@@ -10,6 +10,7 @@ from scipy import sparse
 from twin.base.arrays import Array, ratio
 from twin.base.component import setting
 from twin.base.errors import DataError, SettingError, warn
+from twin.base.given import Numeric
 from twin.base.promises import public
 from twin.data.measurement import Measurement
 from twin.hardware.detectors.detector import Detector
@@ -34,11 +35,20 @@ class CoherentScatter(Model):
     """Counts in bins of q, from a diffraction profile in each voxel.
 
     Every energy-resolving pixel outside the direct beam is a scatter detector, and pixels in it measure attenuation.
+
+    q is the momentum transfer, sin(θ/2)/λ in 1/Å, for the scattering angle θ and the wavelength λ.
+
+    Examples:
+        >>> import scanners, twin
+        >>> model = twin.CoherentScatter(q_range=(0.05, 0.25), q_bins=40)
+        >>> scanner = scanners.diffraction_imaging(length=5, sources=1, depths=2).with_changes({"model": model})
+        >>> scanner.chosen_model.q_bins
+        40
     """
 
     resolves_peaks: ClassVar[bool] = False
 
-    q_range: tuple[float, float] | None = setting(
+    q_range: Numeric[tuple[float, float] | None] = setting(
         default=None, doc="The outer edges of the bins; by default, what the hardware reaches.", unit="1/Å", least=0
     )
     q_bins: int = setting(default=64, doc="The number of equal bins of q.", least=2, most=4096)

@@ -1,11 +1,12 @@
 """The model of transmission, for any layout."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, ClassVar
 
 from twin.base.arrays import Array
 from twin.base.component import setting
+from twin.base.given import Given
 from twin.data.measurement import Measurement
 from twin.hardware.rig import Rig
 from twin.models import rows
@@ -29,11 +30,19 @@ class Transmission(Model):
     """Line integrals along the direct rays. Two or more spectra give photoelectric and Compton maps.
 
     With `materials`, the maps are the concentration of each in g/cm³ instead.
+
+    Examples:
+        >>> import phantoms, scanners, twin
+        >>> scanner = scanners.dual_energy_ct(views=24, columns=32)
+        >>> scanner = scanner.with_changes({"model": twin.Transmission(materials=["water", "Al"])})
+        >>> result = twin.FBP().reconstruct(scanner.acquire(phantoms.water_cylinder(), seed=0))
+        >>> result.main, result.maps["water"].units
+        ('water', 'g/cm³')
     """
 
     uses_scatter: ClassVar[bool] = False
 
-    materials: tuple[Material, ...] | None = setting(
+    materials: Given[tuple[Material, ...] | None, Sequence[Material | str] | None] = setting(
         default=None, doc="The basis to decompose into, K edges included. The first one's map is the main one."
     )
 

@@ -10,6 +10,7 @@ from scipy.integrate import cumulative_trapezoid
 from twin.base.arrays import Array, real_array
 from twin.base.component import convert, setting
 from twin.base.errors import FileError, SettingError
+from twin.base.given import Numeric
 from twin.base.promises import public
 from twin.formats import patterns
 from twin.formats.tables import Decimal
@@ -24,12 +25,20 @@ class MeasuredPattern(Structure):
 
     Order only moves scatter about in q, so the pattern is scaled to the q²-weighted integral of independent atoms
     over its range. Below that range it keeps its first value, and above it the atoms are independent.
+
+    Examples:
+        >>> import numpy as np, twin
+        >>> q = np.linspace(0.05, 0.4, 71)
+        >>> pattern = twin.MeasuredPattern(q=q, intensity=1 + 20 * np.exp(-(((q - 0.2) / 0.01) ** 2)))
+        >>> powder = twin.Material("CaCO3", density=1.2, structure=pattern)
+        >>> round(float(q[powder.coherent_profile(q).argmax()]), 2)  # 1/Å
+        0.2
     """
 
     sets_total: ClassVar[bool] = True
 
-    q: np.ndarray = setting(doc="Rising values of sin(θ/2)/λ.", unit="1/Å", least=0, most=20)
-    intensity: np.ndarray = setting(doc="The pattern at each.", least=0)
+    q: Numeric[np.ndarray] = setting(doc="Rising values of sin(θ/2)/λ.", unit="1/Å", least=0, most=20)
+    intensity: Numeric[np.ndarray] = setting(doc="The pattern at each.", least=0)
 
     def _check(self) -> None:
         if self.q.ndim != 1 or len(self.q) < 3 or self.q.shape != self.intensity.shape:
