@@ -18,7 +18,7 @@ class AimedMonteCarlo(twin.MonteCarlo):
         True
     """
 
-    histories: int = twin.setting(default=2_500_000, doc="Photons followed, besides those for small shapes.", least=2)
+    histories: int = twin.setting(default=3_000_000, doc="Photons followed, besides those for small shapes.", least=2)
     per_object: int = twin.setting(default=200_000, doc="Further histories for each small shape.", least=8)
     widest: float = twin.setting(default=60.0, doc="A shape up to this size is small.", unit="mm", above=0)
     aim: bool | None = twin.setting(default=True, doc="As for twin.MonteCarlo.")

@@ -21,12 +21,17 @@ from twin import kit
 from twin.kit import HC, Array, Iterates, warn
 
 _COARSE = 8  # cells of q in one of a wide body's
+_SMOOTH_FROM = 0.45  # 1/Å: from here on, loose matter's scatter is mostly Compton's and has no peaks
+_COMPTON_RATIOS = 0.7, 1.5  # to what is expected, that multiple scatter and unknown atoms can explain
 _PACKINGS = 0.25, 1.5  # the plausible ones
 
 
 @attrs.frozen(kw_only=True, slots=False, eq=False)
 class _Problem(twin.Problem):
     contents: Contents
+
+    def information(self, images: Array) -> Array:
+        return self.contents.visibility(self.grid).ravel()
 
 
 class ObjectByObject(twin.Reconstructor):
@@ -76,6 +81,17 @@ class ObjectByObject(twin.Reconstructor):
         return _Problem(**fields, contents=Contents(portal, slices))
 
     def solve(self, problem: Any) -> Iterates:
+        yield from self._fits(problem)
+        yield from self._reconsidered(problem)
+        for found, share in zip(problem.contents.found, problem.contents.shares(problem.grid), strict=True):
+            _warn_of_doubts(found, on_grid=bool(share.any()))
+
+    def _reconsidered(self, problem: Any) -> Iterates:
+        """Further fits, if the first ones cast doubt on the bodies."""
+        yield from ()
+
+    def _fits(self, problem: Any) -> Iterates:
+        """Each also fills in the problem's `contents`."""
         contents, q = problem.contents, problem.q
         strides = [_COARSE if any(self._is_clutter(each.body) for each in pieces) else 1 for pieces in contents.objects]
         reached = min(len(q), int(contents.portal.energies[-1] / HC * _widest_half_sine(contents.portal) / q[1]) + 1)
@@ -90,6 +106,13 @@ class ObjectByObject(twin.Reconstructor):
         for _ in range(self.iterations):
             fitted = fit.solve(self.threshold)
             fit.learn_noise(fitted)
+            contents.evidence = [fit.evidence(at, fitted) for at in range(len(axes))]
+            contents.on_the_lines, coherent = [], fitted.copy()
+            for at, pieces in enumerate(contents.objects):
+                own, (level, compton) = slice(*starts[at : at + 2]), _smooth_scatter(pieces, axes[at])
+                trust = (fit.measurable * fit.precision)[own] * (axes[at] > _SMOOTH_FROM) * (strides[at] > 1)
+                contents.on_the_lines.append(_by_compton_counts(fitted[own], level + compton, trust))
+                coherent[own] -= np.minimum(contents.on_the_lines[-1] * compton * (strides[at] > 1), fitted[own])
             profiles, precision = (
                 np.array(
                     [
@@ -97,24 +120,14 @@ class ObjectByObject(twin.Reconstructor):
                         for axis, part in zip(axes, np.split(each, starts[1:-1]), strict=True)
                     ]
                 )
-                for each in (fitted, fit.measurable * fit.precision)
+                for each in (coherent, fit.measurable * fit.precision)
             )
             contents.found = [
-                self._found(contents, at, axis, fit.evidence(at, fitted), q[precision[at] > 0])
+                self._found(contents, at, axis, contents.evidence[at], q[precision[at] > 0])
                 for at, axis in enumerate(axes)
             ]
             images = profiles.T.astype(np.float32) @ shares.reshape(len(axes), -1).astype(np.float32)
             yield images, {"dispersion": fit.dispersion, "background_error": fit.doubt}
-        for found, share in zip(contents.found, shares, strict=True):
-            if found.packing and not _PACKINGS[0] < found.packing < _PACKINGS[1]:
-                warn(
-                    f"Object {found.number} scatters {found.packing:.2g} times as much as {found.material!r} does, so "
-                    "that name is in doubt. More energies, sources or columns give more of its peaks."
-                )
-            if share.any() and found.q_range[1] == 0:
-                warn(
-                    f"Too few photons leave object {found.number} to measure its profile, so the map holds zero there."
-                )
 
     def _readings(self, problem: Any, strides: list[int], starts: Array) -> Iterator[Readings]:
         contents, portal = problem.contents, problem.contents.portal
@@ -159,13 +172,37 @@ def _widest_half_sine(portal: Portal) -> float:
     return float(np.sin(turn / 2))
 
 
-def _unknown(pieces: list[Piece], q: Array, stride: int) -> Unknown:
+def _smooth_scatter(pieces: list[Piece], q: Array) -> tuple[Array, Array]:
+    """The coherent scatter of an object's atoms, were they independent, and their Compton scatter."""
     amounts = max(pieces, key=lambda piece: piece.body.area).body.amounts
-    return Unknown(
-        stride == 1,
+    return (
         np.abs(amounts) @ [material.independent_profile(q) for material in basis()],
         np.maximum(amounts @ [material.incoherent_profile(q) for material in basis()], 0),
     )
+
+
+def _unknown(pieces: list[Piece], q: Array, stride: int) -> Unknown:
+    """Shadows say little of how deep wide clutter lies, so its Compton scatter is fitted too."""
+    level, compton = _smooth_scatter(pieces, q)
+    return Unknown(True, level, compton) if stride == 1 else Unknown(False, level + compton, 0 * compton)
+
+
+def _by_compton_counts(fitted: Array, expected: Array, precision: Array) -> float:
+    """Of the factors on a density that its smooth scatter allows, the one nearest to 1."""
+    if (information := ((precision * expected) ** 2).sum()) < 100:
+        return 1.0
+    found = (precision**2 * expected) @ fitted / information
+    return float(np.clip(1, found / _COMPTON_RATIOS[1], found / _COMPTON_RATIOS[0]))
+
+
+def _warn_of_doubts(found: Found, *, on_grid: bool) -> None:
+    if found.packing and not _PACKINGS[0] < found.packing < _PACKINGS[1]:
+        warn(
+            f"Object {found.number} scatters {found.packing:.2g} times as much as {found.material!r} does, so that "
+            "name is in doubt. More energies, sources or columns give more of its peaks."
+        )
+    if on_grid and found.q_range[1] == 0:
+        warn(f"Too few photons leave object {found.number} to measure its profile, so the map holds zero there.")
 
 
 def _labelled(problem: Any, columns: Array) -> xr.Dataset:

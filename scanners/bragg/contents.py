@@ -1,6 +1,7 @@
 """The bodies of all slices, the objects that they form, and those objects on a grid."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -8,7 +9,8 @@ import numpy as np
 import twin
 from scanners.bragg.objects import Found
 from scanners.bragg.portal import Portal
-from scanners.bragg.shadows import Body, attenuation_of
+from scanners.bragg.profiles import Evidence
+from scanners.bragg.shadows import Body, attenuation_of, rays_between
 from twin.kit import Array
 
 
@@ -28,6 +30,27 @@ class Contents:
     slices: list[list[Body]]
     objects: list[list[Piece]] = attrs.Factory(lambda self: _joined(self.slices), takes_self=True)
     found: list[Found] = attrs.field(factory=list)
+    evidence: list[Evidence] = attrs.field(factory=list)
+    on_the_lines: list[float] = attrs.field(factory=list)  # each one's density there, over what the shadows gave
+
+    def divided(self, parts: Mapping[int, Callable[[Any], Sequence[Body]]]) -> "Contents":
+        """With some objects in two. `parts` cuts their bodies. The second halves come last, in the same order."""
+        cut = {id(piece.body): part(piece.body) for at, part in parts.items() for piece in self.objects[at]}
+        slices = [[each for body in bodies for each in cut.get(id(body), [body])] for bodies in self.slices]
+
+        def half(pieces: list[Piece], side: int) -> list[Piece]:
+            own = [(step, cut.get(id(body), [body])[side]) for step, _, body in pieces]
+            return [Piece(step, [*map(id, slices[step])].index(id(body)), body) for step, body in own]
+
+        return Contents(
+            self.portal,
+            slices,
+            [*(half(each, 0) for each in self.objects), *(half(self.objects[at], 1) for at in parts)],
+        )
+
+    def become(self, other: "Contents") -> None:
+        for field in attrs.fields(Contents):
+            setattr(self, field.name, getattr(other, field.name))
 
     def closeness(self, body: Body, line: int) -> float:
         """How far a body reaches into what a row sees, in mm."""
@@ -67,10 +90,29 @@ class Contents:
     def attenuation(self, grid: twin.Grid, energy: float) -> Array:
         """As (z, y, x)."""
         (x, y), image = _within_voxels(grid), np.zeros(grid.counts_xyz[::-1])
-        for step, bodies in enumerate(self.slices):
-            for body in bodies:
-                image[step] += body.holds(x, y).mean(axis=(1, 3)) * attenuation_of(body, np.array([energy]))
+        for pieces, gain in zip(self.objects, self.on_the_lines, strict=True):
+            for step, _, body in pieces:
+                image[step] += gain * body.holds(x, y).mean(axis=(1, 3)) * attenuation_of(body, np.array([energy]))
         return image
+
+    def visibility(self, grid: twin.Grid) -> Array:
+        """How many of the hardest photons a voxel could scatter into its row, as (z, y, x), in no unit."""
+        portal, seen = self.portal, np.zeros(grid.counts_xyz[::-1])
+        x, columns = grid.axis("x"), slice(None, None, 1 + len(portal.pixel_x) // 32)
+        for step, line in np.ndindex(seen.shape[:2]):
+            y, seen[step, line] = portal.lines[line], 1.0
+            for weights, rays in (
+                (portal.incoming(x, y)[2], rays_between(portal.source_x, portal.source_y, x[:, None], y)),
+                (
+                    portal.outgoing(x, y)[2][:, columns],
+                    rays_between(x[:, None], y, portal.pixel_x[columns], portal.pixel_y),
+                ),
+            ):
+                depths = sum(
+                    body.chords(rays) * attenuation_of(body, portal.energies[-1:]) for body in self.slices[step]
+                )
+                seen[step, line] *= (weights * np.exp(-np.maximum(depths, 0))).sum(axis=1)
+        return seen
 
 
 def _joined(slices: list[list[Body]]) -> list[list[Piece]]:

@@ -14,7 +14,9 @@ _COARSE = 5.0  # mm
 _FINE, _MOST_FINE_CELLS = 2.0, 80  # in rays' spacings; along a window's side
 _MARGIN = 6.0  # mm round what stands out
 _NARROW = 75.0  # mm: what is narrower than this can stand out
-P = dict(coarse=40.0, fine=60.0, its=250, rounds=3, bal=0.02)
+_COARSE_STRENGTH, _FINE_STRENGTH = 40.0, 60.0  # of the total variation
+_ROUNDS, _ITERATIONS = 3, 250  # in the windows
+_USUAL = 0.02  # 1/mm: about the size of the values, which balances the solver's steps
 
 
 class Image(NamedTuple):
@@ -22,7 +24,7 @@ class Image(NamedTuple):
     values: Array  # in 1/mm
 
 
-def total_variation(
+def _total_variation(
     patches: Sequence[Patch],
     matrix: sparse.csr_array,
     data: tuple[Array, Array, Array],
@@ -39,8 +41,8 @@ def total_variation(
     forward = sparse.csr_array(sparse.diags_array((1 / deviations[used]).astype(np.float32)) @ matrix[used])
     backward, targets, most = forward.T.tocsr(), (depths / deviations)[used], np.where(at_least[used], 0, np.inf)
     ends, sums = np.cumsum([each.size for each in patches])[:-1], backward.sum(axis=1)
-    # Steps after Pock and Chambolle's diagonal rule. Their balance follows the size of the values that are sought.
-    balance, coupling = P["bal"], float(np.median(sums[sums > 0])) / 4
+    # The steps follow Pock and Chambolle's diagonal rule.
+    balance, coupling = _USUAL, float(np.median(sums[sums > 0])) / 4
     dual_step, step = 1 / (balance * forward.sum(axis=1) + 1e-9), balance / (sums + 4 * coupling)
     values, duals = np.concatenate([each.ravel() for each in start]).astype(np.float32), np.zeros(len(used))
     ahead, slopes = values.copy(), [np.zeros((2, *each.shape), np.float32) for each in patches]
@@ -66,7 +68,7 @@ class Surroundings:
     """The coarse image, over all that the fans cross."""
 
     def __init__(self, depths: Depths) -> None:
-        rays = depths.rays[:, :, depths.rays.shape[2] // 2]
+        rays = depths.middles
         (near, far), across = rays[0, 0, 1::2], rays[..., ::2]
         low, high = (across.min(), near + 0.1 * (far - near)), (across.max(), near + 0.9 * (far - near))
         self.depths, self.patch = depths, Patch.over(low, high, max(_COARSE, 4 * depths.spacing))
@@ -85,22 +87,23 @@ class Surroundings:
         steepest = ndimage.maximum_filter1d(np.abs(np.gradient(rest, axis=1)), 3, axis=1)
         deviations = self._binned(np.hypot(self.depths.deviations, doubt)) + steepest
         data = rest.ravel(), deviations.ravel(), self._binned(self.depths.opaque).ravel() > 0
-        [self.values] = total_variation([self.patch], self._matrix, data, [P["coarse"]], [self.values], iterations)
+        [self.values] = _total_variation(
+            [self.patch], self._matrix, data, [_COARSE_STRENGTH], [self.values], iterations
+        )
 
     def integrals(self) -> Array:
-        return self.patch.integrals(self.values, self.depths.rays[:, :, self.depths.rays.shape[2] // 2])
+        return self.patch.integrals(self.values, self.depths.middles)
 
 
 def first_image(depths: Depths, least: float) -> tuple[Surroundings, list[Image]]:
     """The surroundings without the objects, and what those add. least: the attenuation that makes an object."""
     around = Surroundings(depths)
     around.fit(0.0, 0.0, 400)
-    patch, rays = around.patch, depths.rays[:, :, depths.rays.shape[2] // 2]
+    patch, rays = around.patch, depths.middles
     broad = ndimage.grey_opening(around.values, (1, int(_NARROW / patch.step)))
     # The fans smear an object along y, so the bar is low, and more so far from anything dense.
     smear = 0.1 * ndimage.maximum_filter(around.values, (int(_NARROW / patch.step), 5))
     dense = (around.values - broad > np.maximum(least / 3, smear)) | (broad > least)
-    around.whole = around.values
     if not dense.any():
         return around, []
     windows = [
@@ -110,21 +113,21 @@ def first_image(depths: Depths, least: float) -> tuple[Surroundings, list[Image]
     start = [patch.at(around.values - broad * (broad <= least), *each.axes) for each in windows]
     around.values = np.minimum(broad, least)
     around.fit(0.0, np.where(patch.integrals(dense * 1.0, rays) > 0, np.inf, 0), 300)
-    return around, windows_fitted(depths, around, [Image(*each) for each in zip(windows, start, strict=True)], least)
+    return around, _windows_fitted(depths, around, [Image(*each) for each in zip(windows, start, strict=True)], least)
 
 
-def windows_fitted(depths: Depths, around: Surroundings, images: list[Image], least: float) -> list[Image]:
+def _windows_fitted(depths: Depths, around: Surroundings, images: list[Image], least: float) -> list[Image]:
     patches, values = [each.patch for each in images], [each.values for each in images]
-    rays = depths.rays[:, :, depths.rays.shape[2] // 2]
+    rays = depths.middles
     matrix, rest = sparse.hstack([each.matrix(rays) for each in patches], "csr"), depths.values - around.integrals()
     deviations = depths.deviations + 0.5 * np.abs(np.gradient(rest, axis=1))
-    strengths: list[Array | float] = [P["fine"]] * len(patches)
-    for _ in range(P["rounds"]):
+    strengths: list[Array | float] = [_FINE_STRENGTH] * len(patches)
+    for _ in range(_ROUNDS):
         data = rest.ravel(), deviations.ravel(), depths.opaque.ravel()
-        values = total_variation(patches, matrix, data, strengths, values, P["its"])
+        values = _total_variation(patches, matrix, data, strengths, values, _ITERATIONS)
         # An edge that is there costs less next time, which sharpens it and gives dense and faint objects one measure.
         edges = (ndimage.gaussian_gradient_magnitude(each, 0.7) for each in values)
-        strengths = [3 * P["fine"] / (1 + each / (least / 3)) for each in edges]
+        strengths = [3 * _FINE_STRENGTH / (1 + each / (least / 3)) for each in edges]
     return [Image(*each) for each in zip(patches, values, strict=True)]
 
 

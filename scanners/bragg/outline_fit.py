@@ -18,7 +18,13 @@ from scanners.bragg.polygons import Packed
 from scanners.bragg.shadows import Depths
 from twin.kit import Array
 
-P = dict(price=3.0, side=2.4, slope=0.15, alike=0.08, gain=0.15, verbose=False)
+_PRICE = 3.0  # of a millimetre of outline
+_OBJECT_SHARE, _OBJECT_BY_RAY = (
+    0.15,
+    0.02,
+)  # the price of an object: of the misfit in its shadow, and for each ray there
+_SIDE = 2.4  # of an outline, in spacings of the rays
+_BLUR = 0.15  # of a pixel: how well the place of a shadow is known
 _MOST_CORNERS = 120
 _SMALLEST = 24.0  # an object's area, in squared spacings of the rays
 
@@ -30,9 +36,7 @@ class Region(NamedTuple):
 
 def cut_up(image: Image, least: float) -> Iterator[Region]:
     """From the densest down, what is over half its own level. A hole is a region too."""
-    patch, left = image.patch, np.ones(image.values.shape, bool)
-    values = np.pad(image.values, 1)
-    left = np.pad(left, 1)
+    patch, values, left = image.patch, np.pad(image.values, 1), np.pad(np.ones(image.values.shape, bool), 1)
     for _ in range(polygons.MOST):
         steady = ndimage.grey_opening(values * left, (2, 2))
         if (peak := steady.max()) < least:
@@ -63,9 +67,9 @@ class OutlineFit:
 
     def __init__(self, depths: Depths, around: Surroundings, least: float) -> None:
         self.depths, self.around, self.least = depths, around, least
-        self._side, self._smallest = P["side"] * depths.spacing, _SMALLEST * depths.spacing**2
+        self._side, self._smallest = _SIDE * depths.spacing, _SMALLEST * depths.spacing**2
         self._rays, self._target = depths.rays.reshape(-1, *depths.rays.shape[2:]), depths.values.ravel()
-        self._deviations = 2 * (depths.deviations + P["slope"] * np.abs(np.gradient(depths.values, axis=1))).ravel()
+        self._deviations = 2 * (depths.deviations + _BLUR * np.abs(np.gradient(depths.values, axis=1))).ravel()
         self._behind = np.exp(-around.integrals()).reshape(-1, 1)
 
     def _model(self, regions: Sequence[Region]) -> tuple[Array, Array, Array]:
@@ -84,7 +88,7 @@ class OutlineFit:
 
     def misfit(self, regions: Sequence[Region]) -> float:
         length = sum(polygons.sides(each.corners).sum() for each in regions)
-        return float(2 * np.log1p(self._model(regions)[2] ** 2).sum() + P["price"] * length)
+        return float(2 * np.log1p(self._model(regions)[2] ** 2).sum() + _PRICE * length)
 
     def unexplained(self, regions: Sequence[Region]) -> float:
         """The root mean square of the optical depth that is left, in the shadow where that is largest."""
@@ -100,10 +104,10 @@ class OutlineFit:
         self.around.fit(known, np.where(self.depths.opaque, np.inf, 0.1 * known), 150)
         self._behind = np.exp(-self.around.integrals()).reshape(-1, 1)
 
-    def _equations(self, regions: Sequence[Region]) -> tuple[Array, Array, Array, Array]:
+    def _equations(self, regions: Sequence[Region]) -> tuple[Array, Array, tuple[Array, Array], Array]:
         """The normal matrix and the descent, for the corners' outward moves and then the values' logarithms.
 
-        Then, for the rows in any shadow, their indices, and the weighted rows of the Jacobian and the residual.
+        Then the pixels in any shadow with their rays' weights, and the Jacobian, whose last column is the residual.
         """
         lengths, passing, residuals = self._model(regions)
         rows = np.flatnonzero(lengths.any(axis=(1, 2)) & np.isfinite(self._deviations))
@@ -130,8 +134,8 @@ class OutlineFit:
         for region, start in zip(regions, packed.starts, strict=False):
             own, sides = start + np.arange(len(region.corners)), polygons.sides(region.corners) + 1e-9
             along = (np.roll(region.corners, -1, axis=0) - region.corners) / sides[:, None]
-            descent[own] += P["price"] * ((along - np.roll(along, 1, axis=0)) * outwards[own]).sum(axis=1)
-            stiffness, following = P["price"] / np.maximum(sides, self._side / 3), np.roll(own, -1)
+            descent[own] += _PRICE * ((along - np.roll(along, 1, axis=0)) * outwards[own]).sum(axis=1)
+            stiffness, following = _PRICE / np.maximum(sides, self._side / 3), np.roll(own, -1)
             normal[own, own] += stiffness + np.roll(stiffness, 1)
             normal[own, following] -= stiffness
             normal[following, own] -= stiffness
@@ -152,8 +156,6 @@ class OutlineFit:
                     regions, damping = tried, max(damping / 4, 0.01)
                     break
                 damping *= 6
-            if P["verbose"]:
-                print(step, len(regions), round(before), round(after), damping, [round(r.value, 3) for r in regions])
             if damping > 1e4 or (0 < before - after < 2e-3 * before and damping < 1):
                 break
         return self._tidied(regions, even=False)
@@ -203,7 +205,7 @@ class OutlineFit:
         """What a further object must explain: a share of the misfit in its shadow, since no fit is perfect."""
         lengths, _, residuals = self._model(regions)
         crossing = lengths[..., which].any(axis=1)
-        return float(P["gain"] * 2 * np.log1p(residuals[crossing] ** 2).sum() + 0.02 * crossing.sum())
+        return float(_OBJECT_SHARE * 2 * np.log1p(residuals[crossing] ** 2).sum() + _OBJECT_BY_RAY * crossing.sum())
 
     def pruned(self, regions: list[Region]) -> list[Region]:
         """Without the regions that do not earn their price, from the lightest up."""
@@ -217,8 +219,6 @@ class OutlineFit:
                 if (cost := self.misfit(option)) > bar and len(options) > 1:
                     option = self.refined(option, 6)
                     cost = self.misfit(option)
-                if P["verbose"]:
-                    print("prune", which, len(options), bar, cost)
                 if cost < bar:
                     regions = option
                     break
@@ -230,8 +230,6 @@ class OutlineFit:
             if which >= len(regions) or (option := self._best_cut(regions, which)) is None:
                 continue
             option = self.refined(option, 10)
-            if P["verbose"]:
-                print("split", which, self.misfit(option), self.misfit(regions), [r.value for r in option])
             if len(option) > len(regions) and self.misfit(option) + self._price_of_object(
                 option, which + 1
             ) < self.misfit(regions):
@@ -247,7 +245,8 @@ class OutlineFit:
             along = corners @ direction
             for level in np.linspace(along.min(), along.max(), 8)[2:-2]:
                 part = corners - np.maximum(along - level, 0)[:, None] * direction
-                parts.append(part)
+                # The rest reaches a little under the part, so that no gap opens.
+                parts.append((corners + np.maximum(level - self._side - along, 0)[:, None] * direction, part))
                 columns.append((weights * Packed.of([part]).lengths(self._rays[rows])[..., 0]).sum(axis=1))
         added = np.transpose(columns).astype(np.float32)
         crossed = (jacobian.T @ added).astype(float)
@@ -256,12 +255,10 @@ class OutlineFit:
         steps = (crossed[-1] - descent @ following) / np.maximum(information, 1e-9)
         best = int((steps**2 * information).argmax())
         promise = steps[best] ** 2 * information[best] / 2
-        if P["verbose"]:
-            print("cut", which, promise, steps[best] / value, self._price_of_object(regions, which))
         if promise < self._price_of_object(regions, which) / 4 or value < self.least:
             return None
-        part = Region(parts[best], value + float(np.clip(steps[best], -value / 2, value)) / 2)
-        return [*regions[: which + 1], part, *regions[which + 1 :]]
+        values = value, value + float(np.clip(steps[best], -value / 2, value)) / 2
+        return [*regions[:which], *map(Region, parts[best], values), *regions[which + 1 :]]
 
 
 def fitted_regions(

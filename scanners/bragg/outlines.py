@@ -12,11 +12,14 @@ from scanners.bragg.by_object import ObjectByObject
 from scanners.bragg.first_image import Image, first_image
 from scanners.bragg.outline_fit import fitted_regions
 from scanners.bragg.polygons import Packed
+from scanners.bragg.profiles import Evidence
 from scanners.bragg.shadows import Body, Shadows, Slice
-from twin.kit import Array, warn
+from twin.kit import Array, Iterates, warn
 
 _SCATTER = 2e-3  # of a typical reading
 _FAINTEST = 0.03  # the optical depth below which there are no surroundings
+_ONE_CRYSTAL = 0.97  # the score below which an object may be two
+_PLAIN = 7.0  # deviations of the noise, by which peaks must stand out
 _POOR_FIT = 0.05  # in optical depth
 
 
@@ -53,6 +56,10 @@ class Outlined:
 
     def chords(self, rays: Array) -> Array:
         return Packed.of(self.outlines).lengths(rays)[..., 0]
+
+    def halves(self) -> list[Body]:
+        (own, *later), part = self.outlines, polygons.beyond_waist(self.outlines[0])
+        return [Outlined([own, part, *later], self.amounts), Outlined([part, *later], self.amounts)]
 
 
 @attrs.frozen(eq=False)
@@ -128,3 +135,30 @@ class Outlines(ObjectByObject):
 
     def _is_clutter(self, body: Body) -> bool:
         return isinstance(body, Diffuse)
+
+    def _reconsidered(self, problem: Any) -> Iterates:
+        """Objects that touch, and that attenuate alike or are opaque, cast one shadow. Their peaks tell them apart."""
+        contents, first = problem.contents, attrs.evolve(problem.contents)
+        chosen = [
+            at
+            for at, (pieces, found, evidence) in enumerate(zip(first.objects, first.found, first.evidence, strict=True))
+            if all(isinstance(each.body, Outlined) for each in pieces)
+            and found.score < _ONE_CRYSTAL
+            and evidence.gain(evidence.fitted) > _PLAIN**2
+        ]
+        while chosen:
+            contents.become(first.divided(dict.fromkeys(chosen, Outlined.halves)))
+            *_, last = self._fits(problem)
+            halves = zip(chosen, contents.evidence[len(first.objects) :], strict=True)
+            if (kept := [at for at, other in halves if _differ(contents.evidence[at], other)]) == chosen:
+                yield last
+                return
+            chosen = kept
+        contents.become(first)
+
+
+def _differ(one: Evidence, other: Evidence) -> bool:
+    """Whether both have plain peaks, and each one's profile explains under half of the other's."""
+    return all(
+        own.gain(own.fitted) > max(_PLAIN**2, 2 * own.gain(rival.fitted)) for own, rival in ((one, other), (other, one))
+    )

@@ -34,6 +34,21 @@ def evened(corners: Array, side: float, most: int) -> Array:
     return np.column_stack([np.interp(places, along, np.append(each, each[0])) for each in corners.T])
 
 
+def beyond_waist(corners: Array) -> Array:
+    """The part at the greater x, if it is cut where it is narrowest for the size of the smaller part."""
+    cuts = [
+        (one, two)
+        for one in range(0, len(corners), 1 + len(corners) // 60)
+        for two in range(one + 2, len(corners), 1 + len(corners) // 60)
+    ]
+    shares = np.array([area(corners[one : two + 1]) for one, two in cuts]) / area(corners)
+    lengths = np.linalg.norm(np.subtract(*corners[np.transpose(cuts)]), axis=1)
+    smaller = np.minimum(shares, 1 - shares)
+    one, two = cuts[int(np.where(smaller > 0.2, lengths / np.sqrt(np.abs(smaller) + 1e-9), np.inf).argmin())]
+    parts = corners[one : two + 1], np.concatenate([corners[two:], corners[: one + 1]])
+    return max(parts, key=lambda part: part[:, 0].mean())
+
+
 def meeting(corners: Array, others: Sequence[Array]) -> list[Array]:
     """Those that may overlap it."""
     low, high = corners.min(axis=0), corners.max(axis=0)

@@ -1,5 +1,6 @@
 """Fitting all objects' profiles to the scatter readings, with every weight taken from the data."""
 
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy import linalg, ndimage, sparse
 from scipy.optimize import nnls
 
 from scanners.bragg import _bodies
+from scanners.bragg.nonnegative import nonnegative
 from scanners.bragg.poisson import smooth_floor, splines
 from scanners.bragg.portal import local_mean
 from twin.kit import Array, map_threads
@@ -18,6 +20,7 @@ _FIRST_DOUBT = 0.5  # the relative error of the modelled background, until the d
 _STRONG_PEAK = 30.0  # times the scatter of independent atoms
 _CHANCE = 1.5  # times the noise: so much disagreement among a few dozen sources may be chance
 _PEDESTAL_STEP = 24  # cells of q
+_TOGETHER = 16  # readings whose equations one thread sums
 _GLOWING = 3.0  # times the usual ratio of a channel's counts to those of independent atoms
 
 
@@ -48,6 +51,10 @@ class Evidence(NamedTuple):
     normal: Array
     right: Array
     fitted: Array
+
+    def gain(self, profile: Array) -> float:
+        """By how much the best multiple of a profile lowers it."""
+        return float(max(profile @ self.right, 0) ** 2 / max(profile @ self.normal @ profile, 1e-300))
 
 
 class ProfileFit:
@@ -92,33 +99,42 @@ class ProfileFit:
         basis = self._splines * (roots * self._floors[index][:, channel])[:, None]
         return roots, basis, np.linalg.cholesky(basis.T @ basis + np.eye(basis.shape[1]) / self.doubt**2)
 
-    def _normal_equations(self, index: int) -> tuple[Array, Array]:
-        each, target = self.readings[index], self.readings[index].counts - self._modelled(index, 0.0)
-        matrix, weights = each.matrix, (each.usable / self._variances[index]).T.ravel()
-        normal, whitened = np.zeros((len(each.cells),) * 2), []
-        _bodies.add_products(matrix.indptr, matrix.indices, matrix.data, weights, normal)
-        for channel in range(target.shape[1]):
-            roots, basis, factor = self._background(index, channel)
-            whitened.append(linalg.solve_triangular(factor, basis.T * roots, lower=True))
-        explained = np.vstack(
-            [own @ matrix[at * len(target) : (at + 1) * len(target)] for at, own in enumerate(whitened)]
-        )
-        right = (
-            matrix.T @ (weights * target.T.ravel()) - explained.T @ np.einsum("ckp,pc->ck", whitened, target).ravel()
-        )
-        return normal + np.tril(normal, -1).T - explained.T @ explained, right
+    def _normal_equations(self, indices: list[int]) -> tuple[Array, Array, Array, Array]:
+        """For some readings with the same cells: those, the matrix, the right side, and the sources' disagreement."""
+        cells = self.readings[indices[0]].cells
+        normal, (right, disagreement), explained = np.zeros((len(cells),) * 2), np.zeros((2, len(cells))), []
+        for index in indices:
+            each, target = self.readings[index], self.readings[index].counts - self._modelled(index, 0.0)
+            matrix, weights, columns = each.matrix, (each.usable / self._variances[index]).T.ravel(), len(target)
+            _bodies.add_products(matrix.indptr, matrix.indices, matrix.data, weights, normal)
+            whitened = [
+                linalg.solve_triangular(factor, basis.T * roots, lower=True)
+                for roots, basis, factor in (self._background(index, at) for at in range(target.shape[1]))
+            ]
+            explained.append(
+                np.vstack([own @ matrix[at * columns : (at + 1) * columns] for at, own in enumerate(whitened)])
+            )
+            targets = np.stack([target, target - (0 if self._fitted is None else self._counts(index, self._fitted))])
+            pulls = (weights * targets.transpose(0, 2, 1).reshape(2, -1)) @ matrix
+            pulls -= np.einsum("ckp,tpc->tck", whitened, targets).reshape(2, -1) @ explained[-1]
+            right += pulls[0]
+            disagreement += pulls[1] ** 2 * (self._fitted is not None)
+        every = np.vstack(explained)
+        return cells, normal + np.tril(normal, -1).T - every.T @ every, right, disagreement
 
     def solve(self, threshold: float | None) -> Array:
         """All profiles, end to end. A peak must stand `threshold` deviations above the noise."""
         size = len(self._compton)
         normal, right, disagreement = np.zeros((size, size)), np.zeros(size), np.zeros(size)
-        for each, part in zip(
-            self.readings, map_threads(self._normal_equations, range(len(self.readings))), strict=True
+        alike = [
+            list(run) for _, run in groupby(range(len(self.readings)), lambda at: self.readings[at].cells.tobytes())
+        ]
+        for cells, *parts in map_threads(
+            self._normal_equations, [run[at : at + _TOGETHER] for run in alike for at in range(0, len(run), _TOGETHER)]
         ):
-            normal[np.ix_(each.cells, each.cells)] += part[0]
-            right[each.cells] += part[1]
-            if self._fitted is not None:
-                disagreement[each.cells] += (part[1] - part[0] @ self._fitted[each.cells]) ** 2
+            normal[np.ix_(cells, cells)] += parts[0]
+            right[cells] += parts[1]
+            disagreement[cells] += parts[2]
         # A real peak shows from every source. Where they disagree by more than the noise, the deviation is that large.
         information = np.maximum(np.diag(normal), 0)
         self._excess = np.maximum(
@@ -138,18 +154,16 @@ class ProfileFit:
         # A pedestal is seldom as high as the atoms' own scatter. Saying so keeps it down where little is measured.
         normal += np.diag(~peak / (0.5 * (shapes.T @ level) / shapes.sum(axis=0)) ** 2)
         units = 1 / np.sqrt(np.diag(normal))
-        factor = linalg.cholesky(normal * units * units[:, None] + 1e-6 * np.eye(len(units)))
+        normal, right = normal * units * units[:, None] + 1e-6 * np.eye(len(units)), right * units
         threshold = np.sqrt(2 * np.log(peak.sum() + 2)) if threshold is None else threshold
         penalty = least = threshold * peak * (shapes.T @ self._excess)
+        amounts = np.zeros(len(units))
         for _ in range(2):  # reweighting lifts the penalty from peaks that are surely there
-            target = linalg.solve_triangular(factor, right * units - penalty, trans="T")
-            amounts = nnls(factor, target, maxiter=30 * len(units))[0]
+            amounts = nonnegative(normal, right - penalty, amounts)
             penalty = least / (1 + amounts / np.maximum(least, 1e-9))
         # The penalty has chosen the peaks. Without it they get their full height, and may lean into the next cell.
         kept = ~peak | ndimage.binary_dilation(peak & (amounts > 0))
-        amounts[kept] = nnls(
-            factor[:, kept], linalg.solve_triangular(factor, right * units, trans="T"), maxiter=30 * len(units)
-        )[0]
+        amounts[kept] = nonnegative(normal[np.ix_(kept, kept)], right[kept], amounts[kept])
         self._fitted = shapes @ (amounts * units)
         return self._fitted
 

@@ -65,6 +65,11 @@ class Depths(NamedTuple):
     noise: Array  # the deviation of `passed`
 
     @property
+    def middles(self) -> Array:
+        """One ray for each pixel."""
+        return self.rays.mean(axis=2)
+
+    @property
     def values(self) -> Array:
         """Optical depths, which level off at the floor."""
         return -np.log(np.hypot(self.passed, self.floor))

@@ -145,6 +145,12 @@ class Problem(metaclass=Plain):
 
     # What a model's own kind of problem may do better. Solvers ask for these, and so need not know the kind.
 
+    def information(self, images: Array) -> Array:
+        """For each voxel, about the inverse variance that it would have, were the others known. It has no unit."""
+        if self.q is not None:  # with few photons, that goes with how many a voxel gives
+            return self.backward(self.mask[:, None].astype(self.data.dtype)).reshape(-1, self.grid.size).sum(axis=0)
+        return np.square(self.backward(np.sqrt(self.weights)), dtype=float).sum(axis=1)
+
     def blocks(self, rows: int) -> Iterator[Callable[[], tuple[Array, Array]]]:
         """The data and the mask, so many rows at a time. Each block comes from a call, which any thread may make."""
         for at in range(0, len(self.mask), rows):

@@ -22,6 +22,7 @@ from twin.models.problem import Iterates, Problem
 from twin.reconstruct import hounsfield
 from twin.reconstruct.corrections.pipeline import Corrections, corrected_problem
 from twin.reconstruct.result import Reconstruction
+from twin.reconstruct.unseen import unseen_map
 from twin.scene.grid import Grid
 
 
@@ -109,6 +110,8 @@ class Reconstructor(Component):
         maps, shown = problem.labelled(images), problem.shown or problem.grid
         if self.correct_hardening and "attenuation" in maps:
             maps["hounsfield"] = hounsfield.scaled(maps, shown, scan.scanner, None, simulated=True, corrected=True)
+        if model_of(scan.scanner).uses_scatter and shown == problem.grid:
+            maps["unseen"] = unseen_map(problem, images)
         return Reconstruction(
             maps=maps,
             main=_main(problem),

@@ -51,6 +51,9 @@ class ScatterProblem(Problem):
         gains, totals = self.operator.gains(self.counts.indptr, self.counts.indices)
         return Photons(centers.spread, self.counts, centers.reading, gains, totals, water[0], self.factored)
 
+    def information(self, images: Array) -> Array:
+        return self._over_centers(_of_level_profile(self.operator).sum(axis=1, keepdims=True))[:, 0]
+
     def laid_back(self, *, normalised: bool) -> Array:
         counts = self._over_centers(self.counts.toarray())
         return (ratio(counts, self._sensitivity()) if normalised else counts).T.ravel()

@@ -33,7 +33,7 @@ from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
 
 MAPS = TWO_EFFECTS.names
-_MODEL_ERROR = 0.05  # of a reading of scatter, from drawing beams on a grid
+MODEL_ERROR = 0.05  # of a reading of scatter, from drawing beams on a grid
 _FAINT = 0.1  # of the brightest beam's scatter: air and noise give less
 _GRAZING = 0.003  # of the most that a beam can scatter in the grid
 _SETTLED = 0.015  # the change of scale between passes below which one more is enough
@@ -191,7 +191,7 @@ class ComptonScatter(Model):
         data = scatter.counts / factor - scatter.mask * air_scatter(scatter.model, images, self.object_height)
         variance, mask = scatter.variance / factor**2, scatter.mask
         if direct is None:
-            variance = variance + _MODEL_ERROR**2 * (data**2 + data.mean() ** 2)
+            variance = variance + MODEL_ERROR**2 * (data**2 + data.mean() ** 2)
             if images.any():
                 scale, direction = _best_multiple(scatter.model, images[:, 1:], direction, data, mask / variance)
                 images, passes = scale * images[:, 1:] * direction, 1 if abs(scale - 1) < _SETTLED else passes

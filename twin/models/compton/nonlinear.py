@@ -3,10 +3,11 @@
 import attrs
 import numpy as np
 
-from twin.base.errors import SettingError
+from twin.base.arrays import Array
+from twin.base.errors import DataError, SettingError, collected_warnings
 from twin.base.promises import public
 from twin.data.measurement import Measurement
-from twin.models.compton.model import ComptonScatter, line_integral_error, with_density
+from twin.models.compton.model import MODEL_ERROR, ComptonScatter, line_integral_error, with_density
 from twin.models.model import model_of
 from twin.models.problem import GENERAL_METHODS, Problem
 from twin.physics.attenuation_basis import TWO_EFFECTS
@@ -20,6 +21,17 @@ class ComptonProblem(Problem):
 
     scan: Measurement
     model: ComptonScatter
+
+    def information(self, images: Array) -> Array:
+        direct = np.square(self.operator.T @ np.sqrt(self.weights[:, 1]), dtype=float)
+        try:
+            with collected_warnings():  # the method has given them, if it used the scatter
+                scatter = self.model.scatter_data(self.scan, self.grid, coherent=False)
+        except DataError:  # the scan holds none
+            return direct
+        jacobian = scatter.model.linearised(images.astype(np.float32)).jacobian(np.array([0, 1]), attenuating=False)
+        roots = scatter.mask / np.sqrt(scatter.variance + (MODEL_ERROR * scatter.size) ** 2)
+        return direct + np.square(jacobian.T @ roots.astype(np.float32), dtype=float)
 
 
 @public()
