@@ -1,4 +1,7 @@
-"""The density that each general method finds from Compton scatter alone, with no direct beam."""
+"""The density that each general method finds from Compton scatter alone, with no direct beam.
+
+The settings of `joint` were chosen on other objects, of Delrin, PVC, water and glass.
+"""
 
 import numpy as np
 from runner import Report
@@ -34,10 +37,11 @@ def run(report: Report) -> None:
     )
     for shape, radius in OBJECTS:
         scan = scanner.acquire(twin.Phantom([shape]), twin.Analytic(scatter_points=128), seed=0)
-        methods = {name: (twin.reconstructor(name), GRID) for name in ("cgls", "sirt", "mlem", "tv", "joint")}
-        methods["joint, strength 0.1, on 3 mm"] = twin.Joint(strength=0.1), twin.Grid(shape=(24, 24), spacing=3.0)
-        for name, (method, grid) in methods.items():
-            inside = np.linalg.norm(grid.points() - shape.center, axis=1).reshape(grid.shape) < radius
-            found = method.reconstruct(scan, grid).maps.electron_density.values[inside].mean()
-            error = 100 * (found / shape.material.electron_density - 1)
-            report.figure(f"{shape.material.name}, {name}: error of the electron density, %", error)
+        inside = np.linalg.norm(GRID.points() - shape.center, axis=1).reshape(GRID.shape) < radius
+        for name in "cgls", "sirt", "mlem", "tv", "joint":
+            maps, limits = twin.reconstructor(name).reconstruct(scan, GRID).maps, {"least": -5, "most": 5}
+            for kind in "electron_density", "density":
+                error = 100 * (maps[kind].values[inside].mean() / getattr(shape.material, kind) - 1)
+                report.figure(
+                    f"{shape.material.name}, {name}: error of {kind}, %", error, **limits if name == "joint" else {}
+                )

@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+import attrs
 import numpy as np
 from scipy import ndimage
 
@@ -26,6 +27,8 @@ _CHEAP_STEPS = 400  # of L-BFGS-B on transmission alone
 _UNSETTLED = 0.03
 _SHARING = 100  # readings that err together when the model errs, so that each must count for less
 _GAIN_ERROR = 0.2  # of a whole beam's scatter: a beam that grazes an object is ill drawn on a grid
+_ALONE = 0.3  # of the penalty, without transmission: attenuation magnifies the contrast that it takes
+_FEW_VOXELS = 32**2
 _OUTLIER = 2.0  # deviations, past which a misfit counts linearly
 
 
@@ -45,7 +48,9 @@ class Joint(Reconstructor):
         (6, 6)
     """
 
-    iterations: int = setting(default=3, doc="Rounds.", least=1)
+    iterations: int = setting(
+        default=3, doc="Rounds. Each starts with a new estimate of the multiple scatter.", least=1
+    )
     steps: int = setting(default=25, doc="The most quasi-Newton steps in a round.", least=1)
     tolerance: float = setting(default=0.005, doc="A round ends once steps change the images by less.", least=0)
     data: Literal["both", "transmission", "scatter"] = setting(default="both", doc="Which readings to use.")
@@ -62,6 +67,9 @@ class Joint(Reconstructor):
         has_direct = len(problem.data) > 0 and self.data != "scatter"
         if self.data == "transmission" and not has_direct:
             raise SettingError("The beam reaches no detector of this scanner, so it has no transmission data.")
+        if not has_direct and len(problem.grid.shape) == 2 and problem.grid.size <= _FEW_VOXELS:
+            yield from self._on_halved_voxels(problem)
+            return
         images, support, cheap = problem.zeros(), np.ones(problem.grid.size, bool), []
         if has_direct:
             curvature = problem.operator.power(2).T @ problem.weights[:, 1]
@@ -74,6 +82,14 @@ class Joint(Reconstructor):
         for _ in range(self.iterations):
             images, cost = minimised(cheap, images, _UNIT * support, _CHEAP_STEPS)
             yield images.astype(np.float32), {"cost": cost}
+
+    def _on_halved_voxels(self, problem: ComptonProblem) -> Iterates:
+        """Large voxels draw an object's rim badly, and with scatter alone all that lies behind it inherits the error."""
+        (rows, columns), (width, height, _) = problem.grid.shape, problem.grid.spacing_xyz
+        grid = problem.grid.with_changes({"shape": (2 * rows, 2 * columns), "spacing": (height / 2, width / 2)})
+        fine = attrs.evolve(problem, grid=grid, operator=np.zeros((0, grid.size), np.float32))
+        for images, values in self._with_scatter(fine, [], fine.zeros(), np.ones(grid.size, bool)):
+            yield images.reshape(rows, 2, columns, 2, -1).mean(axis=(1, 3)).reshape(rows * columns, -1), values
 
     def _prior(self, problem: Problem, curvature: Array) -> Term:
         return _total_variation(Differences(problem), self.strength * np.sqrt(_typical(curvature)))
@@ -90,7 +106,7 @@ class Joint(Reconstructor):
                 diagonal = curvature + 0.3 * _typical(curvature)
                 # Scatter alone sees near voxels far better than distant ones.
                 scales = _UNIT * support * (1 if direct else np.sqrt(_typical(curvature) / diagonal))
-                descent = Surrogate(direct or [self._prior(problem, curvature)], diagonal, scales)
+                descent = Surrogate(direct or [self._prior(problem, _ALONE**2 * curvature)], diagonal, scales)
             air = factor * air_scatter(scatter.model, images, problem.model.object_height)
             own = scatter._replace(counts=scatter.counts - air)
             misfit = _scatter_term(own, factor, weights, _GAIN_ERROR * bool(direct))
