@@ -8,6 +8,8 @@ from PIL import Image
 from qtpy.QtCore import QEvent
 from qtpy.QtWidgets import QApplication
 
+import phantoms
+import scanners
 import twin
 from twin.loading.exhibits import Exhibit
 from twin.loading.samples import run as sample
@@ -25,7 +27,7 @@ def settle(bench: Workbench) -> None:
         QApplication.processEvents()
         QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)  # as a running event loop would
         time.sleep(0.05)
-        quiet = 0 if bench.what_if.watch.job or bench.inspector.rows.job else quiet + 1
+        quiet = 0 if bench.what_if.busy or bench.inspector.rows.job or bench.depth.busy else quiet + 1
 
 
 def save(bench: Workbench, name: str) -> None:
@@ -37,6 +39,7 @@ def save(bench: Workbench, name: str) -> None:
 
 def result(bench: Workbench) -> None:
     bench.open([sample("diffraction_imaging")])
+    bench.viewer.dims.ndisplay = 2
     bench.inspector.plots.draw_region.click()
     region = bench.viewer.layers["region"]
     corners = [(0, y, x) for y, x in ((-15, -95), (-15, -50), (30, -50), (30, -95))]
@@ -49,16 +52,41 @@ def what_if(bench: Workbench) -> None:
     bench.open([sample("dual_energy_ct")])
     panel = bench.what_if
     bench.tabs.setCurrentWidget(panel)
-    panel.search.setText("mas")
-    for path, text in ("scanner.sources.*.mas", "0.01"), ("scanner.motion.views", "45"):
-        panel.tree.rows[path].setText(VALUE, text)
+    panel.search.setText("kvp")
+    panel.tree.rows["scanner.sources.high.spectrum.kvp"].setText(VALUE, "160")
+    for exposure in "as typed", "for an equal dose":
         settle(bench)
+        panel.exposure.textActivated.emit(exposure)
         panel.run.click()
-        settle(bench)
-    panel.search.setText("")
-    panel.tree.rows["scanner.motion"].setExpanded(True)
-    panel.tree.setCurrentItem(panel.tree.rows["scanner.motion.views"])
+    settle(bench)
+    panel.tree.setCurrentItem(panel.tree.rows["scanner.sources.high.spectrum.kvp"])
+    bench.viewer.scene.camera.zoom *= 1.3
     save(bench, "viewer-what-if.png")
+
+
+def volume(bench: Workbench) -> None:
+    changes = {
+        "sources.*.collimator.height": 564,
+        "detectors.layout.shape": (140, 160),
+        "detectors.layout.pitch": (4, 3),
+        "grid": twin.Grid(shape=(140, 84, 128), spacing=(4, 3, 3)),
+    }
+    scanner = scanners.dual_energy_ct(views=120, columns=160, rows=2).with_changes(changes)
+    scan = scanner.acquire(phantoms.cabin_bag(seed=1), twin.Analytic(samples=4), seed=0)
+    bench.open([Exhibit("cabin bag", scanner, scan.phantom, scan, twin.FBP().reconstruct(scan))])
+    bench.inspector.click((2, 18, 130))
+    settle(bench)
+    bench.viewer.scene.camera.zoom *= 1.15
+    save(bench, "viewer-volume.png")
+
+
+def study(bench: Workbench) -> None:
+    vary = {"sources.high.spectrum.kvp": [130, 160], "motion.views": [30, 90]}
+    scanner, figures = scanners.dual_energy_ct(views=90, columns=192), ["nmse", "ssim", "tube_load"]
+    asked = twin.Study(scanner, phantoms.luggage(seed=1), method="fbp", engine="analytic", figures=figures, vary=vary)
+    bench.open_studies({"voltage and views": asked.run()})
+    bench.study.tables["voltage and views"].pick(2)
+    save(bench, "viewer-study.png")
 
 
 def monte_carlo(bench: Workbench) -> None:
@@ -98,13 +126,20 @@ def row(bench: Workbench) -> None:
     save(bench, "viewer-row.png")
 
 
-SCENES = {"result": result, "what-if": what_if, "monte-carlo": monte_carlo, "row": row}
+SCENES = {
+    "volume": volume,
+    "study": study,
+    "result": result,
+    "what-if": what_if,
+    "monte-carlo": monte_carlo,
+    "row": row,
+}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SCENES):
         sys.exit(f"Unknown: {', '.join(unknown)}. Choose from {', '.join(SCENES)}.")
     for name in sys.argv[1:] or SCENES:
         viewer = twin.view(block=False)
-        viewer.window.resize(1400, 820)
+        viewer.window.resize(1400, 940)
         SCENES[name](workbench_of(viewer))
         viewer.close()

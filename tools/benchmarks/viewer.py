@@ -62,6 +62,7 @@ def browse(path: Path, report: Report) -> None:
     viewer.screenshot(flash=False)
     report.figure("opening, to the first picture, s", time.perf_counter() - start)
     report.figure("peak memory once open, GB", peak_gb(), most=1)
+    viewer.dims.ndisplay = 2
     start = time.perf_counter()
     for step in range(len(Q)):
         viewer.dims.set_current_step((0, 1), (step, step % SHAPE[0]))
@@ -76,6 +77,7 @@ def browse(path: Path, report: Report) -> None:
     viewer.dims.ndisplay = 3
     for step in range(0, len(Q), 64):
         viewer.dims.set_current_step(0, step)
+        workbench_of(viewer).depth.rebuild()
     viewer.screenshot(flash=False)
     report.figure("peak memory after every q, a click, the difference and 3-D, GB", peak_gb(), most=1)
     viewer.close()

@@ -12,14 +12,16 @@ from twin.base.errors import SettingError
 def view(
     files: Annotated[
         list[str],
-        typer.Argument(metavar="FILE...", help="Results, scans, scanners or phantoms; or names from `twin list`."),
+        typer.Argument(
+            metavar="FILE...", help="Results, scans, scanners, phantoms or a study's folder; or names from `twin list`."
+        ),
     ],
     png: Annotated[Path | None, typer.Option(help="Draw slices and profiles to this file, with no window.")] = None,
     reading: Annotated[
         list[str] | None, typer.Option("--read", metavar="NAME=VALUE", help="What a user's file leaves open.")
     ] = None,
 ) -> None:
-    """Open results, scans and scanners in napari, or draw them to a picture."""
+    """Open results, scans, scanners and studies in napari, or draw them to a picture."""
     things: list[Any] = list(files)
     if reading:
         from twin.loading.recipes import assignments, name_of
@@ -28,12 +30,13 @@ def view(
     if png is None:
         twin.view(*things)
         return
+    from twin.design.studies.exhibits import opened
     from twin.formats.atomic import check_writable
-    from twin.loading.exhibits import exhibits
     from twin.plots.overview import save_overview
 
     if png.suffix.casefold() not in (".png", ".pdf", ".svg", ".jpg"):
         raise SettingError(f"--png {png} must name the picture to write, as in `twin view FILE --png picture.png`.")
     check_writable(png)
-    save_overview(exhibits(things), png)
+    exhibits, studies = opened(things)
+    save_overview(exhibits, png, studies)
     print(f"Wrote {png}")

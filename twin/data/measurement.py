@@ -77,6 +77,9 @@ class Measurement(Summarised, Generic[AnyRig], metaclass=Plain):
             name: labelled(rig, name, air[name], partial=True) if name in air else _modelled_air(rig, name)
             for name in counts
         }
+        if not self.absolute:
+            for readings in *counts.values(), *air.values():
+                readings.attrs["units"] = "arbitrary units"
         object.__setattr__(self, "counts", ByDetector(counts))
         object.__setattr__(self, "air", ByDetector(air))
 

@@ -13,7 +13,8 @@ from twin.design.naming import PeakView, name_material
 from twin.models.model import model_of
 from twin.physics.liquids import SYNTHETIC_NAMES, synthetic
 from twin.physics.materials import Material
-from twin.plots.volumes import BY_ENERGY, ENERGIES, Truth, map_names, volume
+from twin.plots import unseen
+from twin.plots.volumes import BY_ENERGY, ENERGIES, Truth, has_one_shape, map_names, volume
 from twin.reconstruct.result import Reconstruction, at_voxels
 from twin.scene.factored_maps import is_factored
 from twin.scene.grid import Grid
@@ -57,6 +58,16 @@ def library_from(names: str) -> Library:
 
 def region_chart(regions: Mapping[str, tuple[Reconstruction, Array]], library: Library = None) -> Chart:
     """Each result's mean over some voxels, given as flat indices. The truth and the matches are the last one's."""
+    result, voxels = list(regions.values())[-1]
+    chart = _chart(regions, library)
+    if unseen.MAP not in result.maps:
+        return chart
+    hidden = unseen.veil(at_voxels(volume(result, unseen.MAP), result.grid, voxels))
+    where = "here" if hidden.all() else f"in {hidden.sum():,} of these voxels"
+    return chart._replace(note=f"The data say little {where}. {chart.note}".strip()) if hidden.any() else chart
+
+
+def _chart(regions: Mapping[str, tuple[Reconstruction, Array]], library: Library) -> Chart:
     result, voxels = list(regions.values())[-1]
     name = _spectral_map(result)
     curves = [
@@ -179,14 +190,6 @@ def _attenuation_matches(result: Reconstruction, found: Curve, library: Sequence
     note = "" if min(misfits, default=np.inf) <= _MOST_MISFIT else "No material of the library fits well. "
     if len(found.x) == 1:
         return matches, note + "One spectrum gives one value, which many materials share."
-    if _has_one_shape(result):
+    if has_one_shape(result):
         return matches, note + "This method assumes the curve's shape, and finds only its height."
     return matches, note + "The curve follows from the photoelectric and Compton maps, and knows no K edge."
-
-
-def _has_one_shape(result: Reconstruction) -> bool:
-    """Whether the photoelectric map is just a multiple of the Compton map."""
-    middle = result.grid.counts_xyz[2] // 2
-    planes = [volume(result, name)[middle].values.ravel() for name in ("photoelectric", "compton")]
-    strengths = np.linalg.svd(np.array(planes, float), compute_uv=False)
-    return bool(strengths[-1] < 1e-6 * strengths[0])

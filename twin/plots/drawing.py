@@ -18,6 +18,7 @@ from twin.base.arrays import Array, unit
 from twin.formats.meshes import open_edges
 from twin.hardware.rig import Rig
 from twin.plots.lettering import legend_entries, literal
+from twin.plots.palettes import for_detectors
 from twin.scene._solids import BALL, CUBE
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
@@ -54,13 +55,11 @@ def draw_view(panel: Axes, axes: list[int], rig: Rig, grid: Grid | None, phantom
     if (exposures.poses != exposures.poses[0]).any():
         path = frames.moved(exposures.poses[:: 1 + len(exposures.poses) // 1500], positions[0])
         panel.plot(*path[:, axes].T, ".", color="crimson", markersize=1.5, label="source's path round the phantom")
-    for index, detector in enumerate(rig.detectors):
+    for index, (detector, colour) in enumerate(zip(rig.detectors, for_detectors(len(rig.detectors)), strict=True)):
         centers, across, upward = (part[:: 1 + len(part) // 4000, axes] for part in detector.layout.pixels)
         strokes = [np.stack([centers - edge / 2, centers + edge / 2], axis=1) for edge in (across, upward)]
         label = literal(f"{detector.name} ({detector.layout.count:,} pixels)") if index < 8 else None
-        pixels = LineCollection(
-            list(np.concatenate(strokes)), color=f"C{index % 3 * 2}", linewidth=3, capstyle="projecting"
-        )
+        pixels = LineCollection(list(np.concatenate(strokes)), color=colour, linewidth=3, capstyle="projecting")
         pixels.set(label=label, zorder=3)
         panel.add_collection(pixels)
     if grid is not None:

@@ -11,12 +11,16 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
+from matplotlib.patches import Patch
 
 from twin.base.errors import unknown
 from twin.design.scores import true_map
 from twin.formats.atomic import replacing
 from twin.plots.curves import Chart
 from twin.plots.lettering import legend_entries, literal
+from twin.plots.material_colours import brightness_of, coloured_by_atomic_number
+from twin.plots.unseen import MAP as UNSEEN
+from twin.plots.unseen import draw_veil
 from twin.reconstruct.result import Reconstruction
 
 
@@ -41,13 +45,18 @@ def side_by_side(results: Mapping[str, Reconstruction], path: str | PathLike[str
     aspect = np.clip(np.ptp(window["y"]) / np.ptp(window["x"]), 0.4, 1.5)
     figure = Figure((4.3 * len(rows[0]) + 1, (4 * aspect + 0.5) * len(rows) + 0.3), layout="constrained")
     panels = figure.subplots(len(rows), len(rows[0]), squeeze=False, sharex=True, sharey=True)
+    key: list[Patch] = []
     for name, images, row in zip(names, rows, panels, strict=True):
         top = display_limit(images.get("Truth", list(images.values())[-1]).values)
         for (title, image), panel in zip(images.items(), row, strict=True):
             shown = show_slice(panel, image, top)
             panel.set(title=literal(f"{title}: {name}"), xlim=window["x"], ylim=window["y"])
             panel.label_outer()
+            if title in results and UNSEEN in results[title].maps:
+                key = draw_veil(panel, middle_slice(results[title].maps[UNSEEN])) or key
         figure.colorbar(shown, ax=row, label=literal(image.attrs.get("units", "")), extend="max", shrink=0.85)
+    if key:
+        figure.legend(handles=key, loc="outside lower center", frameon=False)
     save_figure(figure, path)
 
 
@@ -63,9 +72,16 @@ def display_limit(values: np.ndarray) -> float:
 
 
 def show_slice(panel: Axes, image: xr.DataArray, top: float) -> AxesImage:
-    (left, right), (bottom, upper) = (_span(image[dim].values) for dim in "xy")
-    panel.set(xlabel="x (mm)", ylabel="y (mm)")
+    up, across = image.dims
+    (left, right), (bottom, upper) = (_span(image[dim].values) for dim in (across, up))
+    panel.set(xlabel=f"{across} (mm)", ylabel=f"{up} (mm)")
     return panel.imshow(image.values, "gray", vmin=0, vmax=top, origin="lower", extent=(left, right, bottom, upper))
+
+
+def show_in_colour(panel: Axes, atomic_number: xr.DataArray, electron_density: xr.DataArray) -> None:
+    """A slice with hue from the first, and brightness from the second."""
+    colours = coloured_by_atomic_number(atomic_number.values, brightness_of(electron_density.values))
+    show_slice(panel, atomic_number, 1.0).set_data(colours)
 
 
 def draw_chart(panel: Axes, chart: Chart, *, ink: str = "black", with_note: bool = False) -> None:

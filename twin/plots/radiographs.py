@@ -19,10 +19,18 @@ _CLEAR = 0.98
 _NOT_MEASURED = (0.85, 0.75, 0.9)
 
 
+def brightness_of(transmission: np.ndarray) -> np.ndarray:
+    return transmission**_GAMMA
+
+
+def colour_key() -> list[Patch]:
+    return [Patch(color=colour, label=name) for name, colour in LEGEND.items()]
+
+
 def in_colour(radiograph: xr.Dataset) -> np.ndarray:
     """As (along, across, red green blue). What was not measured is mauve."""
     transmission = radiograph["transmission"].values
-    colours = coloured_by_atomic_number(radiograph["effective_atomic_number"].values, transmission**_GAMMA)
+    colours = coloured_by_atomic_number(radiograph["effective_atomic_number"].values, brightness_of(transmission))
     colours[np.isnan(transmission)] = _NOT_MEASURED
     return colours
 
@@ -66,8 +74,7 @@ def draw_radiographs(figure: Any, radiographs: Mapping[str, xr.Dataset]) -> None
     for panel, each in zip(figure.subplots(1, len(radiographs), squeeze=False)[0], radiographs.items(), strict=True):
         draw_radiograph(panel, *each)
     if any(each["effective_atomic_number"].notnull().any() for each in radiographs.values()):
-        key = [Patch(color=colour, label=name) for name, colour in LEGEND.items()]
-        figure.legend(handles=key, loc="outside lower center", ncols=len(key), frameon=False)
+        figure.legend(handles=colour_key(), loc="outside lower center", ncols=len(LEGEND), frameon=False)
 
 
 def save_radiographs(radiographs: Mapping[str, xr.Dataset], path: str | PathLike[str]) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import ndimage
 
 from twin.base.arrays import Array
 from twin.formats.lazy import Key, lazy_variable
@@ -14,15 +15,19 @@ from twin.physics.attenuation_basis import TWO_EFFECTS
 from twin.physics.materials import Material
 from twin.physics.structure import cell_edges
 from twin.physics.two_effects import REFERENCE_ENERGY
+from twin.plots import unseen
 from twin.reconstruct.result import Reconstruction
 from twin.scene import maps
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
 
 SPACE = ("z", "y", "x")
+PLANES = {"z": ("y", "x"), "y": ("z", "x"), "x": ("y", "z")}  # by the axis that each cuts: up, and across
 BY_ENERGY = "attenuation by energy"
 ENERGIES = np.arange(30.0, 151.0, 5.0)  # keV: the range over which the two basis functions are fitted
+ATOMIC_NUMBER, ELECTRONS = "effective_atomic_number", "electron_density"
 _KEPT_BYTES = 2**26
+_LEAST_DEPTH = 4  # voxels along each axis, for there to be something to see in three planes
 
 
 def map_names(result: Reconstruction) -> list[str]:
@@ -48,6 +53,33 @@ def volume(result: Reconstruction, name: str) -> xr.DataArray:
     return _on_grid(result.grid, read, {"units": "1/mm"}, energy)
 
 
+def density_beside(result: Reconstruction, name: str) -> xr.DataArray | None:
+    """What gives a map its brightness, if the map gives only the hue."""
+    return volume(result, ELECTRONS) if name == ATOMIC_NUMBER and ELECTRONS in result.maps else None
+
+
+def unseen_in(result: Reconstruction, name: str) -> xr.DataArray | None:
+    """What veils a map. Only the methods that read scatter give it, and older files lack it."""
+    return volume(result, unseen.MAP) if unseen.MAP in result.maps and name != unseen.MAP else None
+
+
+def has_one_shape(result: Reconstruction) -> bool:
+    """Whether the photoelectric map is just a multiple of the Compton map."""
+    middle = result.grid.counts_xyz[2] // 2
+    planes = [volume(result, name)[middle].values.ravel() for name in ("photoelectric", "compton")]
+    strengths = np.linalg.svd(np.nan_to_num(np.array(planes, float)), compute_uv=False)
+    return bool(strengths[-1] < 1e-6 * strengths[0])
+
+
+def tells_atomic_number(result: Reconstruction) -> bool:
+    """Whether the data gave it, and not an assumption of the method's."""
+    return {ATOMIC_NUMBER, ELECTRONS, "photoelectric", "compton"} <= set(result.maps) and not has_one_shape(result)
+
+
+def is_volume(grid: Grid) -> bool:
+    return bool(min(grid.counts_xyz) >= _LEAST_DEPTH)
+
+
 def with_depth(image: xr.DataArray, grid: Grid) -> xr.DataArray:
     """A slice becomes a volume that is one voxel deep, so that it has its place along z."""
     if "z" in image.dims:
@@ -64,6 +96,12 @@ def against_q(image: xr.DataArray, result: Reconstruction) -> xr.DataArray:
     """A volume that is one line of voxels, as (q, x). It ends a little past the last q that the result measured."""
     measured = np.flatnonzero(result.maps["scatter"].values.reshape(image.sizes["q"], -1).any(axis=1))
     return image.isel(z=0, y=0, q=slice(int(1.15 * measured[-1]) + 2 if len(measured) else None))
+
+
+def over(unseen: xr.DataArray, picture: xr.DataArray) -> xr.DataArray:
+    """A map of space on the axes of a flat picture, which may be one line of voxels against q."""
+    lacking = {dim: 0 for dim in unseen.dims if dim not in picture.dims}
+    return unseen.isel(lacking, drop=True).compute().broadcast_like(picture).transpose(*picture.dims)
 
 
 def is_one_line(result: Reconstruction) -> bool:
@@ -93,11 +131,24 @@ def telling_slice(image: xr.DataArray) -> dict[Any, int]:
     return place | {axis.dims[0]: stride * int(sample.sum(axis=(1, 2), dtype=float).argmax())}
 
 
+def inside_something(plane: Array, top: float) -> tuple[int, int]:
+    """The voxel that lies deepest in bright matter."""
+    bright = np.pad(plane > 0.4 * min(top, plane.max()), [(int(size > 1),) * 2 for size in plane.shape])
+    depth = ndimage.distance_transform_edt(bright)[tuple(slice(1, -1) if n > 1 else slice(None) for n in plane.shape)]
+    y, x = np.unravel_index(depth.argmax(), plane.shape)
+    return int(y), int(x)
+
+
 class Truth:
     """What a phantom's maps should be on a grid, found one slice at a time."""
 
-    def __init__(self, phantom: Phantom, grid: Grid) -> None:
+    def __init__(self, phantom: Phantom, grid: Grid, samples: int | None = None) -> None:
+        """`samples` is as for `Phantom.truth`."""
         self.phantom, self.grid = phantom, grid
+        # A picture in colour asks for two maps of each slice.
+        self._maps = lru_cache(1)(
+            lambda depth, energy: phantom.truth(self._slab(depth), energy=energy, samples=samples)
+        )
         slices = max(1, _KEPT_BYTES // (4 * grid.shape[-1] * grid.shape[-2] * max(len(phantom.materials), 1)))
         self._shares = lru_cache(slices)(self._material_shares)
 
@@ -122,7 +173,7 @@ class Truth:
 
         @lru_cache(max(1, _KEPT_BYTES // (4 * self.grid.shape[-1] * self.grid.shape[-2])))
         def plane(depth: int) -> Array:
-            image = self.phantom.truth(self._slab(depth), energy=energy)[name].values
+            image = self._maps(depth, energy)[name].values
             return image.reshape(self.grid.shape[-2:]).astype(np.float32)
 
         attributes = {"units": maps.UNITS[name]} | ({"energy_keV": energy} if name == "attenuation" else {})

@@ -4,9 +4,10 @@ from typing import Any
 
 
 def view(*items: Any, block: bool = True) -> Any:
-    """Open reconstructions, measurements, scanners and phantoms in one napari window, and return its `napari.Viewer`.
+    """Open results, scans, scanners, phantoms and studies in one napari window, and return its `napari.Viewer`.
 
-    items: objects, files, names of presets, or a dict of those by title. Several results open side by side.
+    items: objects, files, studies' folders, names of presets, or a dict of those by title. Several results open side
+        by side. A study's results open as a table, in which a row shows its design and its images.
     block: wait until the window is closed. Under IPython and Jupyter it never waits.
 
     Examples:
@@ -16,18 +17,20 @@ def view(*items: Any, block: bool = True) -> Any:
         >>> viewer = twin.view(scan, twin.FBP().reconstruct(scan), block=False)
         >>> viewer.close()
     """
-    from twin.loading.exhibits import exhibits
+    from twin.design.studies.exhibits import opened
     from twin.viewer.requirements import require_window
 
     require_window()
-    opened = exhibits(items)
+    exhibits, studies = opened(items)
 
     import napari
 
     from twin.viewer.workbench import workbench_of
 
     viewer = napari.Viewer(title="scanner-twin")
-    workbench_of(viewer).open(opened)
+    bench = workbench_of(viewer)
+    bench.open(exhibits)
+    bench.open_studies(studies)
     if block:
         napari.run()
     return viewer

@@ -10,6 +10,7 @@ from qtpy.QtWidgets import QVBoxLayout, QWidget
 from twin.base.errors import TwinError
 from twin.loading.exhibits import Exhibit
 from twin.plots import curves, traces
+from twin.viewer.depth import Depth
 from twin.viewer.plot_panel import PlotPanel
 from twin.viewer.reading_panel import ReadingPanel
 from twin.viewer.stage import Stage
@@ -25,8 +26,9 @@ _NEAR = 12  # screen pixels within which a click picks a detector pixel
 class Inspector(QWidget):
     volume_wanted = Signal()  # a row is ready, and the page on show has no place for it
 
-    def __init__(self, stage: Stage) -> None:
+    def __init__(self, stage: Stage, depth: Depth) -> None:
         super().__init__()
+        self.depth = depth
         self.stage, self.plots, self.picker = stage, PlotPanel(stage.viewer), ReadingPanel()
         self.exhibit: Exhibit | None = None
         self._detector = ""
@@ -88,13 +90,17 @@ class Inspector(QWidget):
         elif results := page.with_role("result"):
             where: dict[str, float] | None = dict(zip(page.dims, point, strict=True))
             plane = [page.dims[at] for at in self.stage.displayed][-2:]
-            if heading is not None:
-                where, plane = selection.brightest_on_line(results[-1], point, heading), ["y", "x"]
+            if heading is not None and (matter := self.depth.matter) is not None:
+                where = selection.highest_on_line(matter.values, matter.first, matter.step, point, heading)
+            elif heading is not None:
+                where = selection.brightest_on_line(results[-1], point, heading)
             axes = results[-1].axes[-3:]
-            if not set(plane) <= {axis.dim for axis in axes}:  # rolled, so that q or energy lies across the screen
+            if heading is not None or not set(plane) <= {axis.dim for axis in axes}:  # or rolled, with q on the screen
                 plane = ["y", "x"]
             if where is not None and (outline := selection.voxel_outline(axes, where, plane)) is not None:
                 self._select([outline])
+                if self.depth.page is not None:
+                    self.depth.move_to(self.depth.page.at_voxel(where))
 
     def plot_selection(self) -> None:
         page, regions = self.stage.page, {}
@@ -165,14 +171,17 @@ class Inspector(QWidget):
         if heading is None:
             heading = np.array([at not in self.stage.displayed for at in range(len(page.axes))], float)
         within, rig = _NEAR / self.stage.viewer.scene.camera.zoom, page.hardware.rig
-        found = page.hardware.pixel_on_line(self.stage.exposure, np.array(point[:0:-1]), heading[:-4:-1], within)
+        found = page.hardware.pixel_on_line(
+            page.exposure(self.stage.shot), np.array(point[:0:-1]), heading[:-4:-1], within
+        )
         if found is not None:
+            in_turn = {dim: len(steps.coordinates) for dim, steps in rig.exposures.axes.items() if not steps.together}
             layout = rig.detector(found[0]).layout
             steps = (
-                *np.unravel_index(self.stage.exposure, rig.exposures.shape),
+                *np.unravel_index(self.stage.shot, tuple(in_turn.values())),
                 *np.unravel_index(found[1], layout.pixel_shape),
             )
-            place = dict(zip([*rig.exposures.axes, *layout.axes()], map(int, steps), strict=True))
+            place = dict(zip([*in_turn, *layout.axes()], map(int, steps), strict=True))
             self.picker.pick(readings.Reading(found[0], place))
             self.picker.show_row.setChecked(True)
 
@@ -213,5 +222,6 @@ class Inspector(QWidget):
         layer, peak = rows.row_layer(job.result, page)
         self.stage.put(layer)
         place = {axis.dim: axis.world(peak[axis.dim]) for axis in layer.axes if axis.dim not in ("y", "x")}
-        self.stage.move_to(place | {"exposure": job.result.exposure})
+        self.depth.move_to(place)
+        self.stage.move_to(place | {"exposure": job.result.shot})
         self.picker.message.say(job.result.meaning)

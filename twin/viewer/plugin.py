@@ -10,9 +10,10 @@ import napari
 from qtpy.QtCore import QTimer
 
 from twin.base import plugins
+from twin.design.studies.exhibits import opened
 from twin.formats import descriptions, native, tomography
 from twin.loading import samples
-from twin.loading.exhibits import Exhibit, exhibits
+from twin.loading.exhibits import Exhibit
 from twin.viewer.state import catalogue
 from twin.viewer.state.pages import Page
 from twin.viewer.workbench import Workbench, workbench_of
@@ -27,7 +28,11 @@ def reader_for(path: str | list[str]) -> Callable[[str | list[str]], LayerData] 
 
 
 def read(path: str | list[str]) -> LayerData:
-    return _layers(exhibits(map(Path, [path] if isinstance(path, str) else path)))
+    exhibits, studies = opened(map(Path, [path] if isinstance(path, str) else path))
+    layers: list[Any] = _layers(exhibits) if exhibits else [(None,)]  # napari's word for a file that adds no layer
+    if studies and (viewer := napari.current_viewer()) is not None:
+        QTimer.singleShot(0, lambda: workbench_of(viewer).open_studies(studies))
+    return layers
 
 
 def _is_ours(path: str) -> bool:
@@ -53,19 +58,19 @@ def _sample(name: str) -> LayerData:
     return _layers([samples.run(name)])
 
 
-def _layers(opened: list[Exhibit]) -> LayerData:
+def _layers(exhibits: list[Exhibit]) -> LayerData:
     """The first page. A reader is not told its viewer, so the workbench takes the layers over once they are in one."""
-    view = catalogue.views_of(opened[0])[0]
+    view = catalogue.views_of(exhibits[0])[0]
     page, mark = view.page(view.variants[0]), object()
     if (viewer := napari.current_viewer()) is not None:
         for widget in viewer.window.dock_widgets.values():
             if isinstance(widget, Workbench):
                 widget.stage.clear()  # its page may have other axes
-        QTimer.singleShot(0, partial(_adopt, viewer, opened, page, mark))
+        QTimer.singleShot(0, partial(_adopt, viewer, exhibits, page, mark))
     tuples = [layer.as_tuple() for layer in page.layers]
     return [(data, options | {"metadata": {_MARK: mark}}, kind) for data, options, kind in tuples]
 
 
-def _adopt(viewer: Any, opened: list[Exhibit], page: Page, mark: object) -> None:
+def _adopt(viewer: Any, exhibits: list[Exhibit], page: Page, mark: object) -> None:
     if len(made := [layer for layer in viewer.layers if layer.metadata.get(_MARK) is mark]) == len(page.layers):
-        workbench_of(viewer).open(opened, page, made)
+        workbench_of(viewer).open(exhibits, page, made)

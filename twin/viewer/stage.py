@@ -4,15 +4,25 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from qtpy.QtCore import QObject, Signal
 
+from twin.plots.solids import VIEW
 from twin.viewer.state.pages import Layer, Page
 from twin.viewer.state.scene import ScenePage
 
+_PICTURES = "result", "truth", "kept"
 _LINKED = ("contrast_limits", "gamma", "colormap")
 
 
-class Stage:
+class Stage(QObject):
+    """`set_aside` has the layers for which others stand in, and whether each was visible."""
+
+    shown = Signal()  # another page, or none
+
     def __init__(self, viewer: Any) -> None:
+        super().__init__()
+        self.set_aside: dict[Layer, bool] = {}
+        self._stand_ins: list[Layer] = []
         self.viewer = viewer
         self.page: Page | None = None
         self._shown: dict[Layer, Any] = {}
@@ -34,11 +44,13 @@ class Stage:
 
     def _take_down(self) -> None:
         shown, self._shown, self.page, self._exposure = self._shown, {}, None, None
+        aside, self.set_aside, self._stand_ins = self.set_aside, {}, []
+        self.shown.emit()
         self.viewer.canvas.grid.enabled = False
         self.viewer.canvas.overlays.text.visible = False
         self.viewer.layers.selection.clear()
         for spec, layer in reversed(shown.items()):
-            spec.options["visible"] = layer.visible
+            spec.options["visible"] = aside.get(spec, layer.visible)
             if spec.kind == "image":
                 spec.options |= {name: getattr(layer, name) for name in _LINKED}
             if layer in self.viewer.layers:
@@ -60,27 +72,64 @@ class Stage:
         for at, axis in enumerate(page.axes, viewer.dims.ndim - len(page.axes)):
             if axis.dim in page.start:
                 viewer.dims.set_point(at, axis.world(page.start[axis.dim]))
-        if page.solid:
-            viewer.dims.ndisplay = 3
-            viewer.scene.camera.set_view_direction(view_direction=(-0.72, -0.3, -0.62), up_direction=(0, 1, 0))
-        pictures = [self._shown[spec] for spec in page.with_role("result", "truth") if spec.kind == "image"]
+        pictures = [self._shown[spec] for spec in page.with_role(*_PICTURES) if spec.kind == "image"]
         if page.linked and len(pictures) > 1:
             viewer.layers.link_layers(pictures, _LINKED)
         viewer.canvas.overlays.scale_bar.visible = page.dims[-2:] in (["y", "x"], ["across", "along"])
         arrows = viewer.canvas.overlays.axes
-        arrows.position, arrows.box, arrows.visible = "bottom_right", False, page.solid
+        arrows.position, arrows.box = "bottom_right", False
         text = viewer.canvas.overlays.text
         text.position, text.font_size, text.visible = "bottom_left", 8, True
         viewer.layers.selection.active = self._shown[page.layers[0]]
         self.page, self._exposure = page, page.start.get("exposure")
+        self.shown.emit()
+        if page.solid:
+            viewer.dims.ndisplay = 3
+            self.look_from_above()
         self._follow_sliders()
         self.fit()
+
+    def look_from_above(self) -> None:
+        view = (-0.72, -0.3, -0.62) if isinstance(self.page, ScenePage) else VIEW
+        self.viewer.scene.camera.set_view_direction(view_direction=view, up_direction=(0, 1, 0))
+
+    def put_aside(self) -> None:
+        """Hide the page's pictures."""
+        assert self.page is not None
+        kinds = ("image", "labels", *["shapes"] * bool(self.page.per_cell))
+        own = [spec for spec in self.page.layers if spec.kind in kinds]
+        self.set_aside = {spec: self._shown[spec].visible for spec in own}
+        for spec in own:
+            self._shown[spec].visible = False
+
+    def stand_in(self, specs: list[Layer]) -> None:
+        """Show these layers in place of any earlier ones. In a grid, each has a cell."""
+        assert self.page is not None
+        with self.viewer.layers.batched_update():
+            for role in {spec.role for spec in self._stand_ins}:
+                self.remove(role)
+            self._stand_ins = specs
+            for spec in specs:
+                self._dress(spec, self._added(spec), self.page)
+            if self.page.per_cell:
+                self.viewer.canvas.grid.stride = 1 if specs else self.page.per_cell
+        self.viewer.layers.selection.active = None
+        for spec in [*specs, self.page.layers[0]]:
+            if self._shown[spec] in self.viewer.layers and self.viewer.layers.selection.active is None:
+                self.viewer.layers.selection.active = self._shown[spec]
+
+    def bring_back(self) -> None:
+        aside, self.set_aside = self.set_aside, {}
+        if aside:
+            self.stand_in([])
+            for spec, visible in aside.items():
+                self._shown[spec].visible = visible
 
     def fit(self) -> None:
         if self.page is not None and self.whole:
             if self.page.per_cell:
                 self.viewer.canvas.grid.shape = self._best_grid(self.page)
-            self.viewer.fit_to_view(margin=0.02 if self.page.solid else 0.08)
+            self.viewer.fit_to_view(margin=0.02 if self.viewer.dims.ndisplay == 3 else 0.08)
 
     def _best_grid(self, page: Page) -> tuple[int, int]:
         """The rows and columns that make the pictures largest."""
@@ -116,12 +165,18 @@ class Stage:
         return self.viewer.dims.ndim - len(self.page.axes)
 
     @property
+    def point(self) -> Sequence[float]:
+        """Where the sliders stand, on the page's axes."""
+        return self.viewer.dims.point[self._first_axis :]
+
+    @property
     def displayed(self) -> list[int]:
         """The page's axes that are on the screen."""
         return [at - self._first_axis for at in self.viewer.dims.displayed]
 
     @property
-    def exposure(self) -> int:
+    def shot(self) -> int:
+        """The step of the scanner page's slider."""
         return self._exposure or 0
 
     @property
@@ -135,22 +190,26 @@ class Stage:
 
     def _dress(self, spec: Layer, layer: Any, page: Page) -> None:
         self._shown[spec] = layer
-        if spec.kind != "image":
+        if spec.follows is not None:
+            leader = self._shown[spec.follows]
+            leader.events.visible.connect(lambda _: setattr(layer, "visible", leader.visible))
             return
-        layer.name_overlay.visible, layer.name_overlay.font_size = True, 9
-        if layer.rgb:
+        if spec.kind == "image" or (spec.role == "solid" and page.per_cell):
+            layer.name_overlay.visible, layer.name_overlay.font_size = True, 9
+        if spec.kind != "image" or layer.rgb:
             return
         low, high = layer.contrast_limits
         layer.contrast_limits_range = (min(low * 4, -high / 4), high * 4)  # room to drag either way
         # One bar is enough for pictures that share a scale.
-        layer.colorbar.visible = not (page.linked and spec in page.with_role("result", "truth")[1:])
+        layer.colorbar.visible = not (page.linked and spec in page.with_role(*_PICTURES)[1:])
         layer.colorbar.size, layer.colorbar.font_size = (12, 110), 7
 
     def _follow_sliders(self) -> None:
         page = self.page
         if page is None or not self.whole:
             return
-        point = self.viewer.dims.point[self._first_axis :]
+        point = self.point
+        self.viewer.canvas.overlays.axes.visible = self.viewer.dims.ndisplay == 3
         self.viewer.canvas.overlays.text.text = page.caption(point, self.displayed)
         if isinstance(page, ScenePage):
             exposure = int(np.clip(round(point[0]), 0, len(page.axes[0].values) - 1))

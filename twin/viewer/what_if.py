@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection
 from pathlib import Path
+from typing import Any
 
 import attrs
 from qtpy.QtCore import Qt, Signal
@@ -12,7 +13,6 @@ from qtpy.QtWidgets import (
     QLineEdit,
     QProgressBar,
     QPushButton,
-    QTreeWidget,
     QTreeWidgetItem,
     QVBoxLayout,
     QWidget,
@@ -20,15 +20,24 @@ from qtpy.QtWidgets import (
 
 from twin.base import plugins
 from twin.base.errors import TwinError
+from twin.design.merit.exposure import Budget
 from twin.loading.exhibits import Exhibit
 from twin.loading.recipes import ENGINES
+from twin.viewer.score_panel import Scores
 from twin.viewer.settings_tree import SettingsTree
 from twin.viewer.state import trials
 from twin.viewer.state.design import Design
 from twin.viewer.state.jobs import Job
+from twin.viewer.state.scoreboard import OPENED
 from twin.viewer.widgets import Choice, JobWatch, Message
 
-_SCORES = ("nmse", "ssim", "mse")
+_NO_METHOD = "none: only acquire"
+_EXPOSURES: dict[str, Budget | None] = {
+    "as typed": None,
+    "for an equal dose": "dose",
+    "for an equal tube load": "tube_load",
+    "for an equal scan time": "scan_time",
+}
 _HELP = "Click a value to change it. Values are typed as for --set."
 
 
@@ -41,11 +50,13 @@ class WhatIf(QWidget):
         self.design: Design | None = None
         self.origin: Exhibit | None = None
         self._last: Design | None = None  # as it was when it last ran
-        self._unscored: Exhibit | None = None
+        self._first: Design | None = None  # as it was opened
         self._refused: dict[str, str] = {}
         self._runs = 0
+        self._warnings: list[str] = []  # of the last run
         self.watch = JobWatch(self, self._on_progress, self._on_end)
-        self.phantom, self.engine, self.method = Choice(), Choice(), Choice()
+        self.phantom, self.engine, self.method, self.exposure = Choice(), Choice(), Choice(), Choice()
+        self.exposure.setToolTip("Scale the exposure until the run takes as much as the design that was opened.")
         self.search = QLineEdit()
         self.search.setPlaceholderText("Find a setting, such as kvp")
         self.search.setClearButtonEnabled(True)
@@ -53,13 +64,13 @@ class WhatIf(QWidget):
         self.run, self.cancel, self.undo, self.save = map(
             QPushButton, ("Run", "Cancel", "Undo changes", "Save design…")
         )
-        self.progress, self.scores = QProgressBar(), QTreeWidget()
+        self.progress, self.scores = QProgressBar(), Scores()
         self._lay_out()
         self.phantom.textActivated.connect(self._on_phantom)
         self.engine.textActivated.connect(lambda name: self._choose(name, ENGINES, Design.with_engine))
-        self.method.textActivated.connect(
-            lambda name: self._choose(name, plugins.available("reconstructor"), Design.with_method)
-        )
+        self.method.textActivated.connect(self._on_method)
+        self.exposure.textActivated.connect(lambda words: self._change(equal=_EXPOSURES[words]))
+        self.scores.finished.connect(self._on_scored)
         self.search.textChanged.connect(self.tree.seek)
         # Queued, because an edit may rebuild the tree, which must not happen inside its own editor's signal.
         self.tree.edited.connect(self._on_edit, Qt.ConnectionType.QueuedConnection)
@@ -72,11 +83,10 @@ class WhatIf(QWidget):
 
     def reset(self) -> None:
         self.watch.abandon()
-        self.design = self.origin = self._last = self._unscored = None
+        self.design = self.origin = self._last = self._first = None
         self._refused, self._runs = {}, 0
         self.tree.present((), {}, ())
-        self.scores.clear()
-        self.scores.hide()
+        self.scores.reset()
         self.message.say("")
         self.about.say("Open a scanner, a scan or a result to change its design.")
         self._enable()
@@ -86,6 +96,8 @@ class WhatIf(QWidget):
         layout.setContentsMargins(4, 4, 4, 4)
         for label, choice in ("Phantom", self.phantom), ("Engine", self.engine), ("Reconstructor", self.method):
             form.addRow(label, choice)
+        form.addRow("Exposure", self.exposure)
+        form.addRow("Figures", self.scores.button)
         for button in self.run, self.cancel, self.undo, self.save:
             buttons.addWidget(button)
         layout.addLayout(form)
@@ -93,11 +105,8 @@ class WhatIf(QWidget):
         layout.addWidget(self.tree, 1)
         layout.addWidget(self.about)
         layout.addLayout(buttons)
-        for widget in self.progress, self.message, self.scores:
+        for widget in self.progress, self.message:
             layout.addWidget(widget)
-        self.scores.setHeaderLabels(["Result", "Map", *_SCORES, "Changes"])
-        self.scores.setRootIsDecorated(False)
-        self.scores.setFixedHeight(120)
 
     def start_from(self, exhibit: Exhibit, *, anew: bool = False) -> None:
         """Take an exhibit's design, unless one is running."""
@@ -111,13 +120,13 @@ class WhatIf(QWidget):
             self.message.say(str(error), "warning")
         else:
             self.message.say("")
-        self.origin, self._refused = exhibit, {}
-        self._unscored = exhibit if exhibit.result is not None and not self._is_listed(exhibit.name) else None
+        self.origin, self._first, self._refused = exhibit, self.design, {}
         self.about.say(_HELP)
         self._present()
 
-    def _is_listed(self, name: str) -> bool:
-        return bool(self.scores.findItems(name, Qt.MatchFlag.MatchExactly))
+    @property
+    def busy(self) -> bool:
+        return self.watch.job is not None or self.scores.watch.job is not None
 
     @property
     def _own_phantom(self) -> str:
@@ -140,11 +149,16 @@ class WhatIf(QWidget):
             (self.method, plugins.available("reconstructor"), design.method_name, design.reconstructor),
         ):
             choice.offer([*known, *[type(part).__name__] * (name is None)], name or type(part).__name__)
+        self.method.addItem(_NO_METHOD)
+        if not design.reconstructs:
+            self.method.setCurrentText(_NO_METHOD)
+        self.exposure.offer(list(_EXPOSURES), next(words for words, each in _EXPOSURES.items() if each == design.equal))
+        self.scores.offer(design)
         self._enable()
 
     def _enable(self) -> None:
         running, ready = self.watch.job is not None, self.design is not None
-        for widget in self.phantom, self.engine, self.method, self.tree, self.undo:
+        for widget in self.phantom, self.engine, self.method, self.exposure, self.scores.button, self.tree, self.undo:
             widget.setEnabled(ready and not running)
         for button in self.run, self.save:
             button.setEnabled(ready and not running and not self._refused)
@@ -179,6 +193,15 @@ class WhatIf(QWidget):
                 self.message.say(str(error), "error")
         self._present()
 
+    def _change(self, **changes: Any) -> None:
+        assert self.design is not None
+        self.design = attrs.evolve(self.design, **changes)
+        self._present()
+
+    def _on_method(self, name: str) -> None:
+        self._change(reconstructs=name != _NO_METHOD)
+        self._choose(name, plugins.available("reconstructor"), Design.with_method)
+
     def _on_phantom(self, name: str) -> None:
         assert self.design is not None and self.origin is not None
         if name == self._own_phantom:
@@ -195,7 +218,7 @@ class WhatIf(QWidget):
             return
         self.message.say("")
         self._show_progress("Preparing", 0, 0)
-        self.watch.watch(trials.start(self.design, self._name, self._unscored.result if self._unscored else None))
+        self.watch.watch(trials.start(self.design, self._name))
         self._enable()
 
     @property
@@ -221,29 +244,27 @@ class WhatIf(QWidget):
                 self.iterated.emit(self._name, *preview)
 
     def _on_end(self, job: Job) -> None:
-        assert self.design is not None and self._last is not None
+        assert self.design is not None and self._last is not None and self._first is not None
         trial = None if job.cancelled else job.result
         if trial is None:
             self.message.say(job.error or "Cancelled.", "error" if job.error else "note")
         else:
-            if self._unscored is not None:
-                self._list(self._unscored, trial.earlier, "as opened")
-            self._list(trial.exhibit, trial.scores, "; ".join(self.design.changes_since(self._last)) or "none")
+            board, origin = self.scores.board, self.origin
+            if origin is not None and (origin.phantom or origin.scan) and not board.holds(origin):
+                board.add(origin, self._first, OPENED)
+            changes = "; ".join(self.design.changes_since(self._last)) or "none"
+            board.add(trial.exhibit, self.design, changes, trial.exposure)
             self.design = self._last = attrs.evolve(self.design, scan=trial.exhibit.scan)
-            self._unscored, self._runs = None, self._runs + 1
+            self._runs, self._warnings = self._runs + 1, job.warnings
             self.message.say("\n".join(job.warnings), "warning")
+            self.scores.update()
         self._present()
         self.ended.emit(trial and trial.exhibit)
 
-    def _list(self, exhibit: Exhibit, scores: dict[str, float], changes: str) -> None:
-        main = "radiographs" if exhibit.result is None else exhibit.result.main
-        figures = [f"{scores[name]:.3g}" if name in scores else "–" for name in _SCORES]
-        row = QTreeWidgetItem(self.scores, [exhibit.name, main, *figures, changes])
-        for column in range(self.scores.columnCount()):
-            row.setToolTip(column, changes)
-            self.scores.resizeColumnToContents(column)
-        self.scores.show()
-        self.scores.scrollToItem(row)
+    def _on_scored(self, job: Job) -> None:
+        if self.watch.job is None and not self._refused:
+            notes = [*self._warnings, *job.warnings, job.error, self.scores.board.caution()]
+            self.message.say("\n".join(dict.fromkeys(filter(None, notes))), "warning")
 
     def _on_save(self) -> None:
         assert self.design is not None

@@ -2,7 +2,7 @@
 
 import html
 import weakref
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -11,14 +11,20 @@ from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QFormLayout, QHBoxLayout, QLabel, QPushButton, QTabWidget, QVBoxLayout, QWidget
 
 from twin.base.errors import TwinError, collected_warnings
+from twin.design.studies.exhibits import Row
+from twin.design.studies.results import StudyResults
 from twin.formats import native
 from twin.loading.exhibits import Exhibit, exhibit, paired, unused
 from twin.reconstruct.result import Reconstruction
+from twin.viewer.depth import Depth
 from twin.viewer.inspector import Inspector
+from twin.viewer.planes import Planes
+from twin.viewer.shelf import Shelf
 from twin.viewer.stage import Stage
 from twin.viewer.state import catalogue, images, readings
 from twin.viewer.state.catalogue import COMPARISON, View
 from twin.viewer.state.pages import Page
+from twin.viewer.study_panel import StudyPanel
 from twin.viewer.what_if import WhatIf
 from twin.viewer.widgets import Choice, Message
 
@@ -39,6 +45,8 @@ class Workbench(QWidget):
         # napari hands plug-ins a proxy, whose layers would not be identical to those that its events name.
         self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
         self.stage = Stage(self.viewer)
+        self.depth, self.shelf = Depth(self.stage), Shelf(self.viewer)
+        self.planes, self.study = Planes(self.depth), StudyPanel(self.shelf)
         self.exhibits: list[Exhibit] = []
         self.view: View | None = None
         self._views: dict[str, View] = {}
@@ -47,7 +55,7 @@ class Workbench(QWidget):
         self._live: Exhibit | None = None
         self._before_live: tuple[str, str] | None = None
         self.subject, self.variant, self.hint, self.legend = Choice(), Choice(), Message(), QLabel()
-        self.inspector, self.what_if, self.tabs = Inspector(self.stage), WhatIf(), QTabWidget()
+        self.inspector, self.what_if, self.tabs = Inspector(self.stage, self.depth), WhatIf(), QTabWidget()
         self._form = QFormLayout()
         self._lay_out()
         self.subject.currentTextChanged.connect(self.show_view)
@@ -55,6 +63,9 @@ class Workbench(QWidget):
         self.inspector.volume_wanted.connect(self._show_volume)
         self.what_if.iterated.connect(self._on_iteration)
         self.what_if.ended.connect(self._on_run)
+        self.study.chosen.connect(self._on_study_row)
+        self.planes.picked.connect(lambda point: self.inspector.click(list(point.values())))
+        self.depth.rebuilt.connect(self._show_legend)
         self._file_watch = QTimer(self)
         self._file_watch.timeout.connect(self._reopen_changed_files)
         self._file_watch.start(500)
@@ -64,11 +75,14 @@ class Workbench(QWidget):
 
     def _succeed(self, closed: "Workbench") -> None:
         """napari makes a new widget when a closed dock is opened again. It takes over what was open."""
-        opened = [each for each in closed.exhibits if each is not closed._live]
+        opened = [each for each in closed.exhibits if each is not closed._live and not isinstance(each, Row)]
+        studies = closed.study.studies
         closed.close_all()
+        closed.shelf.discard()
         closed._file_watch.stop()
         _benches.discard(closed)
         self.open(opened)
+        self.open_studies(studies)
 
     def _lay_out(self) -> None:
         layout, form = QVBoxLayout(self), self._form
@@ -80,6 +94,7 @@ class Workbench(QWidget):
         form.addRow("as", self.variant)
         self.tabs.addTab(self.inspector, "Inspect")
         self.tabs.addTab(self.what_if, "What if")
+        self.tabs.setTabVisible(self.tabs.addTab(self.study, "Study"), False)
         self.legend.setTextFormat(Qt.TextFormat.RichText)
         self.legend.setWordWrap(True)
         self.legend.hide()
@@ -118,12 +133,22 @@ class Workbench(QWidget):
             made = ()
         self.what_if.start_from(first, anew=True)
         self.show_view(COMPARISON if together else view.title, view.variants[0], made=made)
-        QTimer.singleShot(0, self._fit)  # the canvas has its size only once the dock is laid out
+
+    def open_studies(self, studies: Mapping[str, StudyResults]) -> None:
+        """Each gets its table, and its best row is shown."""
+        for name, study in studies.items():
+            self.tabs.setTabVisible(self.tabs.indexOf(self.study), True)
+            self.tabs.setCurrentWidget(self.study)
+            self.study.open(unused(name, list(self.study.tables)), study)
 
     def close_all(self) -> None:
         """Forget everything that is open, and stop any run."""
         self.stage.clear()
         self.what_if.reset()
+        self.study.reset()
+        for widget in self.planes, self.what_if.scores.table:
+            self.shelf.withdraw(widget)
+        self.tabs.setTabVisible(self.tabs.indexOf(self.study), False)
         self.exhibits, self._runs, self._pages = [], [], {}
         self.view = self._live = None
         self._list_views()
@@ -153,8 +178,13 @@ class Workbench(QWidget):
         except TwinError as error:
             self.stage.clear()
             self.hint.say(str(error), "error")
-        for layer in self.stage.layers("materials").values():
+        for layer in self.stage.layers(*(self.stage.page.legend if self.stage.page else ())).values():
             layer.events.visible.connect(self._show_legend)
+        if self.planes.wanted:
+            self.shelf.offer(self.planes, "Planes")
+        else:
+            self.shelf.withdraw(self.planes)
+        QTimer.singleShot(0, self._fit)  # the canvas has its size only once the docks are laid out
         self._show_legend()
         scan = view.exhibit.scan if view.exhibit and view.kind == "readings" else None
         self.inspector.follow(view.exhibit, readings.reading_choices(scan)[variant] if scan else "", keep_row=keep_row)
@@ -165,8 +195,17 @@ class Workbench(QWidget):
         self.stage.fit()
 
     def _show_legend(self) -> None:
-        hidden = any(not layer.visible for layer in self.stage.layers("materials").values())
-        entries = {} if hidden or self.stage.page is None else self.stage.page.legend
+        entries: dict[str, str] = {}
+        aside = self.stage.set_aside
+        for role, colours in self.stage.page.legend.items() if self.stage.page else ():
+            # In 3-D a shade or a veil is set aside, but the objects and the planes still have its colours.
+            seen = [
+                layer.visible or (spec.follows and aside.get(spec)) for spec, layer in self.stage.layers(role).items()
+            ]
+            if not role or any(seen):
+                entries |= colours
+        if (matter := self.depth.matter) is not None:
+            entries |= matter.legend
         swatches = [
             f'<span style="color:{colour}">■</span>&nbsp;{html.escape(name).replace(" ", "&nbsp;")}'
             for name, colour in list(entries.items())[:30]
@@ -213,10 +252,15 @@ class Workbench(QWidget):
             self._add(self._live)
             self._show_run(self._live)
         self._live.result = result
-        for spec, layer in self.stage.layers("result").items():
-            if spec.exhibit is self._live:
-                layer.data = spec.data = images.picture(result, self.variant.currentText()).variable
-                layer.name = f"{name}, iteration {number}"
+        if own := {
+            spec: layer for spec, layer in self.stage.layers("result", "shade").items() if spec.exhibit is self._live
+        }:
+            look = images.look(result, self.variant.currentText())
+            for (spec, layer), image in zip(own.items(), (look.image, look.density), strict=False):
+                assert image is not None
+                layer.data = spec.data = image.variable
+            next(iter(own.values())).name = f"{name}, iteration {number}"
+            self.depth.renew(next(iter(own)), look)
         # Pages that are not on show were made from an earlier iteration.
         self._pages = {
             key: page
@@ -234,8 +278,24 @@ class Workbench(QWidget):
                 self._remove(self._runs.pop(0))
             self._add(run)
             self._show_run(run)
+            self.shelf.offer(self.what_if.scores.table, "Runs")
+            QTimer.singleShot(0, self._fit)
         elif live is not None and self._before_live is not None:
             self.show_view(*self._before_live)
+
+    def _on_study_row(self, row: Row | None) -> None:
+        """It takes the place of the last one, and is shown in the same way."""
+        kind = self.view.kind if self.view is not None and isinstance(self.view.exhibit, Row) else ""
+        self.stage.clear()
+        self.view = None
+        for old in [each for each in self.exhibits if isinstance(each, Row)]:
+            self._remove(old)
+        if row is None:
+            self.hint.say("This row has nothing to show.")
+            return
+        self._add(row)
+        views = catalogue.views_of(row)
+        self.show_view(next((each for each in views if each.kind == kind), views[0]).title, self.variant.currentText())
 
     def _reopen_changed_files(self) -> None:
         for old in list(self.exhibits):

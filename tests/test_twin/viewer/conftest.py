@@ -13,6 +13,7 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 import rigs
+import xarray as xr
 
 import phantoms
 import scanners
@@ -106,6 +107,29 @@ def transported():
 
 
 @pytest.fixture(scope="session")
+def balls():
+    """A volume of true maps: water, aluminium and steel in light packing. Below y = −25 it is unseen."""
+    places = {"water": (-30, 10, 12), "aluminium": (30, 10, -12), "steel": (0, -10, 0), "pmma": (30, -38, 12)}
+    shapes = [twin.Sphere(material=name, radius=12, center=place) for name, place in places.items()]
+    phantom = twin.Phantom([twin.Box(material=twin.Material("cotton", density=0.1), size=(96, 96, 60)), *shapes])
+    grid = twin.Grid(shape=(17, 26, 34), spacing=(4.0, 4.0, 3.0))
+    maps = phantom.truth(grid, samples=2).drop_vars("hounsfield")
+    unseen = grid.label(np.where(grid.points()[:, 1] < -25, 0.5, 0.49).reshape(grid.shape), "")
+    made = {"grid": grid, "scanner": rigs.ct(), "method": {"type": "CGLS"}, "history": xr.Dataset(), "phantom": phantom}
+    return twin.Reconstruction(maps=maps.assign(unseen=unseen), main="attenuation", **made), places
+
+
+@pytest.fixture(scope="session")
+def studied(experiment, tmp_path_factory):
+    """A study's folder and its results. The row with no views fails."""
+    own, folder = experiment("own"), tmp_path_factory.mktemp("study")
+    settings = {"engine": own.scan.engine, "equal": None, "repeats": 1, "name": "<b>views</b>"}
+    study = twin.Study(own.scanner, own.phantom, vary={"motion.views": [2, 16, 0]}, **settings)
+    with pytest.warns(twin.TwinWarning, match="1 of 3 points failed"), twin.cluster(workers=0):
+        return folder, study.run(folder)
+
+
+@pytest.fixture(scope="session")
 def display(need):
     need(find_spec("napari") and find_spec("PyQt6"), "the viewer extra is not installed")
     if sys.platform != "linux" or os.environ.get("DISPLAY"):
@@ -163,7 +187,8 @@ class User:
             QApplication.processEvents()
 
     def finish(self):
-        self.wait(lambda: self.bench.what_if.watch.job is None and self.bench.inspector.rows.job is None)
+        bench = self.bench
+        self.wait(lambda: not (bench.what_if.busy or bench.inspector.rows.job or bench.depth.busy or bench.planes.busy))
 
     def on_screen(self, across, up):
         """Where a place in the world is drawn, if x runs to the right and y upwards."""
@@ -214,6 +239,16 @@ class User:
         assert box.findText(text) >= 0
         box.setCurrentText(text)
         box.textActivated.emit(text)
+
+    def cells(self, table):
+        """A table's columns by their headings, as they are on the screen."""
+        model = table.model()
+        return {
+            model.headerData(at, table.horizontalHeader().orientation()).replace("\n", " "): [
+                model.index(row, at).data() for row in range(model.rowCount())
+            ]
+            for at in range(model.columnCount())
+        }
 
     def run(self):
         self.bench.what_if.run.click()

@@ -23,6 +23,7 @@ from twin.viewer.state import catalogue, images, readings, rows, scene, selectio
 from twin.viewer.state.design import Design
 from twin.viewer.state.jobs import Job
 from twin.viewer.state.readings import Reading
+from twin.viewer.state.scoreboard import Scoreboard
 
 
 def named(page):
@@ -33,6 +34,12 @@ def finished(job):
     while job.running:
         time.sleep(0.01)
     return job
+
+
+def scores(exhibit, design):
+    board = Scoreboard()
+    board.add(exhibit, design, "")
+    return {name: board.entries[0].measure(name, None)[name][0] for name in ("mse", "nmse", "ssim")}
 
 
 def test_every_page_gives_napari_what_it_needs(modality):
@@ -221,8 +228,9 @@ def test_a_changed_design_runs_and_its_files_hold_it(modality, tmp_path):
     own = "*" if len(exhibit.scanner.sources) > 1 else "source"
     design = Design.of(exhibit).changed({f"scanner.sources.{own}.{output}": str(2 * getattr(source, output))})
     assert len(design.changes_since(Design.of(exhibit))) == 1
-    job = finished(trials.start(design, "new", exhibit.result))
-    assert job.error == "" and job.result.earlier == twin.score(exhibit.result)
+    job = finished(trials.start(design, "new"))
+    assert job.error == ""
+    assert scores(exhibit, Design.of(exhibit)) == pytest.approx(twin.score(exhibit.result), rel=1e-12, nan_ok=True)
     name = exhibit.scanner.detectors[0].name
     first = {"source": 0} if own == "*" else {}
     assert job.result.exhibit.scan.counts[name][first].values == pytest.approx(
@@ -242,7 +250,9 @@ def test_the_saved_command_repeats_the_run(experiment, tmp_path, monkeypatch):
     )
     command = shlex.split(design.save(tmp_path / "my design.toml").splitlines()[-1])
     done = CliRunner().invoke(app, [*command[1:], "--json"], catch_exceptions=False)
-    assert json.loads(done.stdout)["scores"] == pytest.approx(finished(trials.start(design, "")).result.scores)
+    assert json.loads(done.stdout)["scores"] == pytest.approx(
+        scores(finished(trials.start(design, "")).result.exhibit, design)
+    )
 
 
 def test_a_setting_that_is_switched_off_is_saved(tmp_path):
@@ -268,7 +278,8 @@ def test_a_measured_scan_is_reconstructed_as_it_is(experiment):
     exhibit = experiment("own")
     measured = exhibits([twin.Measurement(scanner=exhibit.scanner, counts=exhibit.scan.counts, noisy=False)])[0]
     trial = finished(trials.start(Design.of(measured), "")).result
-    assert trial.scores == {}
+    with pytest.raises(twin.DataError, match="has no phantom"):
+        scores(trial.exhibit, Design.of(measured))
     assert trial.exhibit.result.maps["attenuation"].values == pytest.approx(
         exhibit.result.maps["attenuation"].values, abs=1e-4
     )

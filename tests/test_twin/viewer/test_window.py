@@ -136,13 +136,18 @@ def test_fixtures_turn_with_sources_that_fire_together(user):
     }
     user.bench.open(exhibits([scanner.with_changes(changes).acquire(twin.Phantom([part]), seed=0)]))
     user.choose(user.bench.subject, "scan: scanner")
-    viewer.dims.set_current_step(0, 2)
+    assert viewer.dims.nsteps[0] == 4  # one for each view, and not for each source
+    viewer.dims.set_current_step(0, 1)
     for name, middle in ("fixtures", (0, 0, 300)), ("bores", (0, 25, 300)):
         assert viewer.layers[name].vertices.mean(axis=0) == pytest.approx(middle, abs=1e-6)
     assert len(viewer.layers["phantom"].faces) == len(ring.faces)  # and not its hull's
     lit = viewer.layers["firing source"].data
-    assert lit[lit[:, 0] == 2, 1:] == pytest.approx(np.array([(0, 0, 400), (0, 50, 400)]))
+    assert lit[lit[:, 0] == 1, 1:] == pytest.approx(np.array([(0, 0, 400), (0, 50, 400)]))
     assert "view = 90 deg   source = 0 + 1" in viewer.canvas.overlays.text.text
+    user.bench.inspector.click((1, *viewer.layers["pixel centres"].data[4]), (0, -1, 0, 0))
+    user.finish()
+    assert user.bench.inspector.picker.reading.place == {"view": 1, "row": 0, "column": 4}
+    assert viewer.dims.current_step[0] == 1
 
 
 def test_a_changed_setting_runs_beside_the_previous_result(user, experiment, tmp_path, monkeypatch):
@@ -167,11 +172,13 @@ def test_a_changed_setting_runs_beside_the_previous_result(user, experiment, tmp
     )
     old.contrast_limits = (0.001, 0.01)
     assert list(new.contrast_limits) == list(truth.contrast_limits) == [0.001, 0.01]
-    rows = [[panel.scores.topLevelItem(row).text(column) for column in range(6)] for row in range(2)]
-    assert [float(row[2]) for row in rows] == pytest.approx(
+    cells = user.cells(table := panel.scores.table)
+    assert list(map(float, cells["nmse"])) == pytest.approx(
         [twin.score(each)["nmse"] for each in (exhibit.result, expected)], rel=0.01
     )
-    assert rows[1][5] == "motion.views = 4; reconstructor = SIRT"
+    assert cells["changes"][1] == "motion.views = 4; reconstructor = SIRT"
+    assert table.isVisible() and not table.horizontalScrollBar().maximum()
+    assert "times that of own" in panel.message.text()  # a quarter of the views, and so of the dose
     user.bench.inspector.click((4, 14, 30))
     values = [float(voxel(each.maps["attenuation"], 30, 14, 4)) for each in (exhibit.result, expected)]
     assert [curve.y[0] for curve in user.bench.inspector.plots.chart.curves[:2]] == pytest.approx(values)

@@ -4,9 +4,11 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
+from twin.design.studies.exhibits import Row
 from twin.loading.exhibits import Exhibit
+from twin.plots.volumes import ATOMIC_NUMBER
 from twin.scene import maps
-from twin.viewer.state import images, radiographs, readings, scene
+from twin.viewer.state import images, radiographs, readings, scene, studies
 from twin.viewer.state.pages import Page
 
 COMPARISON = "side by side"
@@ -32,6 +34,8 @@ def views_of(exhibit: Exhibit) -> list[View]:
     def add(kind: str, variants: Sequence[str], page: Callable[[Exhibit, str], Page]) -> None:
         found.append(View(kind, exhibit, variants, partial(page, exhibit)))
 
+    if isinstance(exhibit, Row) and exhibit.pictures:
+        add("images", studies.picture_choices(exhibit), studies.pictures_page)
     if exhibit.result is not None:
         add("result", images.map_choices(exhibit.result), images.result_page)
     if exhibit.shows_radiographs:
@@ -43,7 +47,7 @@ def views_of(exhibit: Exhibit) -> list[View]:
     if exhibit.scanner is not None:
         add("scanner", [""], scene.scene_page)
     if exhibit.phantom is not None and exhibit.result is None:
-        add("phantom", sorted(maps.UNITS, key=lambda name: name != "density"), images.phantom_page)
+        add("phantom", sorted(maps.UNITS, key=lambda name: name != ATOMIC_NUMBER), images.phantom_page)
     return found
 
 

@@ -3,6 +3,7 @@
 import shlex
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,8 @@ from twin.base.component import Component, convert, to_plain
 from twin.base.errors import DataError, SettingError, TwinError
 from twin.base.seeds import checked_seed
 from twin.data.measurement import Measurement
+from twin.design.merit import exposure
+from twin.design.merit.exposure import Budget
 from twin.engines.analytic import Analytic
 from twin.engines.engine import Engine
 from twin.loading import recipes
@@ -31,7 +34,10 @@ _TRACKS = 300
 
 @attrs.frozen(eq=False)
 class Design:
-    """`scan` is the last one taken. It serves again while nothing that made it changes, or if it was measured."""
+    """`scan` is the last one taken. It serves again while nothing that made it changes, or if it was measured.
+
+    With `equal`, it is exposed to take as much of that as its `reference`, a scanner and a phantom, does.
+    """
 
     scanner: Scanner
     phantom: Phantom | None
@@ -39,6 +45,9 @@ class Design:
     reconstructor: Reconstructor
     seed: int = 0
     scan: Measurement | None = None
+    reconstructs: bool = True
+    equal: Budget | None = None
+    reference: tuple[Scanner, Phantom | None] | None = None
 
     @classmethod
     def of(cls, exhibit: Exhibit) -> "Design":
@@ -52,12 +61,25 @@ class Design:
                 scanner = scanner.with_changes({"grid": result.grid})
         seed = next((each.seed for each in (scan, result) if each is not None and each.seed is not None), 0)
         engine = next((each.engine for each in (scan, result) if each is not None and each.engine), Analytic())
-        return cls(scanner, exhibit.phantom, engine, reconstructor or scanner.reconstructor(), seed, scan)
+        method = reconstructor or scanner.reconstructor()
+        return cls(scanner, exhibit.phantom, engine, method, seed, scan, reference=(scanner, exhibit.phantom))
+
+    def exposed(self) -> tuple["Design", float]:
+        """As a study would expose it, and the factor on its photons."""
+        if self.equal is None or self.reference is None:
+            return self, 1.0
+        if self.phantom is None:
+            raise DataError("Only a simulated scan can be exposed anew. Choose a phantom, or the exposure as typed.")
+        scanner, phantom = self.reference
+        budget = _spent(scanner, phantom or self.phantom, self.equal, self.seed)
+        factor = budget / _spent(self.scanner, self.phantom, self.equal, self.seed)
+        exposed = self.scanner if factor == 1 else exposure.exposed(self.scanner, factor)
+        return attrs.evolve(self, scanner=exposed, equal=None), factor
 
     def settings(self) -> tuple[Setting, ...]:
         trees = []
         for name in _PARTS:
-            if (part := getattr(self, name)) is not None:
+            if (part := getattr(self, name)) is not None and (self.reconstructs or name != "reconstructor"):
                 children = tuple(each for each in fields_of(part, name) if each.path not in _CHOSEN_ELSEWHERE)
                 trees.append(
                     Setting(
@@ -87,7 +109,7 @@ class Design:
         return attrs.evolve(self, engine=recipes.engine(name, settings))
 
     def with_method(self, name: str) -> "Design":
-        return attrs.evolve(self, reconstructor=recipes.method(self.scanner, name, {}))
+        return attrs.evolve(self, reconstructor=recipes.method(self.scanner, name, {}), reconstructs=True)
 
     def with_phantom(self, name: str) -> "Design":
         return attrs.evolve(self, phantom=recipes.described("phantom", name, {}))
@@ -127,12 +149,17 @@ class Design:
                     ]
             return found
 
-        return differing(self.settings())
+        notes = ["not reconstructed"] * (other.reconstructs and not self.reconstructs)
+        if self.equal != other.equal:
+            notes.append(f"at equal {self.equal.replace('_', ' ')}" if self.equal else "exposure as typed")
+        return differing(self.settings()) + notes
 
     def run(self, name: str, callback: Callable[[Iteration], Any]) -> Exhibit:
         scan = self._scan()
-        if self.scanner.has_only_radiographs and self.reconstructor == self.scanner.reconstructor():
-            radiographs_of(scan)  # here, in the background, and not when the window asks
+        flat = self.scanner.has_only_radiographs
+        if not self.reconstructs or (flat and self.reconstructor == self.scanner.reconstructor()):
+            if flat:
+                radiographs_of(scan)  # here, in the background, and not when the window asks
             return Exhibit(name, self.scanner, self.phantom, scan)
         result = self.reconstructor.reconstruct(scan, callback=callback)
         return Exhibit(name, self.scanner, self.phantom, scan, result)
@@ -151,7 +178,8 @@ class Design:
     def save(self, path: Path) -> str:
         """Write the scanner with its method, and the phantom beside it. Returns a note with the command to run them."""
         path = path if path.suffix.casefold() == ".toml" else path.with_name(f"{path.name}.toml")
-        scanner, notes = self.scanner, []
+        exposed, factor = self.exposed()
+        scanner, notes = exposed.scanner, [f"It has {factor:.3g} times the exposure that is typed."] * (factor != 1)
         options = _not_default(self.reconstructor)
         if (method := self.method_name) is None:
             notes.append(f"{type(self.reconstructor).__name__} has no entry point, so the file names {scanner.method}.")
@@ -162,11 +190,23 @@ class Design:
         if self.phantom is not None:
             files.append(f"{path.stem}-phantom.toml")
             self.phantom.save(path.with_name(files[-1]))
-        words = ["twin", "run", *files, *["PHANTOM"] * (self.phantom is None), "--seed", str(self.seed)]
+        words = [
+            "twin",
+            "run" if self.reconstructs else "acquire",
+            *files,
+            *["PHANTOM"] * (self.phantom is None),
+            "--seed",
+            str(self.seed),
+        ]
         words += ["--engine", self.engine_name or type(self.engine).__name__]
         for name, value in _not_default(self.engine).items():
             words += ["--set", f"engine.{name}={as_text(value)}"]
         return " ".join([f"Saved {' and '.join(files)}.", *notes, f"In that folder, run:\n{shlex.join(words)}"])
+
+
+@lru_cache(maxsize=8)
+def _spent(scanner: Scanner, phantom: Phantom, budget: Budget, seed: int) -> float:
+    return float(exposure.spent(scanner, [phantom], budget, seed).value)
 
 
 def _own_grid(scanner: Scanner) -> Grid | None:

@@ -81,9 +81,9 @@ class Hardware:
         return self._moved(exposure, self._sources)
 
     def firing(self) -> Array:
-        """The sources that are on, as (exposures, sources that fire together, 3)."""
+        """The sources that are on, as (shots, sources that fire together, 3)."""
         places = self.rig.to_phantom(..., self._sources[self.rig.exposures.source])
-        return places[self.rig.shots.exposures[self.rig.shots.of_exposure]]
+        return places[self.rig.shots.exposures]
 
     @cached_property
     def _fixtures(self) -> dict[str, Triangles]:

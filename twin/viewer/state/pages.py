@@ -83,7 +83,7 @@ MILLIMETRES = [Axis(dim, np.zeros(1), "mm", 0.0, 1.0, f"{dim} (mm)", "mm") for d
 
 @attrs.define(eq=False)
 class Layer:
-    """What napari needs to make a layer. `role` is for the viewer's own use."""
+    """What napari needs to make a layer. `role` is for the viewer's own use. It hides with what it `follows`."""
 
     kind: str
     name: str
@@ -92,6 +92,7 @@ class Layer:
     options: dict[str, Any] = attrs.field(factory=dict)
     role: str = ""
     exhibit: Exhibit | None = None
+    follows: "Layer | None" = None
 
     def as_tuple(self) -> tuple[Any, dict[str, Any], str]:
         # If one layer lacks any of these, napari drops the units of all.
@@ -112,7 +113,7 @@ class Page:
     start: where each slider starts, as an index into its axis.
     per_cell: for pictures side by side, the number of layers in each.
     linked: whether those pictures share their contrast.
-    legend: names by colour.
+    legend: colours by name, for the layers of each role. Those under "" always hold.
     """
 
     layers: list[Layer]
@@ -121,7 +122,7 @@ class Page:
     solid: bool = False
     per_cell: int = 0
     linked: bool = False
-    legend: Mapping[str, str] = attrs.field(factory=dict)
+    legend: Mapping[str, Mapping[str, str]] = attrs.field(factory=dict)
     hint: str = ""
 
     @property

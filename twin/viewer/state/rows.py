@@ -10,7 +10,7 @@ from twin.loading.exhibits import Exhibit
 from twin.models import rows
 from twin.scanner import Scanner
 from twin.scene.grid import Grid
-from twin.viewer.state.images import SIGNED
+from twin.viewer.state.looks import SIGNED
 from twin.viewer.state.pages import Layer, Page, space_axes
 from twin.viewer.state.readings import Reading
 
@@ -22,7 +22,7 @@ class Row(NamedTuple):
 
     values: Array
     grid: Grid
-    exposure: int
+    shot: int
     meaning: str
     signed: bool
 
@@ -39,7 +39,13 @@ def matrix_row(exhibit: Exhibit, reading: Reading) -> Row:
     values = (operator.T @ chosen).reshape(-1, *grid.counts_xyz[::-1])
     if not values.any():
         raise DataError("This reading sees no voxel of the grid: its row is zero. Choose another.")
-    return Row(values, grid, place.exposure, meaning, signed or bool(values.min() < -0.3 * values.max()))
+    return Row(
+        values,
+        grid,
+        int(scanner.shots.of_exposure[place.exposure]),
+        meaning,
+        signed or bool(values.min() < -0.3 * values.max()),
+    )
 
 
 def row_layer(row: Row, page: Page) -> tuple[Layer, dict[str, int]]:

@@ -11,18 +11,18 @@ from twin.base.arrays import Array
 from twin.base.errors import TwinError
 from twin.hardware.rig import Rig
 from twin.loading.exhibits import Exhibit
-from twin.plots import volumes
+from twin.plots import palettes, volumes
 from twin.plots.curves import truth_of
 from twin.plots.pictures import display_limit
 from twin.plots.traces import coordinate_text
 from twin.scene.phantom import Phantom
 from twin.scene.shapes import Voxels
 from twin.viewer.state import geometry, images
+from twin.viewer.state.looks import image_layer
 from twin.viewer.state.pages import MILLIMETRES, Axis, Layer, Page, space_axes
 
 _SOURCE, _BEAM, _COLLIMATOR, _GRID = "#ff4d4d", "#ffc933", "#ffffff", "#8a8f98"
 _FIXTURES = {"fixtures": "#d9864a", "bores": "#3d6bff"}
-_DETECTORS = ("#33b5ff", "#66e08a", "#c792ff")
 EVENT_COLOURS = {
     "emission": "#b39324",
     "compton": "#ff5fd2",
@@ -39,16 +39,20 @@ class ScenePage(Page):
 
     hardware: geometry.Hardware
 
-    def moving(self, exposure: int) -> dict[str, Any]:
+    def exposure(self, shot: int) -> int:
+        """The first of those that make a step of the slider. Sources that fire together share one."""
+        return int(self.hardware.rig.shots.exposures[shot, 0])
+
+    def moving(self, shot: int) -> dict[str, Any]:
         """The data of each layer that moves, by its name."""
-        return _moving(self.hardware, exposure)
+        return _moving(self.hardware, self.exposure(shot))
 
 
 def scene_page(exhibit: Exhibit, _: str = "") -> ScenePage:
     assert exhibit.scanner is not None
     rig, hardware = exhibit.scanner, geometry.Hardware(exhibit.scanner)
     width, layers = hardware.size / 700, []
-    colours = {each.name: _DETECTORS[at % len(_DETECTORS)] for at, each in enumerate(rig.detectors)}
+    colours = dict(zip((each.name for each in rig.detectors), palettes.for_detectors(len(rig.detectors)), strict=True))
     legend = {"source": _SOURCE, "beam": _BEAM, "collimator": _COLLIMATOR}
     for (name, colour), drawn in zip(colours.items(), hardware.drawn, strict=True):
         thinned = f" (1 pixel in {drawn[1]} is drawn)" if drawn[-1] >= len(drawn) else ""
@@ -106,7 +110,8 @@ def scene_page(exhibit: Exhibit, _: str = "") -> ScenePage:
     firing = np.column_stack([np.arange(len(places)).repeat(places.shape[1]), places.reshape(-1, 3)[:, ::-1]])
     axes = [exposure, *MILLIMETRES]
     layers.append(Layer("points", "firing source", firing, axes, _dot_style(_SOURCE, 12 * width, 11)))
-    return ScenePage(layers, axes, {"exposure": first}, solid=True, legend=legend, hint=hint, hardware=hardware)
+    start = {"exposure": int(rig.shots.of_exposure[first])}
+    return ScenePage(layers, axes, start, solid=True, legend={"": legend}, hint=hint, hardware=hardware)
 
 
 def first_exposure(rig: Rig) -> int:
@@ -126,9 +131,7 @@ class _ExposureAxis(Axis):
 def exposure_axis(rig: Rig) -> Axis:
     words = np.array([""], object)
     for dim, steps in rig.exposures.axes.items():
-        values = (
-            [" + ".join(map(str, steps.coordinates))] * len(steps.coordinates) if steps.together else steps.coordinates
-        )
+        values = [" + ".join(map(str, steps.coordinates))] if steps.together else steps.coordinates
         own = np.array([coordinate_text(dim, value, steps.unit) + "   " for value in values], object)
         words = np.add.outer(words, own).ravel()
     return _ExposureAxis(*Axis.of(xr.DataArray(words, dims="exposure")))
@@ -192,9 +195,7 @@ def _phantom_layers(phantom: Phantom) -> list[Layer]:
         grid = volumes.grid_round(phantom, 64)
         density = truth_of(phantom, grid).map("density").compute()
         top = display_limit(density.values)
-        layers.append(
-            images.image_layer("density (g/cm³)", density, space_axes(grid), top, "density", blending="additive")
-        )
+        layers.append(image_layer("density (g/cm³)", density, space_axes(grid), top, "density", blending="additive"))
     return layers
 
 

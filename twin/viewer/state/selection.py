@@ -37,8 +37,14 @@ def brightest_on_line(layer: Layer, point: Sequence[float], direction: Array) ->
     fixed = [axis.step_at(world) for axis, world in zip(layer.axes[:-3], point, strict=False)]
     if None in fixed:
         return None
-    axes, values = layer.axes[-3:], np.asarray(layer.data[tuple(fixed)])
-    first, step = (np.array([getattr(axis, part) for axis in axes]) for part in ("start", "step"))
+    first, step = (np.array([getattr(axis, part) for axis in layer.axes[-3:]]) for part in ("start", "step"))
+    return highest_on_line(np.asarray(layer.data[tuple(fixed)]), first, step, point, direction)
+
+
+def highest_on_line(
+    values: Array, first: Array, step: Array, point: Sequence[float], direction: Array
+) -> dict[str, float] | None:
+    """In a volume whose voxels lie at `first` plus multiples of `step`."""
     origin, heading = (np.array(point[-3:]) - first) / step, direction[-3:] / step
     heading /= np.linalg.norm(heading)
     reach = np.linalg.norm(values.shape) / 2

@@ -1,40 +1,37 @@
-"""One run of a design, with its iterations as they come and its scores."""
+"""One run of a design, with its iterations as they come."""
 
 from typing import NamedTuple
 
 import xarray as xr
 
 from twin.base.component import to_plain
-from twin.base.errors import DataError, warn
-from twin.design.scores import score
 from twin.loading.exhibits import Exhibit
 from twin.reconstruct.reconstructor import Iteration
 from twin.reconstruct.result import Reconstruction
 from twin.viewer.state.design import Design
 from twin.viewer.state.jobs import Job
 
-_MOST_SCORED = 2**25  # values in a map; scoring holds several copies in double precision
-
 
 class Trial(NamedTuple):
-    """`earlier` holds the scores of the result that the design started from, if they were asked for."""
+    """`exposure` is the factor on the photons that met the design's budget."""
 
     exhibit: Exhibit
-    scores: dict[str, float]
-    earlier: dict[str, float]
+    exposure: float
 
 
-def start(design: Design, name: str, earlier: Reconstruction | None = None) -> Job:
+def start(design: Design, name: str) -> Job:
     """The job's previews are (iteration, Reconstruction), and its result is a Trial."""
 
     def work(job: Job) -> Trial:
+        if design.equal is not None:
+            job.report(f"Finding the exposure for an equal {design.equal.replace('_', ' ')}")
+        exposed, factor = design.exposed()
+
         def offer(step: Iteration) -> None:
             if job.preview is None:  # labelling takes time, so skip it while the window is behind
-                job.preview = step.number, _so_far(design, step)
+                job.preview = step.number, _so_far(exposed, step)
 
-        exhibit = design.run(name, offer)
-        job.report("Scoring")
-        return Trial(exhibit, _scores(exhibit.result), _scores(earlier))
+        return Trial(exposed.run(name, offer), factor)
 
     return Job(work)
 
@@ -49,16 +46,3 @@ def _so_far(design: Design, step: Iteration) -> Reconstruction:
         history=xr.Dataset(),
         phantom=design.phantom,
     )
-
-
-def _scores(result: Reconstruction | None) -> dict[str, float]:
-    if result is None or result.phantom is None:
-        return {}
-    if result.maps[result.main].size > _MOST_SCORED:
-        warn(f"A map of shape {result.maps[result.main].shape} is too large to score here. Use twin.score.")
-        return {}
-    try:
-        return score(result)
-    except DataError as error:
-        warn(str(error))
-        return {}
