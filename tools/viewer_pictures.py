@@ -27,7 +27,7 @@ def settle(bench: Workbench) -> None:
         QApplication.processEvents()
         QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)  # as a running event loop would
         time.sleep(0.05)
-        quiet = 0 if bench.what_if.busy or bench.inspector.rows.job or bench.depth.busy else quiet + 1
+        quiet = 0 if bench.what_if.busy or bench.inspector.rows.job or bench.three_d.busy else quiet + 1
 
 
 def save(bench: Workbench, name: str) -> None:

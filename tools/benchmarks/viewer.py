@@ -77,7 +77,7 @@ def browse(path: Path, report: Report) -> None:
     viewer.dims.ndisplay = 3
     for step in range(0, len(Q), 64):
         viewer.dims.set_current_step(0, step)
-        workbench_of(viewer).depth.rebuild()
+        workbench_of(viewer).three_d.rebuild()
     viewer.screenshot(flash=False)
     report.figure("peak memory after every q, a click, the difference and 3-D, GB", peak_gb(), most=1)
     viewer.close()

@@ -1,6 +1,6 @@
 """The dense objects of a volume, as coloured surfaces."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -53,16 +53,17 @@ class Matter:
         depths = range(factors[0] // 2, volume.shape[0], factors[0])
         values, weighted, veiled = [], [], []
         for depth in depths:  # a slice at a time, since the volume may not fit in memory
-            plane = np.nan_to_num(volume.variable[depth].values)
+            plane = _finite(volume.variable[depth].values)
             values.append(_binned(plane, factors[1:]))
             if atomic_number is not None:
-                weighted.append(_binned(plane * np.nan_to_num(atomic_number.variable[depth].values), factors[1:]))
+                weighted.append(_binned(plane * _finite(atomic_number.variable[depth].values), factors[1:]))
             if unseen is not None:
                 veiled.append(_binned(veil(unseen.variable[depth].values), factors[1:]))
         self._veiled = np.array(veiled, np.float32) if veiled else None
         steps = np.array([np.diff(volume[dim].values[:2]).sum() or 1.0 for dim in volume.dims])
         offsets = np.array([depths[0], *((each - 1) / 2 for each in factors[1:])])
-        self.first, self.step = [volume[dim].values[0] for dim in volume.dims] + offsets * steps, factors * steps
+        self.first = np.array([volume[dim].values[0] for dim in volume.dims]) + offsets * steps
+        self.step = steps * np.array(factors)
         widths = _SMOOTHING / np.array(factors)
         self.values = ndimage.gaussian_filter(np.array(values, np.float32), widths)
         self._weighted = ndimage.gaussian_filter(np.array(weighted, np.float32), widths) if weighted else None
@@ -156,7 +157,8 @@ def draw_solids(panel: Axes, solids: list[Solid]) -> None:
     if triangles:
         corners, faces = np.concatenate(triangles), np.concatenate(colours)
         order = np.argsort(-corners[..., 2].mean(axis=1))
-        shown = PolyCollection(corners[order, :, :2], facecolors=faces[order], linewidths=0, antialiaseds=False)
+        flat: Any = corners[order, :, :2]
+        shown = PolyCollection(flat, facecolors=faces[order], linewidths=0, antialiaseds=False)
         shown.set_rasterized(True)
         panel.add_collection(shown)
         panel.autoscale()
@@ -169,6 +171,10 @@ def _of_water(volume: xr.DataArray) -> float:
         energy = volume.coords.get("energy", volume.attrs.get("energy_keV", REFERENCE_ENERGY))
         return float(Material("water").attenuation(float(energy)))
     return {"HU": 1000.0, "g/cm³": 1.0, "mol/cm³": WATER_ELECTRONS}.get(units, np.nan)
+
+
+def _finite(plane: Array) -> Array:
+    return np.nan_to_num(plane.astype(np.float32), posinf=0, neginf=0)
 
 
 def _size(shape: tuple[int, ...], side: int) -> int:

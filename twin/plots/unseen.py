@@ -27,7 +27,7 @@ def draw_veil(panel: Axes, unseen: xr.DataArray | None) -> list[Patch]:
         return []
     up, across = (_edges(unseen[dim].values) for dim in unseen.dims)
     rows, ends = np.nonzero(np.diff(hidden, axis=1, prepend=False, append=False))  # of each run, in pairs
-    xs, ys = across[ends.reshape(-1, 2)], up[rows[::2, None] + [0, 1]]
+    xs, ys = across[ends.reshape(-1, 2)], np.column_stack([up[rows[::2]], up[rows[::2] + 1]])
     runs = np.stack([xs[:, [0, 1, 1, 0]], ys[:, [0, 0, 1, 1]]], axis=-1)
     style: dict[str, Any] = {"facecolor": to_rgba(COLOUR, OPACITY), "edgecolor": COLOUR, "hatch": _HATCH}
     panel.add_artist(PathPatch(Path.make_compound_path_from_polys(runs), linewidth=0, **style))

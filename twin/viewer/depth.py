@@ -54,11 +54,12 @@ class Depth(QObject):
 
     @property
     def _in_3d(self) -> bool:
-        solid = self.page is not None and self.page.volumes[0].layer.kind == "image"
-        return solid and self.stage.viewer.dims.ndisplay == 3
+        if self.page is None or (main := self.page.volumes[0].layer) not in self.stage.layers(main.role):
+            return False
+        return main.kind == "image" and self.stage.viewer.dims.ndisplay == 3
 
     def move_to(self, point: dict[str, Any]) -> None:
-        if self.page is None:
+        if self.page is None or not self.stage.whole:
             return
         self.focus |= {dim: float(point[dim]) for dim in SPACE if dim in point}
         self.stage.move_to({dim: self.focus[dim] for dim in self._sliders})
@@ -136,8 +137,7 @@ class Depth(QObject):
         self._ranging = True
 
     def _after_range(self) -> None:
-        if self.stage.whole:
-            self.move_to({})
+        self.move_to({})
         self._ranging = False
 
     def _before_turn(self) -> None:

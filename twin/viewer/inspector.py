@@ -28,7 +28,7 @@ class Inspector(QWidget):
 
     def __init__(self, stage: Stage, depth: Depth) -> None:
         super().__init__()
-        self.depth = depth
+        self.three_d = depth
         self.stage, self.plots, self.picker = stage, PlotPanel(stage.viewer), ReadingPanel()
         self.exhibit: Exhibit | None = None
         self._detector = ""
@@ -90,7 +90,7 @@ class Inspector(QWidget):
         elif results := page.with_role("result"):
             where: dict[str, float] | None = dict(zip(page.dims, point, strict=True))
             plane = [page.dims[at] for at in self.stage.displayed][-2:]
-            if heading is not None and (matter := self.depth.matter) is not None:
+            if heading is not None and (matter := self.three_d.matter) is not None:
                 where = selection.highest_on_line(matter.values, matter.first, matter.step, point, heading)
             elif heading is not None:
                 where = selection.brightest_on_line(results[-1], point, heading)
@@ -99,8 +99,8 @@ class Inspector(QWidget):
                 plane = ["y", "x"]
             if where is not None and (outline := selection.voxel_outline(axes, where, plane)) is not None:
                 self._select([outline])
-                if self.depth.page is not None:
-                    self.depth.move_to(self.depth.page.at_voxel(where))
+                if self.three_d.page is not None:
+                    self.three_d.move_to(self.three_d.page.at_voxel(where))
 
     def plot_selection(self) -> None:
         page, regions = self.stage.page, {}
@@ -222,6 +222,6 @@ class Inspector(QWidget):
         layer, peak = rows.row_layer(job.result, page)
         self.stage.put(layer)
         place = {axis.dim: axis.world(peak[axis.dim]) for axis in layer.axes if axis.dim not in ("y", "x")}
-        self.depth.move_to(place)
+        self.three_d.move_to(place)
         self.stage.move_to(place | {"exposure": job.result.shot})
         self.picker.message.say(job.result.meaning)

@@ -25,7 +25,7 @@ class Planes(QWidget):
 
     def __init__(self, depth: Depth) -> None:
         super().__init__()
-        self.depth = depth
+        self.three_d = depth
         self.figure = Figure((9, 2.4), layout="constrained")
         self.canvas = FigureCanvasQTAgg(self.figure)
         self.canvas.setMinimumHeight(130)
@@ -53,7 +53,7 @@ class Planes(QWidget):
 
     @property
     def wanted(self) -> bool:
-        return self.depth.page is not None and self.depth.page.cut
+        return self.three_d.page is not None and self.three_d.page.cut
 
     @property
     def busy(self) -> bool:
@@ -63,9 +63,9 @@ class Planes(QWidget):
         self._soon.start(0)
 
     def _layers(self) -> dict[Any, Any]:
-        assert self.depth.page is not None
-        main = self.depth.page.volumes[0].layer
-        found = self.depth.stage.layers(main.role, "shade", "veil")
+        assert self.three_d.page is not None
+        main = self.three_d.page.volumes[0].layer
+        found = self.three_d.stage.layers(main.role, "shade", "veil")
         return {spec: layer for spec, layer in found.items() if main in (spec, spec.follows)}
 
     def _follow_page(self) -> None:
@@ -75,14 +75,14 @@ class Planes(QWidget):
             self.level.setValue(0)
         if not self.wanted:
             return
-        assert self.depth.page is not None
+        assert self.three_d.page is not None
         for layer in self._layers().values():
             for name in {"contrast_limits", "gamma", "colormap", "opacity", "visible"} & set(layer.events):
                 layer.events[name].connect(self.redraw)
-        theme = get_theme(self.depth.stage.viewer.theme)
+        theme = get_theme(self.three_d.stage.viewer.theme)
         ink, ends = (
             theme.text.as_hex(),
-            {a.dim: a.world(np.array([0, len(a.values)]) - 0.5) for a in self.depth.page.axes},
+            {a.dim: a.world(np.array([0, len(a.values)]) - 0.5) for a in self.three_d.page.axes},
         )
         widths = [np.clip(np.ptp(ends[across]) / np.ptp(ends[up]), 1.0, 2.5) for up, across in PLANES.values()]
         self.figure.set_facecolor(theme.background.as_hex())
@@ -103,7 +103,7 @@ class Planes(QWidget):
         self.redraw()
 
     def _draw(self) -> None:
-        focus = self.depth.focus
+        focus = self.three_d.focus
         for cut, panel in self.panels.items():
             try:
                 panel.images[0].set_data(self._colours(cut))
@@ -118,9 +118,9 @@ class Planes(QWidget):
         """As napari would draw them, with what the user has made of the layers."""
         picture = np.zeros((1, 1, 3))
         for spec, layer in self._layers().items():
-            if spec.follows is not None and not self.depth.is_on(spec):
+            if spec.follows is not None and not self.three_d.is_on(spec):
                 continue
-            values = volume.plane(spec, cut, self.depth.focus)
+            values = volume.plane(spec, cut, self.three_d.focus)
             values = values[tuple(slice(None, None, 1 + size // _MOST_PIXELS) for size in values.shape)]
             if spec.kind == "image":
                 values = np.interp(np.nan_to_num(values), layer.contrast_limits, (0, 1)) ** layer.gamma
@@ -130,19 +130,19 @@ class Planes(QWidget):
         return picture.clip(0, 1)
 
     def _show_level(self) -> None:
-        matter = self.depth.matter
+        matter = self.three_d.matter
         for widget in self.level, self._level_text:
             widget.setVisible(matter is not None)
         if matter is not None:
-            self._level_text.setText(f"3-D shows what is above {matter.level_text(self.depth.factor)}")
+            self._level_text.setText(f"3-D shows what is above {matter.level_text(self.three_d.factor)}")
 
     def _on_mouse(self, event: Any) -> None:
         for cut, panel in self.panels.items():
             if event.inaxes is panel and event.button == 1:
-                assert self.depth.page is not None
+                assert self.three_d.page is not None
                 point = dict(zip(PLANES[cut], (event.ydata, event.xdata), strict=True))
-                self.depth.move_to(self.depth.page.at_voxel(point))
+                self.three_d.move_to(self.three_d.page.at_voxel(point))
 
     def _on_release(self, event: Any) -> None:
         if event.inaxes is not None and event.button == 1:
-            self.picked.emit(self.depth.focus)
+            self.picked.emit(self.three_d.focus)

@@ -45,8 +45,8 @@ class Workbench(QWidget):
         # napari hands plug-ins a proxy, whose layers would not be identical to those that its events name.
         self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
         self.stage = Stage(self.viewer)
-        self.depth, self.shelf = Depth(self.stage), Shelf(self.viewer)
-        self.planes, self.study = Planes(self.depth), StudyPanel(self.shelf)
+        self.three_d, self.shelf = Depth(self.stage), Shelf(self.viewer)
+        self.planes, self.study = Planes(self.three_d), StudyPanel(self.shelf)
         self.exhibits: list[Exhibit] = []
         self.view: View | None = None
         self._views: dict[str, View] = {}
@@ -55,7 +55,7 @@ class Workbench(QWidget):
         self._live: Exhibit | None = None
         self._before_live: tuple[str, str] | None = None
         self.subject, self.variant, self.hint, self.legend = Choice(), Choice(), Message(), QLabel()
-        self.inspector, self.what_if, self.tabs = Inspector(self.stage, self.depth), WhatIf(), QTabWidget()
+        self.inspector, self.what_if, self.tabs = Inspector(self.stage, self.three_d), WhatIf(), QTabWidget()
         self._form = QFormLayout()
         self._lay_out()
         self.subject.currentTextChanged.connect(self.show_view)
@@ -65,7 +65,7 @@ class Workbench(QWidget):
         self.what_if.ended.connect(self._on_run)
         self.study.chosen.connect(self._on_study_row)
         self.planes.picked.connect(lambda point: self.inspector.click(list(point.values())))
-        self.depth.rebuilt.connect(self._show_legend)
+        self.three_d.rebuilt.connect(self._show_legend)
         self._file_watch = QTimer(self)
         self._file_watch.timeout.connect(self._reopen_changed_files)
         self._file_watch.start(500)
@@ -204,7 +204,7 @@ class Workbench(QWidget):
             ]
             if not role or any(seen):
                 entries |= colours
-        if (matter := self.depth.matter) is not None:
+        if (matter := self.three_d.matter) is not None:
             entries |= matter.legend
         swatches = [
             f'<span style="color:{colour}">■</span>&nbsp;{html.escape(name).replace(" ", "&nbsp;")}'
@@ -260,7 +260,7 @@ class Workbench(QWidget):
                 assert image is not None
                 layer.data = spec.data = image.variable
             next(iter(own.values())).name = f"{name}, iteration {number}"
-            self.depth.renew(next(iter(own)), look)
+            self.three_d.renew(next(iter(own)), look)
         # Pages that are not on show were made from an earlier iteration.
         self._pages = {
             key: page

@@ -188,7 +188,9 @@ class User:
 
     def finish(self):
         bench = self.bench
-        self.wait(lambda: not (bench.what_if.busy or bench.inspector.rows.job or bench.depth.busy or bench.planes.busy))
+        self.wait(
+            lambda: not (bench.what_if.busy or bench.inspector.rows.job or bench.three_d.busy or bench.planes.busy)
+        )
 
     def on_screen(self, across, up):
         """Where a place in the world is drawn, if x runs to the right and y upwards."""

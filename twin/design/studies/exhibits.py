@@ -35,7 +35,8 @@ class Row(Exhibit):
 
 def opened(things: Iterable[Any]) -> tuple[list[Exhibit], dict[str, StudyResults]]:
     """As `exhibits`, with the studies among the things apart, by title."""
-    others, studies = [], {}
+    others: list[Any] = []
+    studies: dict[str, StudyResults] = {}
     for thing in things:
         for title, item in thing.items() if isinstance(thing, Mapping) else [(None, thing)]:
             if (study := _study(item)) is None:

@@ -152,7 +152,7 @@ def _with_depth(page: Page, looks: dict[Layer, Look], grid: Grid) -> Page:
     if not (deep or first.density is not None):
         return page
     cut = deep and len(looks) == 1
-    fields = attrs.asdict(page, recurse=False) | {"solid": cut and main.kind == "image"}
+    fields: dict[str, Any] = attrs.asdict(page, recurse=False) | {"solid": cut and main.kind == "image"}
     fields["hint"] += " The button under the layer list turns from 3-D to a slice." * fields["solid"]
     return VolumePage(**fields, volumes=[Volume(layer, *own) for layer, own in looks.items()], cut=cut)
 
@@ -235,7 +235,7 @@ def _first_look(looks: Sequence[Look | None]) -> tuple[dict[Any, int], float]:
     places = []
     for image, density, _ in filter(None, looks):
         places.append(volumes.telling_slice(image) if "z" in image.dims else {})
-        plane = np.nan_to_num(image.isel(places[-1]).values)
+        plane = np.nan_to_num(image.isel(places[-1]).values.astype(float), posinf=0)
         if not (plane > 0).any():
             continue
         if "z" not in image.dims:  # peaks fill few cells of a picture against q, and must not all saturate

@@ -78,6 +78,7 @@ class Scoreboard:
 
     def add(self, exhibit: Exhibit, design: Design, changes: str, exposure: float = 1.0) -> None:
         """`exposure` is the factor with which the design made the exhibit."""
+        assert exhibit.scanner is not None
         design = attrs.evolve(design, scanner=design.scanner if exposure == 1 else exhibit.scanner, scan=None)
         kind = "radiographs" if exhibit.shows_radiographs else "readings"
         main = kind if exhibit.result is None else exhibit.result.main

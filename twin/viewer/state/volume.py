@@ -32,8 +32,8 @@ class Volume:
     def matter(self, point: Point) -> Matter:
         if self._kept is None or self._kept[0] != self.step(point):
             image = self.image[self.step(point)]
-            parts = (image, None) if self.density is None else (self.density, image)
-            self._kept = self.step(point), Matter(*parts, self.unseen)
+            values, atomic_number = (image, None) if self.density is None else (self.density, image)
+            self._kept = self.step(point), Matter(values, atomic_number, self.unseen)
         return self._kept[1]
 
 
