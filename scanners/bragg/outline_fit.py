@@ -91,10 +91,10 @@ class OutlineFit:
         return float(2 * np.log1p(self._model(regions)[2] ** 2).sum() + _PRICE * length)
 
     def unexplained(self, regions: Sequence[Region]) -> float:
-        """The root mean square of the optical depth that is left, in the shadow where that is largest."""
+        """The median optical depth that is left beyond the readings' deviations, in the worst shadow."""
         lengths, _, residuals = self._model(regions)
         usable = np.isfinite(self._deviations) & ~self.depths.opaque.ravel()
-        left = np.abs(residuals[usable] * self._deviations[usable])
+        left = (np.abs(residuals[usable]) - 0.5).clip(0) * self._deviations[usable]
         shadows = [np.ones(len(left), bool), *lengths[usable].any(axis=1).T]
         return max(float(np.median(left[rays])) for rays in shadows if rays.any())
 

@@ -112,9 +112,7 @@ class Outlines(ObjectByObject):
         depths, least = readings.depths(), readings.attenuation(twin.Material("water", self.least_density))
         around, images = first_image(depths, least)
         regions, unexplained = fitted_regions(depths, around, images, least, self.most_bodies)
-        if unexplained > _POOR_FIT + 2 * np.median(
-            (depths.noise / np.hypot(depths.passed, depths.floor))[depths.usable]
-        ):
+        if unexplained > _POOR_FIT:
             warn(
                 f"{len(regions)} even objects leave {unexplained:.2g} of the optical depth in a shadow unexplained, so "
                 "their profiles, packings and names may be wrong. Compare the map 'attenuation' with what you expect, "

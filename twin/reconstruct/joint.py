@@ -84,7 +84,7 @@ class Joint(Reconstructor):
             yield images.astype(np.float32), {"cost": cost}
 
     def _on_halved_voxels(self, problem: ComptonProblem) -> Iterates:
-        """Large voxels draw an object's rim badly, and with scatter alone all that lies behind it inherits the error."""
+        """Large voxels draw a rim badly, and with scatter alone all that lies behind it inherits the error."""
         (rows, columns), (width, height, _) = problem.grid.shape, problem.grid.spacing_xyz
         grid = problem.grid.with_changes({"shape": (2 * rows, 2 * columns), "spacing": (height / 2, width / 2)})
         fine = attrs.evolve(problem, grid=grid, operator=np.zeros((0, grid.size), np.float32))
