@@ -1,4 +1,4 @@
-"""A sixth scanner: a flying-spot backscatter unit, which sees a parcel on a belt from one side only."""
+"""A scanner of your own: a flying-spot backscatter unit, which sees a parcel on a belt from one side only."""
 
 import sys
 
