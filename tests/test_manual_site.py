@@ -60,8 +60,10 @@ def test_the_reference_has_every_promised_name_and_member(site_module):
 def test_a_docstring_shows_as_it_was_written(site_module):
     from markdown_it import MarkdownIt
 
-    text = "Gives |F|² * a_b * <c> of `x_y`.\n\nsize: in mm.\n\nFor example:\n>>> 1 + 1\n2"
-    shown = MarkdownIt().render(site_module("docstrings").markdown(text))
+    text = "Gives |F|² * a_b * <c> of `x_y`.\n\nsize: in mm.\n\nExamples:\n    >>> 1 + 1\n    2"
+    text += "\n\nSettings:\n    gap (number, in mm; required):\n        Between |a| and b."
+    shown = MarkdownIt().enable("table").render(site_module("docstrings").markdown(text))
     assert "<p>Gives |F|² * a_b * &lt;c&gt; of <code>x_y</code>.</p>" in shown
     assert "<li><code>size</code>: in mm.</li>" in shown
+    assert "<td><code>gap</code></td>\n<td>Between |a| and b.</td>\n<td>number, in mm; required</td>" in shown
     assert '<code class="language-pycon">&gt;&gt;&gt; 1 + 1\n2\n</code>' in shown

@@ -15,7 +15,6 @@ myst_heading_anchors = 4
 myst_enable_extensions = ["colon_fence"]
 highlight_language = "text"
 smartquotes = False  # or --set would get a dash
-python_maximum_signature_line_length = 100
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"  # it takes no font or script from another host

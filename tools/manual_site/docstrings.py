@@ -1,9 +1,10 @@
-"""Docstrings are plain text, written for `help`. This makes Markdown of them that shows the same."""
+"""Docstrings are plain text, written for `help`. This makes Markdown of them that says the same."""
 
 import re
 import textwrap
 
-_NAMED = re.compile(r"(\w+(?:, \w+)*): (.*)")
+_ARGUMENT = re.compile(r"([a-z]\w*(?:, \w+)*): (.*)")
+_SETTING = re.compile(r"^    (\w+) \((.*)\):\n {8}(.*)", re.M)
 
 
 def markdown(docstring: str) -> str:
@@ -12,18 +13,22 @@ def markdown(docstring: str) -> str:
 
 def _block(text: str) -> str:
     before, prompt, example = text.partition(">>> ")
-    if prompt and not before.rpartition("\n")[2].strip():
-        lead, _, indent = before.rpartition("\n")
+    lead, _, indent = before.rpartition("\n")
+    if prompt and not indent.strip():
         return f"{_block(lead)}\n\n```pycon\n{textwrap.dedent(indent + prompt + example)}\n```"
+    if _SETTING.sub("", text).strip() == "Settings:":
+        rows = (f"| `{name}` | {inline(meaning)} | {inline(form)} |" for name, form, meaning in _SETTING.findall(text))
+        return "\n".join(["| Setting | Meaning | Value |", "|---|---|---|", *rows])
     lines = text.splitlines()
-    if any(line.startswith((" ", "---")) for line in lines):  # its layout has a meaning
+    if _ARGUMENT.match(text):  # an indented line goes on with the argument above it
+        lines = re.sub(r"\n +", " ", text).splitlines()
+        return "\n".join(
+            f"- `{found[1]}`: {inline(found[2])}" if (found := _ARGUMENT.fullmatch(line)) else inline(line)
+            for line in lines
+        )
+    if any(line.startswith(" ") for line in lines):  # its layout has a meaning
         return f"```text\n{textwrap.dedent(text)}\n```"
-    return "\n".join(
-        f"- `{named[1]}`: {inline(named[2])}"
-        if (named := _NAMED.fullmatch(line)) and line[0].islower()
-        else inline(line)
-        for line in lines
-    )
+    return inline(text)
 
 
 def inline(text: str) -> str:

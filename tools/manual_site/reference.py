@@ -4,7 +4,7 @@ import importlib
 import inspect
 import re
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, get_origin
 
 import docstrings
@@ -28,7 +28,7 @@ _GROUPS = {
 }
 
 
-def entry(name: str, item: Any, depth: int = 0) -> str:
+def entry(name: str, item: Any, depth: int = 0, *, brief: bool = False) -> str:
     """One object, with the members that it declares public."""
     item = getattr(item, "py_func", item)
     members: list[str] = []
@@ -48,8 +48,16 @@ def entry(name: str, item: Any, depth: int = 0) -> str:
     else:
         kind, text = "attribute" if depth else "data", None
         name += f"\n:value: {item!r}" if isinstance(item, float) else ""
+    text = (text or "").partition("\n\n")[0] if brief else text or ""
     fence = ":" * (5 - depth)
-    return "\n\n".join([f"{fence}{{py:{kind}}} {name}", docstrings.markdown(text or ""), *members, fence, ""])
+    return "\n\n".join([f"{fence}{{py:{kind}}} {name}", docstrings.markdown(text), *members, fence, ""])
+
+
+@cache
+def _exported() -> list[type]:
+    """The classes that have an entry of their own, where their members are described in full."""
+    items = (getattr(module, name) for module in (twin, twin.kit) for name in module.__all__)
+    return list(filter(inspect.isclass, items))
 
 
 def _members(kind: type) -> Iterator[str]:
@@ -57,7 +65,8 @@ def _members(kind: type) -> Iterator[str]:
         if not name.startswith("_") or name in DECLARED.get(kind, ()):  # a hook is shown where it is declared
             found = getattr(kind, name, None)
             described = inspect.isroutine(found) or isinstance(found, property | cached_property)
-            yield entry(name, found if described else None, 1)
+            owner = next((base for base in kind.__mro__ if name in vars(base)), kind)
+            yield entry(name, found if described else None, 1, brief=owner is not kind and owner in _exported())
 
 
 def _signature(function: Callable[..., Any]) -> str:
@@ -79,9 +88,9 @@ def _is_plain(value: Any) -> bool:
 def _entries(package: str, names: list[str] | None = None) -> str:
     module = importlib.import_module(package)
     listed = sorted(module.__all__ if names is None else names, key=str.casefold)
-    return f"```{{py:currentmodule}} {package}\n```\n\n" + "".join(
-        entry(name, getattr(module, name)) for name in listed
-    )
+    links = " · ".join(f"{{py:obj}}`{name}`" for name in listed)
+    entries = "".join(entry(name, getattr(module, name)) for name in listed)
+    return f"```{{py:currentmodule}} {package}\n```\n\n{links}\n\n{entries}"
 
 
 def _is_error(name: str) -> bool:

@@ -7,6 +7,7 @@ import reference
 from sphinx.application import Sphinx
 
 _LINKED_PAGE = re.compile(r"^\| \[([^]]+)\]\(([\w/-]+)\.md\)", re.M)
+_PLACEHOLDER = "*The list is made from the code. `tools/manual` builds the site that has it.*\n"
 _FOLDERS = {"gallery": "/examples/*", "validation/index": "*"}  # pages that lead to all of a folder
 
 
@@ -35,7 +36,7 @@ def _complete(app: Sphinx, name: str, source: list[str]) -> None:
     elif name in _FOLDERS:
         source[0] += _contents([_FOLDERS[name]], ":glob:")
     elif path.parent.name == "reference":
-        source[0] += "\n" + reference.PAGES[path.stem]()
+        source[0] = source[0].removesuffix(_PLACEHOLDER) + reference.PAGES[path.stem]()
 
 
 def setup(app: Sphinx) -> None:
