@@ -120,7 +120,9 @@ def commands() -> str:
         parts += ["| Argument | Meaning | Default |", "|---|---|---|"]
         for each in command.params:
             if each.param_type_name == "option":
-                words = " ".join(filter(None, [", ".join(each.opts + each.secondary_opts), each.metavar]))
+                words = ", ".join(each.opts + each.secondary_opts) + (
+                    "" if each.is_flag else f" {each.metavar or 'VALUE'}"
+                )
             else:
                 words = each.metavar or each.name.upper()
             default = "" if each.default is None or each.default is False else f"`{each.default}`"
