@@ -21,8 +21,7 @@ from twin import kit
 from twin.kit import HC, Array, Iterates, warn
 
 _COARSE = 8  # cells of q in one of a wide body's
-_SMOOTH_FROM = 0.45  # 1/Å: from here on, loose matter's scatter is mostly Compton's and has no peaks
-_COMPTON_RATIOS = 0.7, 1.5  # to what is expected, that multiple scatter and unknown atoms can explain
+_COMPTON_RATIOS = 0.7, 1.8  # to what is expected, that multiple scatter and unknown atoms can explain
 _PACKINGS = 0.25, 1.5  # the plausible ones
 
 
@@ -103,16 +102,21 @@ class ObjectByObject(twin.Reconstructor):
             raise twin.DataError("No object lies on a line that the scatter detector sees. Move line=, or add rows.")
         fit = ProfileFit(readings, unknowns, contents.portal.pixel_x)
         shares = contents.shares(problem.grid)
+        compton = np.concatenate(
+            [
+                _smooth_scatter(pieces, each.q)[1] * (not each.sharp)
+                for pieces, each in zip(contents.objects, unknowns, strict=True)
+            ]
+        )
         for _ in range(self.iterations):
             fitted = fit.solve(self.threshold)
             fit.learn_noise(fitted)
             contents.evidence = [fit.evidence(at, fitted) for at in range(len(axes))]
-            contents.on_the_lines, coherent = [], fitted.copy()
-            for at, pieces in enumerate(contents.objects):
-                own, (level, compton) = slice(*starts[at : at + 2]), _smooth_scatter(pieces, axes[at])
-                trust = (fit.measurable * fit.precision)[own] * (axes[at] > _SMOOTH_FROM) * (strides[at] > 1)
-                contents.on_the_lines.append(_by_compton_counts(fitted[own], level + compton, trust))
-                coherent[own] -= np.minimum(contents.on_the_lines[-1] * compton * (strides[at] > 1), fitted[own])
+            # Past the end of a short q axis there is scatter that the model lacks, so then only a lack is telling.
+            found = fit.clutter_ratio(fitted)
+            factor = float(np.clip(1, found / _COMPTON_RATIOS[1] * (reached < len(q)), found / _COMPTON_RATIOS[0]))
+            contents.on_the_lines = [1.0 if each.sharp else factor for each in unknowns]
+            coherent = np.maximum(fitted - factor * compton, 0)
             profiles, precision = (
                 np.array(
                     [
@@ -184,15 +188,7 @@ def _smooth_scatter(pieces: list[Piece], q: Array) -> tuple[Array, Array]:
 def _unknown(pieces: list[Piece], q: Array, stride: int) -> Unknown:
     """Shadows say little of how deep wide clutter lies, so its Compton scatter is fitted too."""
     level, compton = _smooth_scatter(pieces, q)
-    return Unknown(True, level, compton) if stride == 1 else Unknown(False, level + compton, 0 * compton)
-
-
-def _by_compton_counts(fitted: Array, expected: Array, precision: Array) -> float:
-    """Of the factors on a density that its smooth scatter allows, the one nearest to 1."""
-    if (information := ((precision * expected) ** 2).sum()) < 100:
-        return 1.0
-    found = (precision**2 * expected) @ fitted / information
-    return float(np.clip(1, found / _COMPTON_RATIOS[1], found / _COMPTON_RATIOS[0]))
+    return Unknown(True, q, level, compton) if stride == 1 else Unknown(False, q, level + compton, 0 * compton)
 
 
 def _warn_of_doubts(found: Found, *, on_grid: bool) -> None:

@@ -12,6 +12,7 @@ from twin.kit import Array, public
 
 # In deviations of the noise: a peak that cannot be missed; what a name needs; and its lead over the next
 _PLAIN, _SURE, _AHEAD = 10.0, 5.0, 3.0
+_TRACE = 0.02  # a packing so low is a neighbour's peaks, which the model has not quite taken away
 
 
 @public("center material number packing q_range score size")
@@ -83,5 +84,7 @@ def match(
     )
     sure = gains[best] > _SURE**2 and gains[best] - rival > _AHEAD**2 and not (right < due / 4)[plain].any()
     return (
-        (library[best].name, score, float(packings[best])) if sure and score >= least_score else ("unknown", score, 0.0)
+        (library[best].name, score, float(packings[best]))
+        if sure and score >= least_score and packings[best] > _TRACE
+        else ("unknown", score, 0.0)
     )

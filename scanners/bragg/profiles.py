@@ -21,6 +21,7 @@ _STRONG_PEAK = 30.0  # times the scatter of independent atoms
 _CHANCE = 1.5  # times the noise: so much disagreement among a few dozen sources may be chance
 _PEDESTAL_STEP = 24  # cells of q
 _TOGETHER = 16  # readings whose equations one thread sums
+_SMOOTH_FROM = 0.35  # 1/Å: from here on, loose matter's scatter is mostly Compton's and has no peaks
 _GLOWING = 3.0  # times the usual ratio of a channel's counts to those of independent atoms
 
 
@@ -38,6 +39,7 @@ class Unknown(NamedTuple):
     """One object's profile."""
 
     sharp: bool  # whether it may have peaks
+    q: Array
     level: Array  # about what its atoms scatter coherently at each cell, which tells which cells can be measured
     compton: Array  # its Compton scatter, which the transmission has given
 
@@ -166,6 +168,17 @@ class ProfileFit:
         amounts[kept] = nonnegative(normal[np.ix_(kept, kept)], right[kept], amounts[kept])
         self._fitted = shapes @ (amounts * units)
         return self._fitted
+
+    def clutter_ratio(self, profiles: Array) -> float:
+        """The clutter's Compton counts over what its shadows predict; 1 if it gives too few, or others give more."""
+        sharp = np.concatenate([np.full(len(each.q), each.sharp) for each in self.unknowns])
+        q, level = (np.concatenate([getattr(each, name) for each in self.unknowns]) for name in ("q", "level"))
+        sums = np.zeros(2)
+        for at, each in enumerate(self.readings):
+            expected, others = self._counts(at, level * ~sharp), self._modelled(at, profiles * sharp)
+            chosen = each.usable & (self._counts(at, level * ~sharp * (q - _SMOOTH_FROM)) > 0) & (expected > others)
+            sums += (each.counts - others)[chosen].sum(), expected[chosen].sum()
+        return max(float(sums[0] / sums[1]), 0.0) if sums[1] > 1000 else 1.0
 
     def evidence(self, at: int, profiles: Array) -> Evidence:
         """From the last `solve`, which gave these profiles."""

@@ -1,19 +1,18 @@
 """Tables 1 and 2 and figures 7 to 11 of Desmal et al., on Monte Carlo data with all orders of scatter.
 
-The channels are merged to 32, which saves the simulation time and loses nothing that the methods use. The defaults of
-`Joint` were chosen on other objects: rods of water, PMMA and glass, a PMMA tube, and a crate of foam.
+The channels are merged to 32, which saves the simulation time and loses nothing that the method uses. The sensor is a
+wide slab, which loses no charge between pixels, as the paper's model has it.
 """
 
-import attrs
 import numpy as np
 from matplotlib.figure import Figure
 from runner import Report
+from validations.joint import from_fewer_sources
 
 import phantoms
 import scanners
 import twin
 from scanners.limited_view import Landweber, calibrate_flux, find_bad_pixels, mask_pixels
-from twin.design.regions import interior
 from twin.plots import pictures
 
 FAULTS = twin.PixelFaults(dead=0.01, hot=0.005, hot_reading=5000, gain_spread=0.02)
@@ -23,7 +22,7 @@ WEIGHTS = {"scatter": {"gamma_transmission": 0}, "transmission": {"gamma_scatter
 
 def testbed(sources, **options) -> twin.Scanner:
     return scanners.limited_view_compton(sources, **options).with_changes(
-        {"detectors.response.bins": 32, "detectors.faults": FAULTS}
+        {"detectors.response.bins": 32, "detectors.faults": FAULTS, "detectors.response.sensor.wide_slab": True}
     )
 
 
@@ -83,23 +82,13 @@ def cases(report: Report, name: str, bad: dict[str, list[int]], flux: float) -> 
     totals = sum(each.sum(each.dims[1:]) for each in whole.transport.parts.values())
     report.figure(f"{name}: multiple scatter's share of the scatter, %", float(100 * totals[4] / totals[1:].sum()))
     for sources in CASES[name]:
-        scanner = mask_pixels(testbed(sources), bad)
-        counts, air = (
-            {key: each.sel(source=scanner.source_names) for key, each in part.items()}
-            for part in (whole.counts, whole.air)
-        )
-        scan, case = (
-            attrs.evolve(whole, scanner=scanner, counts=counts, air=air, transport=None),
-            f"{name}, {sources} sources",
-        )
+        scan, case = from_fewer_sources(whole, mask_pixels(testbed(sources), bad)), f"{name}, {sources} sources"
         results = {
             f"Landweber, {kind}": Landweber(flux=flux, **weights).reconstruct(scan) for kind, weights in WEIGHTS.items()
         }
-        results |= {f"Joint, {kind}": twin.Joint(data=kind).reconstruct(scan) for kind in ("transmission", "both")}
         errors = {title: 100 * twin.score(result)["nmse"] for title, result in results.items()}
         limits = {
             "Landweber, both": min(errors["Landweber, scatter"], errors["Landweber, transmission"]),
-            "Joint, both": errors["Landweber, both"] / 2,
         }
         for title, result in results.items():
             report.figure(
@@ -109,17 +98,6 @@ def cases(report: Report, name: str, bad: dict[str, list[int]], flux: float) -> 
             )
         if sources == 4 or name == "packed_box":
             pictures.side_by_side(results, report.path(f"_{name}.png"))
-        if (name, sources) == ("three_targets", 4):
-            for shape in phantom.shapes:
-                found = (
-                    results["Joint, both"].maps.density.values[interior(phantom, scanner.grid, shape.label, 1)].mean()
-                )
-                report.figure(
-                    f"{case}, {shape.label}: error of the density, %",
-                    100 * (found / shape.material.density - 1),
-                    least=-5,
-                    most=5,
-                )
         if (name, sources) == ("coaxial", 4):
             _homogeneity(report, scan, flux)
 

@@ -14,7 +14,7 @@ from twin.base.arrays import Array, edges_round
 MAP = "unseen"  # from 0 where the data are good, to 1 where they say nothing
 LITTLE = 0.5
 MEANING, COLOUR, OPACITY = "the data say little", "#86cfd6", 0.5
-_HATCH = "///"
+STYLE: dict[str, Any] = {"facecolor": to_rgba(COLOUR, OPACITY), "edgecolor": COLOUR, "hatch": "///"}
 
 
 def veil(unseen: Any) -> Array:
@@ -29,9 +29,12 @@ def draw_veil(panel: Axes, unseen: xr.DataArray | None) -> list[Patch]:
     rows, ends = np.nonzero(np.diff(hidden, axis=1, prepend=False, append=False))  # of each run, in pairs
     xs, ys = across[ends.reshape(-1, 2)], np.column_stack([up[rows[::2]], up[rows[::2] + 1]])
     runs = np.stack([xs[:, [0, 1, 1, 0]], ys[:, [0, 0, 1, 1]]], axis=-1)
-    style: dict[str, Any] = {"facecolor": to_rgba(COLOUR, OPACITY), "edgecolor": COLOUR, "hatch": _HATCH}
-    panel.add_artist(PathPatch(Path.make_compound_path_from_polys(runs), linewidth=0, **style))
-    return [Patch(label=MEANING, **style)]
+    panel.add_artist(PathPatch(Path.make_compound_path_from_polys(runs), linewidth=0, **STYLE))
+    return [legend_entry()]
+
+
+def legend_entry() -> Patch:
+    return Patch(label=MEANING, **STYLE)
 
 
 def _edges(centers: Array) -> Array:

@@ -6,20 +6,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.patches import PathPatch
-from matplotlib.path import Path
 
 from twin.base.arrays import Array
 from twin.base.errors import SettingError, unknown
+from twin.plots import unseen
 from twin.plots.notebook import samples
 from twin.plots.notebook.sheet import Sheet, sheet
 from twin.plots.pictures import display_limit
 from twin.plots.volumes import SPACE
 from twin.reconstruct.result import Reconstruction
-
-UNSEEN = "unseen"
-_BARELY_SEEN = 0.5  # of that map, and above: the data say little there
-_HATCHED: dict[str, Any] = {"facecolor": (0.5, 0.5, 0.5, 0.55), "edgecolor": "C1", "hatch": "///", "linewidth": 0}
 
 
 def result_figure(result: Reconstruction, name: str | None, at: Mapping[str, Any]) -> Sheet:
@@ -37,7 +32,7 @@ def result_figure(result: Reconstruction, name: str | None, at: Mapping[str, Any
     summed = "q" in block.dims and image is plane
     left.set_title(samples.title(name, image, "summed over q" * summed, note), fontsize="medium")
     if hidden.any():
-        figure.legend(handles=list(left.patches), loc="outside lower left", frameon=False)
+        figure.legend(handles=[unseen.legend_entry()], loc="outside lower left", frameon=False)
 
     if "q" in block.dims:
         strongest = np.unravel_index(plane.where(~hidden).fillna(-np.inf).values.argmax(), plane.shape)
@@ -49,7 +44,7 @@ def result_figure(result: Reconstruction, name: str | None, at: Mapping[str, Any
         curve, lost = (each.isel({through: plane.sizes[through] // 2}) for each in (plane, hidden))
         (left.axhline if through == plane.dims[0] else left.axvline)(float(curve[through]), color="C0", linewidth=0.6)
         for start, stop in samples.cell_edges(curve[curve.dims[0]])[_runs(lost.values)]:
-            right.axvspan(start, stop, **_HATCHED | {"facecolor": "0.9"})
+            right.axvspan(start, stop, **unseen.STYLE, linewidth=0)
     samples.draw_curve(right, curve, name)
     right.set_title(samples.title("the strongest voxel" * ("q" in block.dims), curve), fontsize="medium")
     return figure
@@ -61,8 +56,7 @@ def _draw_map(panel: Axes, image: xr.DataArray, hidden: xr.DataArray) -> None:
     samples.draw_image(panel, image, *_window(image.values[~covered], peaks="q" in image.dims))
     if "q" not in image.dims and 0.1 < np.ptp(up) / np.ptp(across) < 10:
         panel.set_aspect("equal")
-    if covered.any():
-        _hatch(panel, covered, up, across)
+    unseen.draw_veil(panel, image.copy(data=covered))
 
 
 def _slice(image: xr.DataArray, at: Mapping[str, Any]) -> tuple[xr.DataArray, str]:
@@ -84,10 +78,10 @@ def _slice(image: xr.DataArray, at: Mapping[str, Any]) -> tuple[xr.DataArray, st
 
 def _unseen(result: Reconstruction, plane: xr.DataArray, name: str) -> xr.DataArray:
     """Where the data say little, at a plane's voxels."""
-    if UNSEEN not in result.maps or name == UNSEEN:
+    if unseen.MAP not in result.maps or name == unseen.MAP:
         return xr.zeros_like(plane, bool)
-    found = result.maps[UNSEEN].sel({dim: plane[dim].values for dim in result.grid.dims})
-    return (found.compute() >= _BARELY_SEEN).transpose(*plane.dims)
+    found = result.maps[unseen.MAP].sel({dim: plane[dim].values for dim in result.grid.dims})
+    return (found.compute() >= unseen.LITTLE).transpose(*plane.dims)
 
 
 def _window(values: Array, *, peaks: bool) -> tuple[float, float]:
@@ -103,13 +97,3 @@ def _window(values: Array, *, peaks: bool) -> tuple[float, float]:
 def _runs(marked: Array) -> Array:
     """The start and the stop of each run of true values."""
     return np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
-
-
-def _hatch(panel: Axes, marked: Array, up: Array, across: Array) -> None:
-    boxes = [
-        [(start, up[row]), (stop, up[row]), (stop, up[row + 1]), (start, up[row + 1])]
-        for row, line in enumerate(marked)
-        for start, stop in across[_runs(line)]
-    ]
-    outline = Path.make_compound_path_from_polys(np.array(boxes))
-    panel.add_artist(PathPatch(outline, label="unseen: the data say little here", **_HATCHED))
