@@ -47,13 +47,8 @@ def change(component: T, changes: Mapping[str, Any]) -> T:
         raise next(filter(None, (misplaced(component, steps) for steps in failed)), SettingError(str(error))) from None
 
 
-def values_at(node: Any, path: str) -> list[Any]:
-    """What a path reaches, which may be several settings. A key that a table lacks gives None."""
-    return list(reached(node, path).values())
-
-
 def reached(node: Any, path: str) -> dict[str, Any]:
-    """`values_at`, each by a path that reaches it alone."""
+    """The settings that a path reaches, each by a path that reaches it alone. A key that a table lacks gives None."""
     try:
         return _reached(node, path)
     except _NoSuchPath as error:

@@ -134,7 +134,9 @@ def calibrate(
 
 def _start(parts: Mapping[str, Any], path: str) -> float:
     own = recipes.sorted_changes({path: None}, "phantom")
-    found = [value for owner, each in own.items() for rest in each for value in paths.values_at(parts[owner], rest)]
+    found = [
+        value for owner, each in own.items() for rest in each for value in paths.reached(parts[owner], rest).values()
+    ]
     if any(isinstance(value, int | str) for value in found):
         raise SettingError(f"{path!r} does not vary smoothly, so it cannot be fitted.")
     if not all(isinstance(value, float) for value in found) or len(set(found)) > 1:

@@ -68,12 +68,11 @@ class Build(NamedTuple):
         for (path, exact, value), share in zip(reached, shares, strict=True):
             size, bounded = own[path]
             step = 2 * share - 1 if bounded else ndtri(share)
-            if self.path is not None:
-                step = (
-                    self.sign
-                    * (path == self.path)
-                    * (np.sign(step) if sum(each[0] == path for each in reached) > 1 else 1)
-                )
+            if self.path not in (None, path):
+                continue
+            if self.path is not None:  # several settings that strayed alike could cancel, so each takes its own side
+                several = sum(each[0] == path for each in reached) > 1
+                step = self.sign * (np.sign(step) if several else 1)
             scanner = _moved(scanner, exact, value, float(size * step)) if step else scanner
         return scanner
 

@@ -1,6 +1,6 @@
 """The hybrid engine as users meet it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, cast
 
@@ -14,6 +14,7 @@ from twin.engines import workings
 from twin.engines.analytic import Analytic
 from twin.engines.engine import Engine
 from twin.engines.hybrid.scatter import CoarseScatter, Share
+from twin.hardware.detectors.detector import Detector
 from twin.hardware.rig import Rig
 from twin.photons.primary import DirectPhotons
 from twin.scene.phantom import Phantom
@@ -71,6 +72,9 @@ class Hybrid(Engine):
                     f"about {errors.total:.0%} rms. Give Hybrid more histories=, or use twin.MonteCarlo."
                 )
 
+    def _single(self, scanner: Rig, detector: Detector, phantom: Phantom) -> Any:
+        return self.analytic and self.analytic.single_scatter(scanner, detector, phantom)
+
     def _acquire(self, scanner: Rig, phantom: Phantom, seed: int) -> Measurement:
         own, key = workings.current(), (self.with_changes({"noise": False}), scanner, phantom)
         scatter = own.kept(key, lambda: self.scatter(scanner, phantom, seed))
@@ -79,25 +83,21 @@ class Hybrid(Engine):
         with progress_bar("Acquiring", shots * len(scanner.detectors), self.progress) as report:
             done = 0
             for index, detector in enumerate(scanner.detectors):
-                single = self.analytic and self.analytic.single_scatter(scanner, detector, phantom)
+                name, single = (
+                    detector.name,
+                    own.kept((key, index, "single"), partial(self._single, scanner, detector, phantom)),
+                )
                 made = partial(
                     DirectPhotons, scanner, detector, [phantom], self.samples, unturned=not single, rays=rays
                 )
                 direct = own.kept((key, index), made)
-
-                def computed(
-                    some: Array, index: int = index, direct: DirectPhotons = direct, single: Any = single
-                ) -> Array:
-                    found = direct.tallies(some)[0]
-                    found += [single.tallies(at).sum(axis=0) for at in some] if single else scatter.tallies(index, some)
-                    return found
+                computed = partial(_tallies, direct, single, partial(scatter.tallies, index))
 
                 def tallies(some: Array, index: int = index, computed: Any = computed) -> Array:
                     nonlocal done
                     report(done := done + len(some))
                     return own.kept((key, index, some.tobytes()), partial(computed, some))
 
-                name = detector.name
                 counts[name] = shaped(scanner, name, scanner.read(detector, tallies, self._random(seed, index)))
                 air[name] = by_beam(scanner, name, direct.air_readings())
                 if not counts[name].any():
@@ -113,3 +113,9 @@ class Hybrid(Engine):
             seed=seed,
             scatter_error=errors,
         )
+
+
+def _tallies(direct: DirectPhotons, single: Any, simulated: Callable[[Array], Array], some: Array) -> Array:
+    found = direct.tallies(some)[0]
+    found += [single.tallies(at).sum(axis=0) for at in some] if single else simulated(some)
+    return found
