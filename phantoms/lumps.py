@@ -59,7 +59,7 @@ def _lump(random: np.random.Generator, x: float, y: float, settings: dict[str, A
     parts: list[Any] = [twin.Sphere(radius=core, center=(x, y, 0), **settings)]
     for angle in random.uniform(0, 2 * np.pi) + np.cumsum(random.uniform(1.2, 2.2, 3)):
         reach, half = core * random.uniform(0.6, 0.9), random.uniform(2.5, 5.5, 3)
-        placed = settings | {
+        placed: dict[str, Any] = settings | {
             "center": (x + reach * np.cos(angle), y + reach * np.sin(angle), random.uniform(-1, 1)),
             "rotation_deg": tuple(random.uniform(0, 180, 3)),
         }

@@ -25,6 +25,6 @@ class AimedMonteCarlo(twin.MonteCarlo):
 
     def _acquire(self, scanner: Rig, phantom: twin.Phantom, seed: int) -> twin.Measurement:
         small = sum(bool(np.ptp(shape.bounds, axis=0)[:2].max() <= self.widest) for shape in phantom.shapes)
-        settings = {field.name: getattr(self, field.name) for field in attrs.fields(twin.MonteCarlo)}  # type: ignore[misc]
-        plain = twin.MonteCarlo(**settings | {"histories": self.histories + small * self.per_object})
+        settings = {field.name: getattr(self, field.name) for field in attrs.fields(twin.MonteCarlo)}  # type: ignore[arg-type]
+        plain = twin.MonteCarlo(**settings).with_changes({"histories": self.histories + small * self.per_object})
         return attrs.evolve(plain._acquire(scanner, phantom, seed), engine=self)

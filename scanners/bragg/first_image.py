@@ -107,7 +107,7 @@ def first_image(depths: Depths, least: float) -> tuple[Surroundings, list[Image]
     if not dense.any():
         return around, []
     windows = [
-        Patch.over(*box, max(_FINE * depths.spacing, np.ptp(box, axis=0).max() / _MOST_FINE_CELLS))
+        Patch.over(box[0], box[1], max(_FINE * depths.spacing, np.ptp(box, axis=0).max() / _MOST_FINE_CELLS))
         for box in _boxes(patch, dense)
     ]
     start = [patch.at(around.values - broad * (broad <= least), *each.axes) for each in windows]
@@ -134,7 +134,8 @@ def _windows_fitted(depths: Depths, around: Surroundings, images: list[Image], l
 def _boxes(patch: Patch, dense: Array) -> list[Array]:
     """Round each piece, with those that overlap as one."""
     labels, count = ndimage.label(dense)
-    waiting, boxes = [patch.box(labels == each + 1, _MARGIN) for each in range(count)], []
+    waiting = [patch.box(labels == each + 1, _MARGIN) for each in range(count)]
+    boxes: list[Array] = []
     while waiting:
         box = waiting.pop()
         meeting = [(box[0] < other[1]).all() and (other[0] < box[1]).all() for other in boxes]

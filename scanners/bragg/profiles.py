@@ -56,7 +56,7 @@ class Evidence(NamedTuple):
 
     def gain(self, profile: Array) -> float:
         """By how much the best multiple of a profile lowers it."""
-        return float(max(profile @ self.right, 0) ** 2 / max(profile @ self.normal @ profile, 1e-300))
+        return max(float(profile @ self.right), 0) ** 2 / max(float(profile @ self.normal @ profile), 1e-300)
 
 
 class ProfileFit:
