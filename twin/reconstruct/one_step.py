@@ -23,6 +23,7 @@ from twin.reconstruct.preconditioning import (
     spectrum_of_data_term,
 )
 from twin.reconstruct.reconstructor import Reconstructor
+from twin.reconstruct.whole_objects import WholeObjects
 from twin.scene.grid import Grid
 
 # The deviations that a ray's line integrals are allowed, beside noise. Each is (attenuation, composition).
@@ -37,6 +38,7 @@ _HALO = 1 / 64  # of the grid's width: so far from metal, a rough image is mostl
 _LEAKIEST = 30.0  # a larger λ smooths more inside objects, but no more across their boundaries
 _COMPOSITION_EDGE = 0.3  # the threshold of a step in composition, over that in attenuation
 _EDGE_NOISE, _BOUNDARY_WIDTH = 3.0, 0.5  # as in SPDE
+_FINDING_OBJECTS = 0, 2, 6  # the turns. Boundaries change less and less
 _ROWS = 2**14  # for a thread at a time
 
 
@@ -74,7 +76,7 @@ class OneStep(Reconstructor):
         return model_of(scan.scanner).problem_in_readings(scan, grid)
 
     def _bytes_per_voxel(self, scan: Measurement) -> float:
-        return 320.0
+        return 450.0
 
     def solve(self, problem: Problem) -> Iterates:
         if (likelihood := problem.likelihood()) is None or problem.depth is None:
@@ -108,6 +110,8 @@ class OneStep(Reconstructor):
             boundary = boundary_field(differences, images / threshold, shares, _BOUNDARY_WIDTH)
             stiffness = preconditioner.scales * smoothing * (1 - boundary) ** 2
             stiffness /= 1 + np.maximum(smoothing / _LEAKIEST - 1, 0) * boundary
+            if turn in _FINDING_OBJECTS:
+                preconditioner.objects = WholeObjects(problem, differences, boundary, data_term.curvatures)
             images = descent.run(images, stiffness, preconditioner.given(stiffness), self.inner_iterations)
             yield images @ data_term.axes.T, {"residual": data_term.misfit(), "boundary_share": float(boundary.mean())}
 
@@ -128,7 +132,7 @@ class _DataTerm:
         self._linearised = likelihood.linearised(problem.data)
         self.axes = _axes(self._linearised, self._doubts[:, 0], _in_object(problem), likelihood.water)
         self.integrals = problem.data @ np.linalg.inv(self.axes).T
-        self._unknowns, self._curvatures = (0,) * count, np.empty((*problem.data.shape, count), np.float32)
+        self._unknowns, self.curvatures = (0,) * count, np.empty((*problem.data.shape, count), np.float32)
         self.pulls, self._projected = np.empty_like(problem.data), np.empty_like(problem.data)
 
     def start_at(self, images: Array) -> None:
@@ -142,12 +146,12 @@ class _DataTerm:
 
     def _make_quadratic(self) -> None:
         (scores, information, _), gaps = self._linearised, self.integrals - self._projected
-        arguments = information, scores, self.axes, gaps, self._doubts, self._curvatures, self.pulls
+        arguments = information, scores, self.axes, gaps, self._doubts, self.curvatures, self.pulls
         in_parallel(_one_step.with_doubts, len(gaps), self._unknowns, *arguments, grain=_ROWS)
 
     def weighted(self, rows: Array) -> Array:
         out = np.empty_like(rows)
-        in_parallel(_one_step.weighted, len(rows), self._unknowns, self._curvatures, rows, out, grain=_ROWS)
+        in_parallel(_one_step.weighted, len(rows), self._unknowns, self.curvatures, rows, out, grain=_ROWS)
         return out
 
     def move(self, change: Array, weighted_change: Array) -> None:
@@ -156,7 +160,7 @@ class _DataTerm:
 
     def diagonal(self) -> Array:
         """Each row's weight on each axis."""
-        return np.einsum("rjj->rj", self._curvatures)
+        return np.einsum("rjj->rj", self.curvatures)
 
     def misfit(self) -> float:
         """The weighted residual of the attenuation, over its weighted size."""
@@ -198,7 +202,10 @@ class _Preconditioner:
     """A convolution inverts the system where it is smooth. Boundaries and metal are softer, and get steps of their own.
 
     scales: the data term's usual diagonal on each axis.
+    objects: to be set before it is used. They get steps of their own too.
     """
+
+    objects: WholeObjects
 
     def __init__(self, problem: Problem, weights: Array, smoothing: Array, in_metal: Array) -> None:
         self._differences, self._in_metal = Differences(problem), in_metal
@@ -218,7 +225,8 @@ class _Preconditioner:
         local, smooth = np.sum(springs, axis=0).reshape(stiffness.shape), self._stiffness * differences.norm_squared / 2
         softer = np.maximum(1 / (2 * self.scales + local) - 1 / (2 * self.scales + smooth), 0)
         own = np.where(outside, softer, ratio(1, self._of_metal + local))
-        return lambda residual: self._convolution(residual * outside) * outside + own * residual
+        whole = self.objects.given(stiffness)
+        return lambda residual: self._convolution(residual * outside) * outside + own * residual + whole(residual)
 
 
 def _by_axis(values: tuple[float, float], count: int) -> Array:
