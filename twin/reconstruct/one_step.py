@@ -33,8 +33,7 @@ _METAL_DOUBT = 0.1, 0.03  # of the line integral of metal, which has hundreds of
 _SMOOTHING = 8.0, 30.0
 # Where a ray has one spectrum, whatever the attenuation image fails to fit passes for composition.
 _SMOOTHING_APART = 1.0, 300.0
-_DENSE, _METAL = 1.5, 5.0  # such matter attenuates at least so many times as much as is typical
-_HALO = 1 / 64  # of the grid's width: so far from metal, a rough image is mostly streaks
+_METAL = 5.0  # metal attenuates at least so many times as much as is typical
 _LEAKIEST = 30.0  # a larger λ smooths more inside objects, but no more across their boundaries
 _COMPOSITION_EDGE = 0.3  # the threshold of a step in composition, over that in attenuation
 _EDGE_NOISE, _BOUNDARY_WIDTH = 3.0, 0.5  # as in SPDE
@@ -87,15 +86,13 @@ class OneStep(Reconstructor):
         excess = _widened(problem, np.maximum(attenuation - max(self.metal, _METAL * float(typical)), 0))
         in_metal, data_term = excess > 0, _DataTerm(problem, likelihood, problem.forward(excess))
 
-        # A rough image of the composition has noise and streaks, which would last as boundaries. So light matter starts
-        # as water. Dense matter would take too many turns from there.
+        # A rough image of the composition has noise and streaks, which would last as boundaries. So all matter starts
+        # as water, but for metal, which would take too many turns from there.
         images = problem.zeros()
         images[:, :1] = attenuation
-        steady = ndimage.median_filter(attenuation.reshape(problem.shape), 5, axes=(-2, -1))
-        if (dense := _widened(problem, steady > _DENSE * typical) | in_metal).any():
+        if in_metal.any():
             both = _rough_images(problem, np.hstack([data_term.integrals, -data_term.integrals]))
-            halo = _widened(problem, in_metal, round(_HALO * problem.shape[-1])) & ~in_metal
-            images = np.where(dense & ~halo, both[:, :count] - both[:, count:], images)
+            images = np.where(in_metal, both[:, :count] - both[:, count:], images)
         data_term.start_at(images)
         usual = _SMOOTHING if likelihood.by_ray else _SMOOTHING_APART
         smoothing = _by_axis((self.smoothing or usual[0], self.composition_smoothing or usual[1]), count)
@@ -238,9 +235,9 @@ def _dot(one: Array, other: Array) -> float:
     return float(column_dots(one, other).sum())
 
 
-def _widened(problem: Problem, image: Array, voxels: int = 1) -> Array:
-    """By so many voxels each way, as a column."""
-    return ndimage.maximum_filter(image.reshape(problem.shape), 2 * voxels + 1).reshape(-1, 1)
+def _widened(problem: Problem, image: Array) -> Array:
+    """By a voxel each way, as a column."""
+    return ndimage.maximum_filter(image.reshape(problem.shape), 3).reshape(-1, 1)
 
 
 def _in_object(problem: Problem) -> Array:
