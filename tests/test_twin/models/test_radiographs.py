@@ -192,6 +192,18 @@ def test_a_narrow_strip_does_not_take_after_a_block_nearby(apart):
     assert not (view.effective_atomic_number.sel(across=slice(-5, 0)) < 20).any()
 
 
+@pytest.mark.parametrize(
+    ("material", "thickness", "true"), [("water", 40, 7.48), ("aluminium", 11, 13), ("iron", 1, 26)]
+)
+def test_a_strip_whose_rays_graze_a_wall(material, thickness, true):
+    """They meet it at 76° from its normal."""
+    strip = twin.Box(material=material, size=(14, thickness, 200), center=(128, 0, 0))
+    view = radiograph(u_shaped("sandwich"), twin.Phantom([strip]), twin.Analytic())
+    found = view.effective_atomic_number.values[(view.transmission > 0.2) & (view.transmission < 0.8)]
+    assert len(found) > 100 and np.isfinite(found).mean() > 0.9
+    assert np.nanmax(np.abs(found / true - 1)) < 0.1
+
+
 def test_a_tile_of_few_coarse_pixels_has_its_atomic_number():
     rig = scanner([source(spectrum=TUBE)], [panel((1, 16), pitch=14)], twin.Belt(steps=7, step=12), response="sandwich")
     view = radiograph(rig, twin.Phantom([twin.Box(material="iron", size=(40, 1, 40))]), twin.Analytic())

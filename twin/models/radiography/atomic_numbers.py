@@ -19,6 +19,7 @@ from twin.physics.two_effects import atomic_number_and_electrons
 _SURE, _UNKNOWN = 0.01, 0.07  # relative deviations of Z: enough, and too much
 _DISTANCES = (1, 3, 9)  # pixels. Each round's neighbours hold none of the same readings
 _EDGE_REACH = 3  # pixels
+_LASTING = 0.1  # of the doubt from parallax. It has either sign at an object's two edges, so averaging takes most off
 _ALIKE = 2.5  # deviations by which the grades of two pixels may differ
 _THICKER = 0.25  # and the share by which their line integrals may
 _DEPTHS = np.geomspace(0.01, 12, 128)  # the line integrals at which Z is told
@@ -77,10 +78,10 @@ def atomic_numbers(images: Standardised, standard: Standard, readings: Array, sp
     # A reading's own estimate of its variance goes with its noise, so its neighbours have a say.
     of_one = np.exp(_nearby(np.log(np.where(known, images.variance, 1))) / np.maximum(_nearby(known * 1.0), 0.1))
     variance = of_one * known / np.maximum(readings, 1)
-    jump, at_edges = _edges(depth, np.sqrt(variance) / 2, images.parallax, spans)
+    jump, at_edges, by_parallax = _edges(depth, np.sqrt(variance) / 2, images.parallax, spans)
     grade, gain = chart.grades(depth, images.hardening)
     # The logarithm of a noisy reading is off by about its variance, and no averaging takes that away.
-    state = np.where(known, [grade, variance * gain**2, (at_edges + of_one) * gain], 0).astype(np.float32)
+    state = np.where(known, [grade, variance * gain**2, (at_edges + by_parallax + of_one) * gain], 0).astype(np.float32)
     unsure = np.nonzero(known)
     for distance in _DISTANCES:
         still = chart.atomic_numbers(depth[unsure], *state[:, unsure[0], unsure[1]])[1] > _SURE
@@ -91,6 +92,7 @@ def atomic_numbers(images: Standardised, standard: Standard, readings: Array, sp
     left = (chart.atomic_numbers(depth[unsure], grade, variance, bias)[1] > _UNKNOWN) & (bias**2 > variance)
     outermost = unsure[0][left], unsure[1][left]
     state[:, outermost[0], outermost[1]] = _averaged(state, depth, jump[outermost], outermost, _EDGE_REACH)
+    state[2] *= 1 - (1 - _LASTING) * by_parallax / (at_edges + by_parallax + of_one)
     found, deviation = chart.atomic_numbers(depth[known], *state[:, known])
     image = np.full(depth.shape, np.nan)
     image[known] = np.where(deviation < _UNKNOWN, found, np.nan)
@@ -101,8 +103,8 @@ def _nearby(image: Array) -> Array:
     return ndimage.uniform_filter(image, 3, mode="nearest")
 
 
-def _edges(depth: Array, noise: Array, parallax: Array, spans: Array) -> tuple[Array, Array]:
-    """The jump of the line integral round each pixel, beyond noise, and by how much the hardening may be off there.
+def _edges(depth: Array, noise: Array, parallax: Array, spans: Array) -> tuple[Array, Array, Array]:
+    """The jump of the line integral round each pixel, beyond noise, and two errors that the hardening may have there.
 
     A pixel that is partly covered, and so differs from both its neighbours, reads the mean of the shares that pass and
     not of the line integrals. And bands with parallax are not blurred alike. The factors are rough.
@@ -117,7 +119,7 @@ def _edges(depth: Array, noise: Array, parallax: Array, spans: Array) -> tuple[A
         ndimage.maximum_filter(each, window, mode="nearest") for each in (depth, -depth, bend)
     )
     jump = np.maximum(highest + lowest - 5 * noise, 0)
-    return jump, 0.75 * partly + bend / 80 + np.minimum(parallax, 1.5) * (jump / 12 + bend_nearby / 3)
+    return jump, 0.75 * partly + bend / 80, np.minimum(parallax, 1.5) * (jump / 12 + bend_nearby / 3)
 
 
 def _averaged(state: Array, depth: Array, jump: Array, pixels: tuple[Array, ...], distance: int) -> Array:
