@@ -67,6 +67,10 @@ def test_the_command_draws_both_views(monkeypatch, capsys, tmp_path):
     changes = [f"--set={name}={value}" for name, value in COARSE.items()]
     facts = json.loads(call("run", "line_scanner", "luggage", *changes, "--png", "run.png", "--json"))
     assert list(facts["radiographs"]) == ["bottom", "side"]
+    monkeypatch.setattr(sys, "argv", ["twin", "run", "line_scanner", "luggage", "--out", "bag.dcm"])
+    with pytest.raises(SystemExit) as refused:
+        main()
+    assert refused.value.code and "cannot hold" in " ".join(capsys.readouterr().err.split())
     call("view", facts["file"], "--png", "view.png")
     for name in "run.png", "view.png":
         picture = rgb_to_hsv(imread(name)[..., :3])

@@ -116,6 +116,11 @@ def run(
     out = _result_target(out, _stem(scanner_word, phantom_word), scanner_word, phantom_word)
     scanner, phantom, chosen_engine = _set_up(scanner_word, phantom_word, engine, words)
     if method is None and not options and scanner.has_only_radiographs:
+        if dicom_export.is_series(out) or out.suffix.casefold() in (".tif", ".tiff"):
+            raise SettingError(
+                f"This scanner has nothing to reconstruct, so its scan is saved, and {out.suffix} cannot hold that. "
+                "Give --out a name that ends in .twin.h5, and use --png for the radiographs."
+            )
         return _radiographed(_scan(scanner, phantom, chosen_engine, seed), out, png)
     reconstructor = recipes.method(scanner, method, recipes.assignments(options), recipes.assignments(words))
     return _reconstructed(_scan(scanner, phantom, chosen_engine, seed), reconstructor, out, png)
