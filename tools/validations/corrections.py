@@ -78,7 +78,7 @@ def stripes(report: Report) -> None:
         report.figure(f"{title}: largest change without stripes, % of the peak", 100 * change, most=1)
         shares = np.array([left(1 + 0.05 * (np.arange(256) == column)) for column in range(33, 224, 6)])
         report.figure(f"{title}: the ring of a column that is 5% off, median share left", np.median(shares), most=0.1)
-        report.figure(f"{title}: of {len(shares)} columns, those that leave over a tenth", (shares > 0.1).sum())
+        report.figure(f"{title}: of {len(shares)} columns, those that leave over a tenth", (shares > 0.1).sum(), most=0)
         report.figure(f"{title}: all gains 1% off, share left", left(np.random.default_rng(0).normal(1, 0.01, 256)))
 
     tooth = twin.load(DATA / "ct" / "tooth.h5", pixel_size=1)

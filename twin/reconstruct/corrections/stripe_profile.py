@@ -8,13 +8,18 @@ from scipy import ndimage
 from scipy.linalg import solveh_banded
 
 from twin.base.arrays import Array, ratio
+from twin.reconstruct.corrections.single_stripes import (
+    BY_THE_AXIS,
+    MIRRORED,
+    STANDS_OUT,
+    Quiet,
+    beside_centred_edges,
+    in_clutter,
+)
 
 # Columns before a lone stripe, in it, and after it. Lopsided ones fit beside an edge, or at the detector's end.
 _WINDOWS = (3, 1, 3), (3, 2, 3), (3, 3, 3), (2, 1, 4), (4, 1, 2), (1, 1, 4), (4, 1, 1), (0, 1, 4), (4, 1, 0)
-_STANDS_OUT = 5.0  # times the error of that prediction
-_MIRRORED = 0.3  # of a feature, found on the axis's other side, makes it a part of the object
 _NEAR = 0.75  # columns by which that side may be off
-_BY_THE_AXIS = 8  # columns
 _REAL = 4.0  # deviations of the gains' unevenness, past which roughness is the object's
 _STIFFNESS = 20.0  # halves a ripple in the object's profile that is 10 columns long
 _MARGIN = 3  # columns round such a place that are left as they are
@@ -23,7 +28,7 @@ _THIRD = np.array([-1.0, 3.0, -3.0, 1.0])
 _ROUNDING = 1e-5
 
 
-def stripes_in(bends: Array, mirrors: Array) -> Array:
+def stripes_in(bends: Array, quiet: Quiet, mirrors: Array) -> Array:
     """What each pixel adds to its line integrals, as (lines, columns).
 
     bends: their second differences as (parts of the scan, lines, columns − 2), with NaN where they are not known.
@@ -35,12 +40,15 @@ def stripes_in(bends: Array, mirrors: Array) -> Array:
     bend = middle.mean(axis=0)
     error = np.ptp(middle, axis=0) / len(bends) ** 0.5  # the middle half spans about one deviation
     profile = np.pad(bend, ((0, 0), (2, 0))).cumsum(axis=1).cumsum(axis=1)
-    lone = np.zeros_like(profile)
+    floor = _roughness(profile, known) + _ROUNDING
+    lone = in_clutter(bends, bend, error, quiet, floor, mirrors)
+    taken = ndimage.maximum_filter1d(lone != 0, 3, axis=1)
     for _ in range(3):  # stripes that lie close hide each other
-        found = _lone(profile - lone, bends, known, error, mirrors)
+        found = _lone(profile - lone, bends, known, error, mirrors) * ~taken
         if not found.any():
             break
         lone += found
+    lone += beside_centred_edges(profile - lone, known, error, floor, mirrors)
     return lone + _uneven(profile - lone, known, error, mirrors)
 
 
@@ -67,16 +75,16 @@ def _lone(profile: Array, bends: Array, known: Array, error: Array, mirrors: Arr
             whole &= np.arange(whole.shape[1]) == (0 if before < after else whole.shape[1] - 1)
         ends = np.minimum(np.abs(excess[..., 0]), np.abs(excess[..., -1]))
         score = whole * ends / np.maximum(np.maximum(misfit, noise), floor)
-        best = (score > _STANDS_OUT) & (score == ndimage.maximum_filter1d(score, 2 * width + 3, axis=1))
+        best = (score > STANDS_OUT) & (score == ndimage.maximum_filter1d(score, 2 * width + 3, axis=1))
         for line, start in zip(*np.nonzero(best), strict=True):
             own, values = slice(start + before, start + before + width), excess[line, start]
             opposite = mirrors[line, own].mean() - (width - 1) / 2
             near = np.flatnonzero(np.abs(np.arange(windows.shape[1]) + after - opposite) <= _NEAR)
-            is_real = (windows[line, near, ::-1] @ leaves[inner].T @ values > _MIRRORED * values @ values).any()
-            if abs(opposite - own.start) < 2 * _BY_THE_AXIS:
+            is_real = (windows[line, near, ::-1] @ leaves[inner].T @ values > MIRRORED * values @ values).any()
+            if abs(opposite - own.start) < 2 * BY_THE_AXIS:
                 # What lies just off the axis moves little, but it does leave its columns in some part of the turn.
                 shape = np.diff(np.pad(values, (before, after)), 2)
-                is_real |= (bends[:, line, start : start + size - 2] @ shape < _MIRRORED * shape @ shape).any()
+                is_real |= (bends[:, line, start : start + size - 2] @ shape < MIRRORED * shape @ shape).any()
             if not (is_real or taken[line, start : start + size].any()):
                 found[line, own] = values
             taken[line, own] = True

@@ -4,6 +4,7 @@ Most of an object moves across the detector, so what is sharp and stays through 
 matter that is centred on the axis. That shows alike on both sides of the axis, as a stripe does not.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, NoReturn
 
 import attrs
@@ -18,9 +19,11 @@ from twin.hardware.detectors.detector import Detector
 from twin.hardware.rig import Rig
 from twin.photons.lighting import mean_rays
 from twin.photons.rays import direct_rays
+from twin.reconstruct.corrections.single_stripes import Quiet, excess_and_slant
 from twin.reconstruct.corrections.stripe_profile import stripes_in
 
 _PARTS = 8  # of the views, in runs
+_ONE_IN, _FEWEST_QUIET = 5, 6  # views count as quiet
 _FEWEST_VIEWS, _FEWEST_COLUMNS, _LEAST_ARC_DEG = 2 * _PARTS, 16, 120
 
 
@@ -38,9 +41,12 @@ def without_stripes(scan: Measurement) -> Measurement:
         errors = np.zeros((len(rig.shots.beams), detector.layout.count, detector.chain.channel_count))
         for pattern, own in enumerate(errors):
             if (lines := _lines(rig, detector, pattern)) is not None:
-                bends = _bends(scan, detector, _turning_shots(rig, pattern), lines.pixels)
+                bends_of, shots = _reader(scan, detector, lines.pixels), _turning_shots(rig, pattern)
+                most = max(4 * values_at_a_time() // (lines.pixels.size * own.shape[1]), 3)
+                bends, quiet = _typical(bends_of, shots, most), _quiet(bends_of, shots, most)
                 for channel in range(own.shape[1]):
-                    own[lines.pixels, channel] = stripes_in(bends[..., channel], lines.mirrors)
+                    its_quiet = Quiet(*(each[..., channel] for each in quiet))
+                    own[lines.pixels, channel] = stripes_in(bends[..., channel], its_quiet, lines.mirrors)
         air[detector.name] = air[detector.name] * by_beam(rig, detector.name, np.exp(-errors))
     return attrs.evolve(scan, air=air)
 
@@ -82,9 +88,9 @@ def _lines(rig: Rig, detector: Detector, pattern: int) -> _Lines | None:
     return _Lines(pixels, mirrors)
 
 
-def _bends(scan: Measurement, detector: Detector, shots: Array, pixels: Array) -> Array:
-    """The line integrals' median second differences in each part, as (parts, lines, columns − 2, channels)."""
-    name, found = detector.name, []
+def _reader(scan: Measurement, detector: Detector, pixels: Array) -> Callable[[int], Array]:
+    """What gives the second differences of a shot's line integrals, as (lines, columns − 2, channels)."""
+    name = detector.name
     counts = scan.counts[name]
     steps = {dim: size for dim, size in counts.sizes.items() if dim in scan.scanner.exposures.axes}
     air = scan.air[name].variable.set_dims(dict(counts.sizes)).values
@@ -98,12 +104,30 @@ def _bends(scan: Measurement, detector: Detector, shots: Array, pixels: Array) -
         usable = np.isfinite(depths) & (read > scan.noise_floor(name)) & working
         return np.diff(np.where(usable, depths, np.nan)[pixels], 2, axis=1).astype(np.float32)
 
-    most = max(4 * values_at_a_time() // (pixels.size * detector.chain.channel_count), 3)
+    return bends
+
+
+def _typical(bends_of: Callable[[int], Array], shots: Array, most: int) -> Array:
+    """The medians in each part of the scan, along a first axis. At `most` so many shots are held at a time."""
+    found = []
     for part in np.array_split(shots, _PARTS):
         runs = np.array_split(part, -(-len(part) // most))
-        medians = [_median(np.array([bends(int(shot)) for shot in run])) for run in runs]
+        medians = [_median(np.array([bends_of(int(shot)) for shot in run])) for run in runs]
         found.append(_median(np.array(medians)))
     return np.array(found)
+
+
+def _quiet(bends_of: Callable[[int], Array], shots: Array, most: int) -> Quiet:
+    """Of a large scan it takes only some views, in sets that each span the turn."""
+    size, kept = max(most // 2, _ONE_IN), []
+    sets = -(-len(shots) // size)
+    for first in range(min(sets, _FEWEST_QUIET)):
+        excess, slant = excess_and_slant(np.array([bends_of(int(shot)) for shot in shots[first::sets]]), axis=2)
+        count = max(len(excess) // _ONE_IN, -(-_FEWEST_QUIET // sets))
+        kept.append(np.take_along_axis(excess, np.argpartition(np.abs(slant), count - 1, axis=0)[:count], 0))
+    excess = _median(values := np.concatenate(kept))
+    error = 1.86 * _median(np.abs(values - excess)) / len(values) ** 0.5  # that of a median, from the median deviation
+    return Quiet(*(np.pad(each, ((0, 0), (2, 2), (0, 0)), constant_values=np.nan) for each in (excess, error)))
 
 
 def _median(values: Array) -> Array:
