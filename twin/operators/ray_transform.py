@@ -21,6 +21,7 @@ from twin.photons.rays import Rays, Station, direct_rays
 from twin.scene.grid import Grid
 
 _MOST_LANES = 16
+_RAYS_AT_A_TIME = 2**21
 
 
 class RayTransform(Operator):
@@ -78,8 +79,24 @@ def _crossed(operator: RayTransform) -> RayTransform:
 
 
 def require_crossing(rays: Rays, grid: Grid) -> None:
-    """For a 3-D grid. It takes no memory for each ray."""
-    _crossed(_Volume(rays, grid))
+    """The errors and warnings of `ray_transform`, without its memory for each ray."""
+    if len(grid.shape) == 3:
+        _crossed(_Volume(rays, grid))
+        return
+    lit = np.flatnonzero(rays.count)
+    blocks = np.array_split(lit, min(len(lit), 1 + int(rays.row[-1]) // _RAYS_AT_A_TIME))
+    nearest = np.concatenate(
+        [np.minimum.reduceat(_heights(some, grid), some.row[:-1]) for some, _ in map(rays.of_views, blocks)]
+    )
+    views = lit[nearest <= nearest.min() + grid.spacing_xyz[2] / 2]
+    ray_transform(rays.of_views(views[:: 1 + len(views) * rays.count.max() // _RAYS_AT_A_TIME])[0], grid)
+
+
+def _heights(rays: Rays, grid: Grid) -> Array:
+    """How far each row's ray is from a 2-D grid's plane."""
+    heights = np.full(rays.row[-1], np.inf, np.float32)
+    in_parallel(_volume.heights, len(rays.count), rays, tuple(grid.center_xyz), heights)
+    return heights
 
 
 def along_rays(rays: Rays, grid: Grid) -> RayTransform:
@@ -89,8 +106,7 @@ def along_rays(rays: Rays, grid: Grid) -> RayTransform:
 
 def _in_slice(rays: Rays, grid: Grid, stations: Sequence[Station]) -> Array:
     """The rows within half a pixel or half a detector's row of a 2-D grid's plane, or else the nearest ones."""
-    heights = np.full(rays.row[-1], np.inf, np.float32)
-    in_parallel(_volume.heights, len(rays.count), rays, tuple(grid.center_xyz), heights)
+    heights = _heights(rays, grid)
     nearest, pixel = float(heights.min()), grid.spacing_xyz[2]
     if nearest == np.inf:
         raise SettingError("A 2-D grid is a slice in x and y, and these rays run along z. Use a 3-D grid.")

@@ -70,6 +70,19 @@ def test_a_large_scan_streams_to_the_same_image(response, monkeypatch):
     assert problem.data.shape == (scan.counts["panel"].size, 1)
 
 
+def test_a_large_scan_streams_to_a_slice_and_warns_of_one_off_the_beam(monkeypatch):
+    scan = ct(rows=9, columns=40, views=30).acquire(twin.Phantom([twin.Sphere(material="water", radius=40)]), seed=0)
+    grid = twin.Grid(shape=(20, 20), spacing=9)
+    expected = twin.FBP().reconstruct(scan, grid).maps["attenuation"]
+    monkeypatch.setattr(streamed, "_LARGE", 1)
+    assert isinstance(twin.FBP().problem(scan, grid), streamed.Streamed)
+    np.testing.assert_allclose(twin.FBP().reconstruct(scan, grid).maps["attenuation"], expected, atol=1e-6)
+    with pytest.warns(twin.TwinWarning, match="from the grid's plane"):
+        twin.FBP().problem(scan, grid.with_changes({"center": (0, 0, 300)}))
+    with pytest.raises(twin.SettingError, match="No ray crosses"):
+        twin.FBP().problem(scan, grid.with_changes({"center": (5000, 0, 0)}))
+
+
 def test_fdk_holds_no_copy_of_a_large_scan():
     counts = np.full((8000, 64, 64), 0.5, np.float32)
     scan = twin.Measurement(scanner=ct(views=8000, rows=64, columns=64), counts=counts, air=1.0, absolute=False)

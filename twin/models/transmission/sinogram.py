@@ -23,6 +23,7 @@ from twin.scene.grid import Grid
 
 # Channels whose mean energies differ by less than this share cannot tell the two effects apart.
 DISTINCT = 0.02
+NO_SIGNAL = "The direct beam gives no signal in any channel. Check the energy bins against the spectrum."
 _TRACE = 1e-12  # of a spectrum. An edge with less below it needs no rule of its own
 
 
@@ -144,7 +145,7 @@ def station_channels(scan: Measurement, basis: AttenuationBasis | None = None) -
         readings = restored_readings(scan, detector)
         stations += [_channels(scan, station, readings, basis) for station in own]
     if not any(each.energies.size for each in stations):
-        raise DataError("The direct beam gives no signal in any channel. Check the energy bins against the spectrum.")
+        raise DataError(NO_SIGNAL)
     return stations
 
 
@@ -211,7 +212,7 @@ def _channels(scan: Measurement, station: Station, readings: Readings, basis: At
             shots = rig.shots.of_exposure[exposures[:, source]]
             chosen = shots if whole else np.ix_(shots, pixels)
             some = Readings(*(each[chosen] for each in readings))
-            found = _line_integrals(scan, station, some, quanta[which[working], own])
+            found = _weighted(scan, station, some, quanta[which[working], own])
             depths[(*where, own)], weights[(*where, own)] = found
             if counted is not None:
                 counted[(*where, own)] = _counted(scan, station, some, quanta[which[working], own], found)
@@ -221,18 +222,26 @@ def _channels(scan: Measurement, station: Station, readings: Readings, basis: At
     return Channels(depths, weights, spectrum_of, all_rules, np.array(seen), detector.layout.pixel_shape[-1], counted)
 
 
-def _line_integrals(scan: Measurement, station: Station, readings: Readings, quantum: Array) -> tuple[Array, Array]:
-    """−ln(counts/air) and its inverse variance, both zero where starved."""
-    counts, air, raw = readings
+def line_integrals(counts: Array, air: Array, floor: float, dtype: type | None = None) -> tuple[Array, Array]:
+    """−ln(counts/air), and whether each is usable. It is zero where starved, or where `air` is NaN."""
     with np.errstate(all="ignore"):
-        depths = np.log(air / counts, dtype=float)
-        usable = np.isfinite(depths) & (counts > scan.noise_floor(station.detector.name)) & (quantum > 0)
+        depths = np.log(air / counts, dtype=dtype)
+        usable = np.isfinite(depths) & (counts > floor)
+    depths[~usable] = 0
+    return depths, usable
+
+
+def _weighted(scan: Measurement, station: Station, readings: Readings, quantum: Array) -> tuple[Array, Array]:
+    """The line integrals and their inverse variance, both zero where starved."""
+    (counts, air, raw), floor = readings, scan.noise_floor(station.detector.name)
+    depths, usable = line_integrals(counts, np.where(quantum > 0, air, np.nan), floor, float)
+    with np.errstate(all="ignore"):
         if scan.absolute:
             # What leaked in from other pixels and exposures has left its noise.
             weights = counts / (quantum * np.maximum(raw / counts, 1) + station.detector.chain.read_noise**2 / counts)
         else:
             weights = np.exp(-depths) / unit_variance(np.where(usable, depths, np.nan))
-    depths[~usable] = weights[~usable] = 0
+    weights[~usable] = 0
     return depths, weights
 
 

@@ -12,7 +12,13 @@ from twin.data.measurement import Measurement
 from twin.formats.lazy import is_lazy
 from twin.hardware.detectors.memory import State
 from twin.models.problem import Problem
-from twin.models.transmission.sinogram import DetectedSpectra, check_data, transmission_problem
+from twin.models.transmission.sinogram import (
+    NO_SIGNAL,
+    DetectedSpectra,
+    check_data,
+    line_integrals,
+    transmission_problem,
+)
 from twin.operators.ray_transform import require_crossing
 from twin.photons.rays import direct_rays, reaches_a_detector
 from twin.scene.grid import Grid
@@ -20,12 +26,12 @@ from twin.scene.grid import Grid
 _LARGE = 2**22  # readings
 
 
-def streams(scan: Measurement, grid: Grid) -> bool:
+def streams(scan: Measurement) -> bool:
     rig = scan.scanner
     if len(rig.detectors) > 1 or len(rig.exposures.beam_source) > 1 or rig.detectors[0].chain.channel_count > 1:
         return False
     [counts], [air] = scan.counts.values(), scan.air.values()
-    large = is_lazy(counts.variable) or (counts.size >= _LARGE and len(grid.shape) == 3)
+    large = is_lazy(counts.variable) or counts.size >= _LARGE
     return (
         large
         and air.size <= rig.detectors[0].layout.count
@@ -43,14 +49,11 @@ class Streamed(Problem):
     def __init__(self, scan: Measurement, grid: Grid) -> None:
         rig = scan.scanner
         rays, [station] = direct_rays(rig)
-        if len(grid.shape) == 3:
-            require_crossing(rays, grid)
+        require_crossing(rays, grid)
         detector, [lighting] = station.detector, station.lighting.values()
         which, _, quanta, energies = DetectedSpectra(rig, station).of(station.exposures[0])
         if not np.isfinite(energies).any():
-            raise DataError(
-                "The direct beam gives no signal in any channel. Check the energy bins against the spectrum."
-            )
+            raise DataError(NO_SIGNAL)
         sizes = {dim: size for dim, size in scan.counts[detector.name].sizes.items() if dim not in rig.exposures.axes}
         air = scan.air[detector.name].variable.set_dims(sizes).values.reshape(1, -1, 1)
         if scan.absolute:
@@ -90,13 +93,9 @@ class Streamed(Problem):
         scan, [detector] = self._scan, self._scan.scanner.detectors
         if scan.absolute:
             counts = detector.chain.sharpened(counts, scan.scanner.spectrum_on(0, detector))
-        with np.errstate(all="ignore"):
-            depths = self._air / counts[..., 0]
-            depths = np.log(depths, out=depths).astype(np.float32)
-            usable = np.isfinite(depths) & (counts[..., 0] > scan.noise_floor(detector.name))
-        depths[~usable] = 0
+        depths, usable = line_integrals(counts[..., 0], self._air, scan.noise_floor(detector.name))
         self._tallies.append((int(np.count_nonzero(usable)), bool(depths.any())))
-        return depths.reshape(-1, 1), usable.ravel()
+        return depths.astype(np.float32).reshape(-1, 1), usable.ravel()
 
     def check_blocks(self) -> None:
         usable, attenuated = zip(*self._tallies, strict=True)
