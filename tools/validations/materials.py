@@ -65,10 +65,10 @@ def noise_of_a_ray(report: Report, what: str, scanner: twin.Scanner, names: list
 
 def noise_of_a_map(report: Report, what: str, scanner: twin.Scanner, names: list[str]) -> None:
     scans = [scanner.acquire(vials(names), seed=seed) for seed in range(SCANS)]
-    maps, predicted = [twin.FBP().reconstruct(scan).maps for scan in scans], twin.WithNoise().reconstruct(scans[0]).maps
+    maps = [twin.FBP(predict_noise=not at).reconstruct(scan).maps for at, scan in enumerate(scans)]
     for name in names:
         variance = np.var([each[name][32:96, 32:96] for each in maps], axis=0, ddof=1).mean()
-        ratio = float((predicted[f"{name}_noise"][32:96, 32:96] ** 2).mean()) / variance
+        ratio = float((maps[0][f"{name}_noise"][32:96, 32:96] ** 2).mean()) / variance
         report.figure(
             f"{what}, {name}: FBP's predicted variance over that of repeated scans", ratio, least=0.9, most=1.1
         )
@@ -82,7 +82,10 @@ def run(report: Report) -> None:
     ):
         scanner = ct(response, names)
         scan = scanner.acquire(vials(names), EXACT)
-        results = {name: twin.reconstructor(name).reconstruct(scan) for name in ("fbp", "cgls", "one_step")}
+        results = {
+            name: twin.reconstructor(name, predict_noise=False).reconstruct(scan)
+            for name in ("fbp", "cgls", "one_step")
+        }
         for name, result in results.items():
             accuracy(report, f"{what}, {name}", result, names)
         noise_of_a_ray(report, what, scanner, names)
@@ -101,6 +104,8 @@ def run(report: Report) -> None:
     }
     results = {}
     for what, changes in apart.items():
-        results[what] = twin.OneStep().reconstruct(one.with_changes(changes).acquire(vials(AGENTS[:2]), EXACT))
+        results[what] = twin.OneStep(predict_noise=False).reconstruct(
+            one.with_changes(changes).acquire(vials(AGENTS[:2]), EXACT)
+        )
         accuracy(report, f"{what}, one_step", results[what], AGENTS[:2])
     pictures.side_by_side({what: attrs.evolve(each, main="I") for what, each in results.items()}, report.path(".png"))

@@ -29,6 +29,7 @@ def run(report: Report) -> None:
         "a ball of water, 90 mm wide, 95 kVp": (low, [twin.Sphere(material="water", radius=45, label="read")]),
         "water between bones, beside steel, 130 kVp": (high, limb),
         "the same with two spectra": (both, limb),
+        "two spectra, without the steel": (both, limb[:-1]),
     }
     for title, (scanner, shapes) in cases.items():
         phantom = twin.Phantom(shapes)

@@ -14,8 +14,11 @@ from twin.physics.materials import Material
 _PATHS = np.linspace(0, 1, 65) ** 2 * 800  # mm of water
 
 
-def with_more_noise(scan: Measurement, random: np.random.Generator) -> Iterator[Measurement]:
-    """Any number of them. The noise is the detection chain's, so pixels and channels share it as they really do."""
+def with_more_noise(scan: Measurement, random: np.random.Generator, share: float = 1.0) -> Iterator[Measurement]:
+    """Any number of them. The noise is the detection chain's, so pixels and channels share it as they really do.
+
+    share: of the noise's amplitude.
+    """
     if not scan.absolute:
         raise DataError("Noise can be predicted only from true counts. Load the scan with values='counts'.")
     scan.require_whole()
@@ -26,7 +29,7 @@ def with_more_noise(scan: Measurement, random: np.random.Generator) -> Iterator[
         counts = {}
         for detector in rig.detectors:
             own, noise = scan.counts[detector.name], rig.read(detector, tallies[detector.name], random)
-            counts[detector.name] = own + (noise - means[detector.name]).reshape(own.shape)
+            counts[detector.name] = own + share * (noise - means[detector.name]).reshape(own.shape)
         yield attrs.evolve(scan, counts=counts, noisy=True)
 
 

@@ -1,7 +1,7 @@
 """Models: what a scanner's readings are taken to say about an object."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Protocol, cast
 
 from twin.base.arrays import Array
@@ -71,6 +71,10 @@ class Model(Component, Purpose):
     def true_value(self, name: str) -> Callable[[Material], float] | None:
         """What a map should read in each material, if it is one that only this model knows."""
         return None
+
+    def material_maps(self) -> Mapping[str, Material]:
+        """The maps that are concentrations in g/cm³, with the material of each."""
+        return {}
 
     def has_only_radiographs(self, scanner: Rig) -> bool:
         """Whether the scanner's readings make pictures, and too few of them for a volume."""

@@ -107,6 +107,11 @@ class Problem(metaclass=Plain):
         """The length of one image."""
         return int(self.operator.shape[1])
 
+    @property
+    def leading(self) -> int:
+        """The column of the map that shows all of the object, as that of a contrast agent does not."""
+        return self.maps.index(self.main) if self.main in self.maps else len(self.maps) - 1
+
     @cached_property
     def weights(self) -> Array:
         """The inverse variance, and zero where masked."""

@@ -1,5 +1,7 @@
 """The classic solvers, which need only the operator and its adjoint."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from twin.base.arrays import ratio
@@ -22,6 +24,8 @@ class CGLS(Reconstructor):
         >>> bool(result.history.residual[-1] < result.history.residual[0])
         True
     """
+
+    noise_share: ClassVar[float] = 1.0
 
     iterations: int = setting(
         default=20, doc="The number of steps. Each costs one forward and one back projection.", least=1
@@ -63,6 +67,10 @@ class SIRT(Reconstructor):
     )
     relaxation: float = setting(default=1.5, doc="The step length; it converges below 2.", above=0, most=1.99)
     nonnegative: bool = setting(default=False, doc="Clip negative values after each step.")
+
+    @property
+    def noise_share(self) -> float:  # type: ignore[override]
+        return 0.0 if self.nonnegative else 1.0
 
     def solve(self, problem: Problem) -> Iterates:
         return estimates.sirt(problem, self.iterations, self.relaxation, nonnegative=self.nonnegative)

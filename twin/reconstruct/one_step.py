@@ -1,5 +1,7 @@
 """One-step polychromatic reconstruction: images that are fitted to the readings, through their spectra."""
 
+from typing import ClassVar
+
 import attrs
 import numpy as np
 from scipy import ndimage
@@ -55,6 +57,8 @@ class OneStep(Reconstructor):
         >>> twin.OneStep(iterations=2).reconstruct(scan).maps["compton"].dims
         ('y', 'x')
     """
+
+    noise_share: ClassVar[float] = 0.2  # all of it would move the boundaries
 
     iterations: int = setting(default=14, doc="Turns. Each makes the model linear and finds the boundaries.", least=1)
     inner_iterations: int = setting(default=5, doc="Conjugate-gradient steps for the images in each turn.", least=1)

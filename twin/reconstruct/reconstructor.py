@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -11,7 +11,7 @@ import xarray as xr
 from twin.base import plugins
 from twin.base.arrays import Array
 from twin.base.component import Component, setting, to_plain
-from twin.base.errors import DataError, warn
+from twin.base.errors import DataError, collected_warnings, warn
 from twin.base.limits import require_memory
 from twin.base.progress import progress_bar
 from twin.base.promises import public
@@ -19,11 +19,13 @@ from twin.data.measurement import Measurement
 from twin.formats.lazy import values_at_a_time
 from twin.models.model import model_of
 from twin.models.problem import Iterates, Problem
-from twin.reconstruct import hounsfield
+from twin.reconstruct import hounsfield, noise
 from twin.reconstruct.corrections.pipeline import Corrections, corrected_problem
 from twin.reconstruct.result import Reconstruction
 from twin.reconstruct.unseen import unseen_map
 from twin.scene.grid import Grid
+
+_NOISE_DRAWS = 4
 
 
 @public("maps number values")
@@ -64,6 +66,10 @@ class Reconstructor(Component):
         (16, 16)
     """
 
+    # The share of the readings' noise that is added to see how the maps follow it. Zero is for a method that clips its
+    # images or adapts to their noise, where that says little.
+    noise_share: ClassVar[float] = 0.0
+
     progress: bool | None = setting(default=None, doc="Show a progress bar; by default, on a terminal.")
     correct_dead_time: bool = setting(default=False, doc="First undo the counters' dead time and pile-up.")
     correct_stripes: bool = setting(default=False, doc="Even out the pixels' gains, whose errors draw rings.")
@@ -72,6 +78,9 @@ class Reconstructor(Component):
     correct_metal: bool = setting(default=False, doc="Reduce the streaks of metal, in a scan with one spectrum.")
     scatter_histories: int = setting(
         default=10**6, doc="The most photons in correct_scatter's last estimate.", least=10**4, most=10**10
+    )
+    predict_noise: bool = setting(
+        default=True, doc="In fbp, cgls, sirt and one_step, give each map of a material its noise, by four more runs."
     )
 
     @abstractmethod
@@ -91,18 +100,14 @@ class Reconstructor(Component):
             self._bytes_per_voxel(scan) * grid.size, f"A reconstruction of shape {grid.shape}", "Use a coarser grid."
         )
         _warn_of_unknown_gain(scan)
+        as_read = scan
         if self.correct_dead_time:
             scan = scan.without_dead_time()
         else:
             _warn_of_dead_time(scan)
-        problem = corrected_problem(scan, grid, self.problem, self._corrections())
+        problem, pose_noisier = corrected_problem(scan, grid, self.problem, self._corrections())
         history: list[Mapping[str, float]] = []
-        images, stopped = self._run(problem, history, callback)
-        while problem.refined is not None and not stopped and np.isfinite(images).all():
-            problem = problem.refined(images)
-            images, stopped = self._run(problem, history, callback)
-        if not np.isfinite(images).all():
-            raise DataError(f"{type(self).__name__} gave values that are not finite. Check its settings and the data.")
+        problem, images = self._solved(problem, history, callback)
         steps = {"iteration": np.arange(1, len(history) + 1)}
         columns = {
             name: ("iteration", [values.get(name, np.nan) for values in history]) for name in (history or [{}])[-1]
@@ -112,6 +117,11 @@ class Reconstructor(Component):
             maps["hounsfield"] = hounsfield.scaled(maps, shown, scan.scanner, None, simulated=True, corrected=True)
         if model_of(scan.scanner).uses_scatter and shown == problem.grid:
             maps["unseen"] = unseen_map(problem, images)
+        names = list(model_of(scan.scanner).material_maps())
+        if names and self.predict_noise and self.noise_share and scan.absolute:
+            with collected_warnings():  # they would be those of the first run again
+                redrawn = self._redrawn(as_read, pose_noisier, len(history))
+                maps = noise.with_deviations(maps, shown, names, redrawn, share=self.noise_share)
         return Reconstruction(
             maps=maps,
             main=_main(problem),
@@ -123,6 +133,25 @@ class Reconstructor(Component):
             engine=scan.engine,
             seed=scan.seed,
         )
+
+    def _solved(
+        self, problem: Problem, history: list[Mapping[str, float]], callback: Callable[[Iteration], Any] | None
+    ) -> tuple[Problem, Array]:
+        """The last refinement of the problem, and its images."""
+        images, stopped = self._run(problem, history, callback)
+        while problem.refined is not None and not stopped and np.isfinite(images).all():
+            problem = problem.refined(images)
+            images, stopped = self._run(problem, history, callback)
+        if not np.isfinite(images).all():
+            raise DataError(f"{type(self).__name__} gave values that are not finite. Check its settings and the data.")
+        return problem, images
+
+    def _redrawn(self, scan: Measurement, pose: Callable[[Measurement], Problem], steps: int) -> Iterator[xr.Dataset]:
+        """The maps after so many iterations, for each further draw of the readings' noise."""
+        for drawn in noise.drawn_scans(scan, _NOISE_DRAWS, share=self.noise_share):
+            problem = pose(drawn.without_dead_time() if self.correct_dead_time else drawn)
+            problem, images = self._solved(problem, [], lambda step: step.number >= steps)
+            yield problem.labelled(images)
 
     def _corrections(self) -> Corrections:
         return Corrections(

@@ -21,9 +21,9 @@ from twin.formats.lazy import is_lazy
 from twin.hardware.rig import AnyRig
 from twin.models.identity import Identity
 from twin.models.model import model_of
-from twin.physics.attenuation_basis import TWO_EFFECTS
 from twin.physics.materials import Material
 from twin.reconstruct import hounsfield
+from twin.reconstruct.energies import attenuation_at
 from twin.scene import maps
 from twin.scene.factored_maps import is_factored
 from twin.scene.grid import Grid
@@ -64,14 +64,16 @@ class Reconstruction(Summarised, Generic[AnyRig], metaclass=Plain):
     seed: int | None = None
 
     def attenuation(self, energy: float) -> xr.DataArray:
-        """The attenuation at any energy in keV, from the photoelectric and Compton maps. They know no K edges."""
-        if not set(TWO_EFFECTS.names) <= self.maps.keys():
-            raise DataError(
-                "Attenuation at a chosen energy needs photoelectric and Compton maps, so two or more spectra."
-            )
+        """The attenuation at any energy in keV, in 1/mm.
+
+        It comes from the maps of materials, with their K edges, or else from the photoelectric and Compton maps.
+        """
         Material("water").attenuation(energy)  # refuses an energy that is not in keV
-        terms = zip(TWO_EFFECTS.functions(energy), TWO_EFFECTS.names, strict=True)
-        image = np.sum([value * self.maps[name].values for value, name in terms], axis=0)
+        if (image := attenuation_at(self.maps, self.scanner, energy)) is None:
+            raise DataError(
+                "Attenuation at a chosen energy needs maps of materials, or photoelectric and Compton maps. Use two or "
+                "more spectra, or model=twin.Transmission(materials=[...])."
+            )
         return maps.dataset(self.grid, {"attenuation": image}, float(energy))["attenuation"]
 
     def hounsfield(self, *, water: float | None = None) -> xr.DataArray:

@@ -92,9 +92,8 @@ class SPDE(Reconstructor):
                 data_term, target, images, preconditioner(np.ones(count)), 2 * self.inner_iterations
             )
         # Among maps of materials, the main one takes the place of the Compton image.
-        leading = problem.maps.index(problem.main) if problem.main in problem.maps else count - 1
-        thresholds = edge_thresholds(differences, images, self.edge_contrast, self.edge_noise, leading)
-        is_compton = np.arange(count) == leading
+        thresholds = edge_thresholds(differences, images, self.edge_contrast, self.edge_noise, problem.leading)
+        is_compton = np.arange(count) == problem.leading
         projected = problem.forward(images)
         for turn in range(self.iterations):
             first = turn < self.first_stage * self.iterations and turn < self.iterations - 1

@@ -1,26 +1,23 @@
 """Any method's maps, each with the noise that is to be expected in it."""
 
 from collections.abc import Callable
-from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
-from scipy import ndimage
 
 from twin.base.arrays import Array
 from twin.base.component import setting, to_plain
 from twin.base.errors import collected_warnings
 from twin.base.given import Named
 from twin.data.measurement import Measurement
-from twin.data.redrawing import with_more_noise
 from twin.models.problem import Iterates, Problem
+from twin.reconstruct import noise
 from twin.reconstruct.fbp.method import FBP
 from twin.reconstruct.reconstructor import Iteration, Reconstructor, reconstructor
 from twin.reconstruct.result import Reconstruction
 from twin.scene.grid import Grid
 
-_STREAM = 0x4E015E  # keeps the draws apart from those of a scan with the same seed
 _NOT_LINEAR = {"effective_atomic_number"}  # its noise beside an object would swamp that within
 
 
@@ -40,7 +37,9 @@ class WithNoise(Reconstructor):
 
     method: Named[Reconstructor] = setting(default=FBP(), doc="A reconstructor, or the name of one.", kw_only=False)
     draws: int = setting(default=8, doc="Fresh draws of the noise. Each costs one more reconstruction.", least=2)
-    window: int = setting(default=7, doc="The variance is averaged over a square of so many voxels across.", least=1)
+    window: int = setting(
+        default=noise.WINDOW, doc="The variance is averaged over a square of so many voxels across.", least=1
+    )
     seed: int = setting(default=0, doc="The seed of the draws.", least=0)
 
     if not TYPE_CHECKING:  # checkers take the arguments from the settings
@@ -60,22 +59,16 @@ class WithNoise(Reconstructor):
         """If a callback ends the iterations, the draws get as many."""
         common = {field.name: field.default for field in attrs.fields(Reconstructor)}  # type: ignore[arg-type]
         given = {name: own for name, usual in common.items() if (own := getattr(self, name)) != usual}
-        method = self.method.with_changes(given)
+        method = self.method.with_changes(given | {"predict_noise": False})
         result = method.reconstruct(scan, grid, callback=callback)
         steps, dims = result.history.sizes.get("iteration", np.inf), result.grid.dims
         names = [name for name, image in result.maps.items() if image.dims == dims and name not in _NOT_LINEAR]
-        sums, squares = np.zeros((2, len(names), *result.grid.shape))
-        with collected_warnings():  # they would be those of the first run again
-            for drawn in islice(with_more_noise(scan, np.random.default_rng([self.seed, _STREAM])), self.draws):
-                maps = method.reconstruct(drawn, grid, callback=lambda step: step.number >= steps).maps
-                for index, name in enumerate(names):
-                    sums[index] += (change := maps[name].values.astype(float) - result.maps[name].values)
-                    squares[index] += change**2
-        variances = ndimage.uniform_filter(
-            (squares - sums**2 / self.draws) / (self.draws - 1), self.window, axes=(-2, -1)
+        redrawn = (
+            method.reconstruct(drawn, grid, callback=lambda step: step.number >= steps).maps
+            for drawn in noise.drawn_scans(scan, self.draws, self.seed)
         )
-        noise = {
-            f"{name}_noise": result.grid.label(deviation, result.maps[name].attrs.get("units", ""))
-            for name, deviation in zip(names, np.sqrt(np.maximum(variances, 0), dtype=np.float32), strict=True)
-        }
-        return attrs.evolve(result, maps=result.maps.assign(noise), method=to_plain(self))
+        with collected_warnings():  # they would be those of the first run again
+            maps = noise.with_deviations(result.maps, result.grid, names, redrawn, self.window)
+        # The result says which corrections it had, since its Hounsfield scale goes by that.
+        as_run = self.with_changes({name: getattr(method, name) for name in common if name != "predict_noise"})
+        return attrs.evolve(result, maps=maps, method=to_plain(as_run))

@@ -89,6 +89,21 @@ def test_iodine_and_gadolinium_come_apart(scan, method):
     assert maps["I"].attrs["units"] == "g/cm³"
 
 
+def test_the_attenuation_at_any_energy_has_the_k_edges(scan):
+    result = twin.FBP(predict_noise=False).reconstruct(scan)
+    for element, x, energy in (53, 25, 33.0), (53, 25, 33.4), (64, -25, 50.0), (64, -25, 50.5), (64, -25, 120.0):
+        right = (xraylib.CS_Total_CP("H2O", energy) + 0.01 * xraylib.CS_Total(element, energy)) / 10
+        assert mean_at(result.attenuation(energy), x) == pytest.approx(right, 0.01)
+
+
+def test_fbp_judges_the_objects_width_by_the_main_map():
+    wide = twin.Phantom([twin.Cylinder(material="water", radius=90, height=50)])
+    with pytest.warns(twin.TwinWarning, match="wider than the field"):
+        twin.FBP(predict_noise=False).reconstruct(spectral_ct(views=8).acquire(wide, EXACT))
+    for seed in range(12):  # the noise of an absent agent is no object
+        twin.FBP(predict_noise=False).reconstruct(spectral_ct(views=8).acquire(vials(), seed=seed))
+
+
 def test_water_alone_takes_out_beam_hardening():
     result = twin.FBP().reconstruct(spectral_ct(["water"], "gos").acquire(vials(), EXACT))
     assert [mean_at(result.maps["attenuation"], x) for x in (0, 35)] == pytest.approx([WATER_60] * 2, 0.005)
@@ -99,8 +114,11 @@ def test_results_save_score_and_have_a_truth(scan, tmp_path):
     twin.FBP().reconstruct(scan).save(tmp_path / "vials.twin.h5")
     result = twin.load(tmp_path / "vials.twin.h5")
     assert result.scanner == scan.scanner
-    assert map_names(result) == [*AGENTS, "attenuation", "electron_density"]
-    assert all(twin.score(result, name=name)["nmse"] < 0.05 for name in result.maps)
+    assert map_names(result) == [
+        *(scored := [*AGENTS, "attenuation", "electron_density"]),
+        *(f"{n}_noise" for n in AGENTS),
+    ]
+    assert all(twin.score(result, name=name)["nmse"] < 0.05 for name in scored)
     for truth in true_map(result, "I"), Truth(result.phantom, result.grid).like("I", result):
         assert [mean_at(truth, x) for x in (25, -25)] == pytest.approx([0.01, 0], abs=1e-6)
     with pytest.raises(twin.DataError, match="Gd is zero"):

@@ -8,17 +8,20 @@ import xraylib
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from rigs import EXACT, WATER_60, ct, disc, mean_within
+from spectral_rigs import mean_at, solution, spectral_ct
 
+import phantoms
 import scanners
 import twin
 from twin.base.errors import collected_warnings
 from twin.design.scores import true_map
 from twin.models.transmission import streamed
+from twin.reconstruct.corrections.stripes import without_stripes
 
 GRID = twin.Grid(shape=(48, 48), spacing=4.0)
 BOW_TIE = twin.BowTie(material="Al", angles_deg=(0, 5, 14), thickness=(0, 5, 25))
 # With so few histories the estimate may rightly call itself noisy.
-pytestmark = pytest.mark.filterwarnings("ignore:.*the estimate is off by")
+may_be_noisy = pytest.mark.filterwarnings("ignore:.*the estimate is off by")
 FEW = {"correct_scatter": True, "scatter_histories": 40_000}
 
 
@@ -132,7 +135,7 @@ def test_a_streamed_scan_gives_what_a_whole_one_does(monkeypatch):
     whole = image(scan, **options)
     monkeypatch.setattr(streamed, "_LARGE", 1)
     monkeypatch.setattr("twin.reconstruct.fbp.reading._READINGS_AT_A_TIME", 1)
-    assert streamed.streams(scan, scanner.default_grid)
+    assert streamed.streams(scan)
     assert image(scan, **options).values == pytest.approx(whole.values, abs=2e-5)
 
 
@@ -172,6 +175,25 @@ def test_uneven_gains_in_a_noisy_cone_beam_with_dead_pixels():
     scan = scanner.acquire(disc(60, center=(12, 5, 0)), seed=0)
     faulty, clean = with_gains(scan, np.random.default_rng(0).normal(1, 0.02, (3, 96))), image(scan)
     assert (image(faulty, correct_stripes=True) - clean).std() < 0.4 * (image(faulty) - clean).std()
+
+
+def test_any_column_under_a_cluttered_bag():
+    """Each row of the detector sees the same slice, and has another column that is off."""
+    preset = scanners.dual_energy_ct(views=360, columns=256)
+    preset = preset.with_changes({"sources": preset.sources[1:]})
+    depths = preset.acquire(phantoms.luggage(5), seed=0).line_integrals().values
+    stripes = 0.05 * np.eye(256)[60:200:3]
+    tall = {"detectors.layout.shape": (len(stripes), 256), "sources.collimator.height": 2.0 * len(stripes)}
+    faulty = twin.Measurement.from_line_integrals(preset.with_changes(tall), depths + stripes)
+    left = (without_stripes(faulty).line_integrals().values - depths)[0]
+    assert np.linalg.norm(left, axis=1).max() < 0.005
+
+
+@pytest.mark.parametrize("column", [21, 26, 45, 74])
+def test_a_column_beside_a_centred_edge_or_pin(column):
+    scan = ct("parallel", views=32, columns=96).acquire(twin.Phantom([rod("water", 48.7), rod("aluminium", 1)]), EXACT)
+    faulty, clean = with_gains(scan, 1 + 0.05 * (np.arange(96) == column)), image(scan)
+    assert abs(image(faulty, correct_stripes=True) - clean).max() < 0.1 * abs(image(faulty) - clean).max()
 
 
 def test_each_spectrum_has_its_own_stripes():
@@ -220,6 +242,19 @@ def test_scatter_is_removed_from_line_integrals_with_too_short_an_arc_for_fbp(sc
     assert mean_within(found, 20) == pytest.approx(mean_within(image(clean, GRID, twin.SIRT), 20), rel=0.02)
 
 
+@may_be_noisy
+def test_scatter_is_removed_from_spectra_that_share_no_rays():
+    switching = twin.Together([twin.Rotation(views=48), twin.SwitchedSources()])
+    scanner = spectral_ct(["water", "I"], "gos", (80, 140), columns=40).with_changes(
+        {"motion": switching, "sources.collimator.thickness_deg": 10}
+    )
+    phantom = twin.Phantom([rod("water", 50), rod(solution(I=0.01), 14, 25)])
+    scan = scanner.acquire(phantom, twin.Hybrid(noise=False, precision=0.05), seed=0)
+    before, after = (twin.OneStep(predict_noise=False, **each).reconstruct(scan).maps["I"] for each in ({}, FEW))
+    assert mean_at(before, 25) < 0.009
+    assert abs(mean_at(after, 25) - 0.01) < abs(mean_at(before, 25) - 0.01) / 2
+
+
 def test_a_scan_without_scatter_is_left_alone_or_flagged(scattered):
     clean = scattered[1]
     with pytest.warns(twin.TwinWarning, match="simulated without scatter"):
@@ -263,6 +298,7 @@ def test_no_metal_and_all_metal_are_left_alone(material, reason):
 # Together
 
 
+@may_be_noisy
 def test_all_corrections_together(scattered):
     scanner = with_tube(
         scattered[0].scanner,

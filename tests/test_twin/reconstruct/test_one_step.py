@@ -10,6 +10,10 @@ import scanners
 import twin
 from twin.design.regions import interior
 from twin.reconstruct import _one_step
+from twin.reconstruct.differences import Differences
+from twin.reconstruct.whole_objects import WholeObjects
+
+GRID = twin.Grid(shape=(10, 12), spacing=12)
 
 
 def apart(kind, materials):
@@ -43,6 +47,19 @@ def test_a_bag_with_steel_has_less_than_half_of_spdes_streaks():
     for name in "photoelectric", "effective_atomic_number":
         own, spde = (np.abs(each[name].values[inside]).mean() for each in errors)
         assert own < spde / 2
+
+
+def test_whole_objects_get_the_exact_step_of_a_dense_system():
+    problem = twin.OneStep().problem(spectral_ct(["water", "I"], views=8).acquire(vials(), EXACT), GRID)
+    random, differences, boundary = np.random.default_rng(0), Differences(problem), np.zeros(GRID.shape)
+    boundary[:, 4] = 1  # it parts the columns up to 4 from the rest
+    roots, stiffness = random.normal(size=(len(problem.mask), 2, 2)), random.random((GRID.size, 2))
+    curvatures = roots @ roots.swapaxes(1, 2)
+    images = np.where(np.arange(GRID.size)[:, None] % 12 < 5, [1.0, -2.0], [3.0, 0.5])
+    applied = problem.backward(np.einsum("rjk,rk->rj", curvatures, problem.forward(images)))
+    applied += differences.adjoint(stiffness * differences.of(images))
+    step = WholeObjects(problem, differences, boundary.reshape(-1, 1), curvatures).given(stiffness)
+    np.testing.assert_allclose(step(applied), images, rtol=1e-3)
 
 
 def test_a_few_photons_in_each_bin():

@@ -35,3 +35,28 @@ def test_it_needs_true_counts():
     scan = spectral_ct(views=8).acquire(vials(), EXACT)
     with pytest.raises(twin.DataError, match="true counts"):
         twin.WithNoise().reconstruct(twin.Measurement.from_line_integrals(scan.scanner, scan.line_integrals().values))
+
+
+@pytest.mark.parametrize("method", [twin.FBP(correct_stripes=True), twin.CGLS()], ids=["fbp", "cgls"])
+def test_maps_of_materials_come_with_their_noise(method):
+    scanner, phantom = spectral_ct(mas=0.05), vials("I")
+    plain = method.with_changes({"predict_noise": False})
+    maps = [plain.reconstruct(scanner.acquire(phantom, seed=seed)).maps for seed in range(8)]
+    predicted = method.reconstruct(scanner.acquire(phantom, seed=0)).maps
+    assert set(predicted) - set(maps[0]) == {f"{name}_noise" for name in AGENTS}
+    for name in AGENTS:
+        variance = np.var([each[name][10:30, 10:30] for each in maps], axis=0, ddof=1).mean()
+        assert float((predicted[f"{name}_noise"][10:30, 10:30] ** 2).mean()) == pytest.approx(variance, 0.2)
+        assert predicted[name].equals(maps[0][name])
+
+
+def test_a_scan_of_unknown_gain_gets_maps_without_noise():
+    scan = spectral_ct(views=8).acquire(vials(), EXACT)
+    maps = twin.FBP().reconstruct(twin.Measurement.from_line_integrals(scan.scanner, scan.line_integrals().values)).maps
+    assert "I" in maps and "I_noise" not in maps
+
+
+def test_the_wrapped_methods_hardening_correction_sets_the_hounsfield_scale():
+    scan = spectral_ct(None, "gos").acquire(vials(), EXACT)
+    result = twin.WithNoise(twin.FBP(correct_hardening=True), draws=2).reconstruct(scan)
+    assert result.hounsfield().equals(result.maps["hounsfield"])

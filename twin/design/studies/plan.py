@@ -245,7 +245,8 @@ def named_designs(scanners: Any) -> Mapping[str, Any]:
 def _method(scanner: Scanner, recipe: Any, own: Mapping[str, dict[str, Any]]) -> Any:
     if recipe is None and not own["method"] and scanner.has_only_radiographs:
         return RADIOGRAPHS
-    return recipes.method(scanner, recipe, own["method"], own["scanner"]).with_changes({"progress": False})
+    method = recipes.method(scanner, recipe, own["method"], own["scanner"])
+    return method.with_changes({"progress": False, "predict_noise": False})  # its own repeats give a study the noise
 
 
 def _first_built(build: Callable[[Mapping[str, Any]], Point], tried: Sequence[Mapping[str, Any]]) -> Point:

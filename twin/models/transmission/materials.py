@@ -43,7 +43,7 @@ def fault_in(materials: tuple[Material, ...]) -> str:
     for material in materials:
         if material.density == 0:
             return f"{material.name!r} has no density, so it cannot be one of the materials."
-        if names.count(material.name) > 1 or material.name in _TAKEN:
+        if names.count(material.name) > 1 or material.name in {*_TAKEN, *(f"{name}_noise" for name in names)}:
             return f"each material names a map, and the name {material.name!r} is taken. Give it another."
     return ""
 

@@ -1,6 +1,6 @@
 """The model of transmission, for any layout."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -29,7 +29,7 @@ from twin.scene.grid import Grid
 class Transmission(Model):
     """Line integrals along the direct rays. Two or more spectra give photoelectric and Compton maps.
 
-    With `materials`, the maps are the concentration of each in g/cm³ instead.
+    With `materials`, the maps are the concentration of each in g/cm³ instead, and its noise as `NAME_noise`.
 
     Examples:
         >>> import phantoms, scanners, twin
@@ -75,7 +75,7 @@ class Transmission(Model):
     def problem_to_invert(self, scan: Measurement, grid: Grid) -> Problem:
         if self._material_maps is not None:
             return self._material_maps.problem(scan, grid, whole=False)
-        return Streamed(scan, grid) if streams(scan, grid) else transmission_problem(scan, grid, whole=False)
+        return Streamed(scan, grid) if streams(scan) else transmission_problem(scan, grid, whole=False)
 
     def problem_in_readings(self, scan: Measurement, grid: Grid) -> Problem:
         coverage.warn_of_empty_slices(problem := polychromatic_problem(scan, grid, self._material_maps))
@@ -83,6 +83,9 @@ class Transmission(Model):
 
     def true_value(self, name: str) -> Callable[[Material], float] | None:
         return None if self._material_maps is None else self._material_maps.true_value(name)
+
+    def material_maps(self) -> Mapping[str, Material]:
+        return {each.name: each for each in self.materials or ()}
 
     def water_attenuation(self, scanner: Rig, grid: Grid, image: Array) -> float:
         if self.materials is not None:  # the map is that of one energy, less the air's

@@ -1,6 +1,7 @@
 """A phantom of voxels that attenuates as an image does, and so scatters much as the object did."""
 
 from functools import cache
+from itertools import product
 
 import numpy as np
 import xarray as xr
@@ -9,13 +10,14 @@ from scipy import ndimage
 from twin.base.arrays import Array, ratio
 from twin.hardware.rig import Rig
 from twin.photons.single_scatter import beam_rays
-from twin.physics.attenuation_basis import TWO_EFFECTS
 from twin.physics.materials import Material
+from twin.reconstruct.energies import attenuation_at
 from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
 from twin.scene.shapes import Voxels
 
 _EMPTY = 0.02  # of water's attenuation, or of the object's if that is less
+_THICKEST = 10.0  # as a line integral
 
 
 @cache
@@ -24,24 +26,17 @@ def _ladder() -> tuple[Material, ...]:
     water, aluminium, iron = map(Material, ("water", "aluminium", "iron"))
     light = [Material.mixture({water: 1 - share, aluminium: share}) for share in (0.2, 0.45, 0.7)]
     heavy = [Material.mixture({aluminium: 1 - share, iron: share}) for share in (0.15, 0.5)]
-    return Material("hdpe"), water, *light, aluminium, *heavy, iron
+    return water, *light, aluminium, *heavy, iron
 
 
 def likeness(rig: Rig, maps: xr.Dataset, grid: Grid, may_hold_matter: Array) -> Phantom:
     """The end slices go on along z, to well past the beam: what lies there has not been seen."""
-    energy, shape = maps["attenuation"].attrs["energy_keV"], tuple(grid.counts_xyz[::-1])
+    (image, energy), shape = _steadiest(rig, maps, grid), tuple(grid.counts_xyz[::-1])
     rates = np.array([float(each.attenuation(energy)) for each in _ladder()])
-    image = _cleaned(maps["attenuation"].values.reshape(shape).astype(float) * may_hold_matter, rates[1])
+    image = _cleaned(image.reshape(shape).astype(float) * may_hold_matter, rates[0])
     if not image.any():
         return Phantom(())
-    if set(TWO_EFFECTS.names) <= maps.keys():
-        photoelectric, compton = (
-            ndimage.uniform_filter(maps[name].values.reshape(shape), (1, 3, 3)) for name in TWO_EFFECTS.names
-        )
-        rungs = np.array([np.divide(*TWO_EFFECTS.coefficients(each)) for each in _ladder()])
-        kinds = _nearest(ratio(photoelectric, compton), rungs)
-    else:
-        kinds = 1 + _nearest(image, rates[1:])  # what is lighter than water is thin water
+    kinds = _nearest(image, rates)  # what is lighter than water is thin water
     density = np.minimum(image * (np.array([each.density for each in _ladder()]) / rates)[kinds], 25)
     kinds, density = np.where(image > 0, kinds + 1, 0), density + rig.medium.density
 
@@ -66,6 +61,26 @@ def likeness(rig: Rig, maps: xr.Dataset, grid: Grid, may_hold_matter: Array) -> 
         voxels(end, center[2] + side * (size[2] + further) / 2, further) for end, side in ends if image[end].any()
     ]
     return Phantom((voxels(box[0], center[2], spacing[2]), *beyond))
+
+
+def _steadiest(rig: Rig, maps: xr.Dataset, grid: Grid) -> tuple[Array, float]:
+    """An image of the attenuation, and its energy. Of several spectra it is the mean energy behind the object.
+
+    At any other, and in the composition, the errors of their estimated scatter are magnified. They would then grow from
+    round to round.
+    """
+    image, energy, water = maps["attenuation"].values, maps["attenuation"].attrs["energy_keV"], Material("water")
+    paths = np.concatenate([(image.sum(axis=-1 - axis) * grid.spacing_xyz[axis]).ravel() for axis in (0, 1)])
+    thickness = np.quantile(paths, 0.9).clip(0, _THICKEST) / water.attenuation(energy)
+    sums = np.zeros(2)
+    for source, detector in product(rig.sources, rig.detectors):
+        energies, photons = source.spectrum.energies, source.spectrum.weights * source.emitted_photons
+        signal = (
+            photons * np.exp(-thickness * water.attenuation(energies)) * detector.chain.matrix(energies).sum(axis=1)
+        )
+        sums += signal @ energies, signal.sum()
+    there = attenuation_at(maps, rig, mean := float(sums[0] / sums[1])) if sums[1] > 0 else None
+    return (image, energy) if there is None else (there, mean)
 
 
 def _cleaned(image: Array, water: float) -> Array:

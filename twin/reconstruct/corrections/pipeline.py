@@ -5,7 +5,10 @@ Hardening is that of the direct beam alone. Metal is filled from rays that have 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import reduce
+from typing import NamedTuple, NoReturn
+
+import attrs
 
 from twin.base.errors import SettingError, collected_warnings, warn
 from twin.data.measurement import Measurement
@@ -13,8 +16,9 @@ from twin.models.model import model_of
 from twin.models.problem import Problem
 from twin.reconstruct.corrections.hardening import WaterCurves
 from twin.reconstruct.corrections.metal import without_metal
+from twin.reconstruct.corrections.preview import Preview
 from twin.reconstruct.corrections.rows import Change, changed
-from twin.reconstruct.corrections.scatter import without_scatter
+from twin.reconstruct.corrections.scatter import ACROSS, without_scatter
 from twin.reconstruct.corrections.stripes import without_stripes
 from twin.scene.grid import Grid
 
@@ -34,45 +38,64 @@ class Corrections(NamedTuple):
 
 def corrected_problem(
     scan: Measurement, grid: Grid, pose: Callable[[Measurement, Grid], Problem], wanted: Corrections
-) -> Problem:
-    """pose: makes the problem of a scan."""
+) -> tuple[Problem, Callable[[Measurement], Problem]]:
+    """The problem, and what poses that of the same scan with more noise. That keeps the stripes and scatter as found.
+
+    pose: makes the problem of a scan.
+    """
     if not wanted.names:
-        return pose(scan, grid)
+        return pose(scan, grid), lambda noisier: pose(noisier, grid)
     if (model := model_of(scan.scanner)).uses_scatter:
         names = ", ".join(wanted.names)
         raise SettingError(f"Only transmission scans take {names}. This scanner's model is {type(model).__name__}.")
-    if wanted.stripes:
-        scan = without_stripes(scan)
+    mended = without_stripes(scan) if wanted.stripes else scan
     with collected_warnings() as notes:
-        problem = pose(scan, grid)
+        problem = pose(mended, grid)
     one_spectrum = problem.maps == ("attenuation",) and problem.energy is not None
     if wanted.metal and not one_spectrum:
-        raise SettingError(
-            f"correct_metal is for one spectrum, and this scan gives {' and '.join(problem.maps)} maps. Leave it out: "
-            "spde and tv give rays through metal little weight."
-        )
+        _refuse_metal(problem.maps)
     water: list[Change] = []
     if one_spectrum and problem.energy is not None and (wanted.hardening or wanted.scatter):
         water.append(WaterCurves(scan.scanner, problem.energy))
     changes: list[Change] = []
     if wanted.scatter:
-        scan, changes = without_scatter(scan, grid, water, wanted.scatter_histories, wanted.progress)
+        preview = Preview(mended, grid, ACROSS, one_step=(own := problem.likelihood()) is not None and not own.by_ray)
+        mended, changes = without_scatter(mended, preview, water, wanted.scatter_histories, wanted.progress)
     if changes:
-        problem = pose(scan, grid)
+        problem = pose(mended, grid)
     else:
         for note in notes:
             warn(note)
     if wanted.hardening:
         _warn_of_spectrum(scan, one_spectrum)
         changes += water
-    for change in changes:
-        problem = changed(problem, change)
-    return without_metal(scan, problem, grid, changes) if wanted.metal else problem
+
+    def finished(own: Measurement, problem: Problem) -> Problem:
+        problem = reduce(changed, changes, problem)
+        return without_metal(own, problem, grid, changes) if wanted.metal else problem
+
+    def pose_noisier(noisier: Measurement) -> Problem:
+        counts = {
+            name: each + (noisier.counts[name] - scan.counts[name]).values for name, each in mended.counts.items()
+        }
+        own = attrs.evolve(mended, counts=counts, noisy=True)
+        return finished(own, pose(own, grid))
+
+    return finished(mended, problem), pose_noisier
+
+
+def _refuse_metal(maps: tuple[str, ...]) -> NoReturn:
+    remedy = "Leave it out: one_step, spde and tv give rays through metal little weight."
+    if len(maps) == 1:
+        remedy = "Take the materials out of the model, and use correct_hardening=True in their place."
+    raise SettingError(
+        f"correct_metal is for the attenuation map of one spectrum, and this scan gives {' and '.join(maps)}. {remedy}"
+    )
 
 
 def _warn_of_spectrum(scan: Measurement, one_spectrum: bool) -> None:
     if not one_spectrum:
-        warn("Decomposing two or more spectra already allows for hardening, so correct_hardening changes no value.")
+        warn("A decomposition through the spectra already allows for hardening, so correct_hardening changes no value.")
     elif scan.engine is None and all(len(each.spectrum.energies) == 1 for each in scan.scanner.sources):
         warn(
             "This scan's twin has a single energy, so correct_hardening changes no value, and the Hounsfield map rests "

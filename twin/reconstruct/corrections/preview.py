@@ -21,18 +21,19 @@ _MANY = 0.15  # of the rays through a voxel
 
 
 class Preview:
-    """By FBP if that suits the scan without reserve, and else by MLEM.
+    """By FBP if that suits the scan without reserve, and else by MLEM. Spectra that share no rays need `one_step`.
 
     It covers the field of view, since the grid that was asked for may hold only a part of the object. The final
     reconstruction warns of the same data, so this one does not.
     """
 
-    def __init__(self, scan: Measurement, asked: Grid, most_across: int) -> None:
+    def __init__(self, scan: Measurement, asked: Grid, most_across: int, *, one_step: bool = False) -> None:
         self._fallback = _coarsened(asked, most_across)
         self.grid = _coarsened(model_of(scan.scanner).default_grid(scan.scanner), most_across)
-        # Reconstructors stand on the corrections, so these two are found by name.
-        self._method: Any = plugins.build("reconstructor", "fbp", {})
-        self._is_direct = True
+        # Reconstructors stand on the corrections, so they are found by name.
+        name, settings = ("one_step", {"iterations": 6}) if one_step else ("fbp", {})
+        self._method: Any = plugins.build("reconstructor", name, settings)
+        self._is_direct = not one_step
 
     def problem(self, scan: Measurement) -> Problem:
         with collected_warnings():

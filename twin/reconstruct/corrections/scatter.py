@@ -17,15 +17,15 @@ from twin.engines.analytic import Analytic
 from twin.engines.hybrid.scatter import CoarseScatter, Share
 from twin.hardware.detectors.detector import Detector
 from twin.hardware.rig import Rig
+from twin.models.problem import FAINT
 from twin.photons.primary import DirectPhotons
 from twin.photons.rays import direct_rays
 from twin.reconstruct.corrections.likeness import likeness
 from twin.reconstruct.corrections.preview import Preview
 from twin.reconstruct.corrections.rows import Change, Rows
-from twin.scene.grid import Grid
 from twin.scene.phantom import Phantom
 
-_ACROSS = 96  # voxels
+ACROSS = 96  # voxels of the preview
 # For each round: the precision to aim for, and its share of the histories.
 _ROUNDS = *[(0.1, 1 / 16)] * 3, (0.05, 1 / 4), (0.02, 1.0)
 _FEWEST_HISTORIES = 5000
@@ -37,12 +37,13 @@ _LEAST_DIRECT = 0.02  # of a reading, since its scatter is known no better
 _FOLLOWS = 0.5  # behind thick matter, scatter goes about as this power of the direct beam
 _REACH = 0.12  # of a detector's side, over which that is averaged
 _UNLIKE = 2.0  # as a line integral: a larger miss is a thin piece of metal, which casts no shadow in the scatter
+_LIKENESS = 0.15  # the share by which the phantom may miss the difference of two spectra's line integrals
 _NEWTON_STEPS = 8
 _BYTES = 100.0  # for each reading
 
 
 def without_scatter(
-    scan: Measurement, grid: Grid, for_preview: Sequence[Change], histories: int, progress: bool | None
+    scan: Measurement, preview: Preview, for_preview: Sequence[Change], histories: int, progress: bool | None
 ) -> tuple[Measurement, list[Change]]:
     """The scan's direct photons, and the change that gives their line integrals the noise of all photons."""
     rig, orders = scan.scanner, _orders_held(scan)
@@ -70,8 +71,6 @@ def without_scatter(
         of_hardware = simulated(Phantom(()), *_ROUNDS[-2])
         for each in parts:
             each.allow_for_scatter_in_air(of_hardware)
-
-    preview = Preview(scan, grid, _ACROSS)
 
     def so_far() -> Measurement:
         counts = {each.name: shaped(rig, each.name, each.direct * each.air_excess) for each in parts}
@@ -136,6 +135,7 @@ class _Readings:
         direct = self._through(phantom, unturned=self._holds_unturned) * gain
         before, self._scatter = self._depths(), self._followed(self._simulated(simulated) * gain, direct)
         self.direct = self._less(self._scatter)
+        self._reconcile(direct, simulated.errors[self._index].total)
         if self._holds_unturned:  # scatter through no angle goes with the direct beam, and not with the smooth rest
             self.direct *= np.where(direct > 0, ratio(self._through(phantom, unturned=False) * gain, direct), 1)
         after = self._depths()
@@ -164,6 +164,24 @@ class _Readings:
                 wanted = _FOLLOWS * blurred(np.log(left / direct).clip(-_UNLIKE, _UNLIKE)) / weights
                 level += (wanted - level) / (1 + _FOLLOWS * blurred(scaled / left) / weights)
         return np.asarray(scatter * np.exp(level))
+
+    def _reconcile(self, modelled: Array, error: float) -> None:
+        """Where scatter swamps the direct beam, sources in one place take their ratio partly from the phantom's.
+
+        Each source's estimate has its own relative `error`. A decomposition would turn their difference into streaks.
+        """
+        for station in direct_rays(self._rig)[1]:
+            shots = self._rig.shots.of_exposure[station.exposures].T  # (sources, views)
+            if station.detector.name != self.name or len(shots) == 1 or self._rig.shots.together:
+                continue
+            usable = (self._usable & (modelled > 0))[shots].all(axis=0)
+            air, left, passing = (np.where(usable, each[shots], 1.0) for each in (self._air, self.direct, modelled))
+            depths, misses = np.log(air / passing).clip(0) + FAINT, np.log(passing / left)
+            doubts = (error * np.where(usable, self._scatter[shots], 0) / np.minimum(left, passing)) ** 2
+            weights = 1 / (doubts + (_LIKENESS * np.ptp(depths, axis=0) + _LIKENESS * FAINT) ** 2)
+            # More or less of the same matter is no conflict.
+            thicker = (weights * depths * misses).sum(axis=0) / (weights * depths**2).sum(axis=0)
+            self.direct[shots] *= np.exp(doubts * weights * (misses - thicker * depths))
 
     def warn_of_misfit(self, simulated: CoarseScatter) -> None:
         about, count = f"correct_scatter: in detector {self.name!r}", max(self._usable.sum(), 1)

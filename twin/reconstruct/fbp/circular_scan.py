@@ -90,10 +90,10 @@ class _Slab:
 
 
 def _add_views(problem: Problem, path: Orbit, slabs: list[_Slab]) -> Array:
-    """Filter and back-project the views. Returns each pixel's mean over them, in the last map."""
+    """Filter and back-project the views. Returns each pixel's mean over them, in the leading map."""
 
     def filtered(first: int, data: Array, mask: Array) -> tuple[Array, list[tuple[_Slab, slice, Array]]]:
-        found, shadow = [], data[..., -1].sum(axis=0)
+        found, shadow = [], data[..., problem.leading].sum(axis=0)
         for slab in slabs:
             some = slice(*np.searchsorted(slab.views, (first, first + len(data))))
             if len(own := slab.views[some] - first):

@@ -69,7 +69,7 @@ def _summed(
     # With few rows, the room that follows each column is most of a filtered view.
     size = max(block * len(helix.path.rise) // (len(helix.path.rise) + _backproject.ROOM), 1)
     for first, data in read_views(problem, helix.path, lambda first, *block: (first, mended(helix.path, *block))):
-        profiles.append(data[..., -1].mean(axis=1))
+        profiles.append(data[..., problem.leading].mean(axis=1))
         ready = int(np.searchsorted(wanted, rebinning.hold(first, data)))
         for at in range(done, ready, size):
             views = wanted[at : min(at + size, ready)]
@@ -88,7 +88,7 @@ def _passes_short_side(problem: Problem, helix: Helix, used: Array) -> bool:
         return False
 
     def extremes(_: int, data: Array, mask: Array) -> Array:
-        depths = mended(helix.path, data[..., -1:], mask)[..., 0]
+        depths = mended(helix.path, data[..., problem.leading, None], mask)[..., 0]
         rim = depths[..., outer]
         return np.column_stack([each.max(axis=(1, 2)) for each in (depths, rim, -rim)])
 

@@ -1,6 +1,6 @@
 """Filtered back projection of parallel, fan and cone beams, on circles over any arc and on helices."""
 
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -36,6 +36,8 @@ class FBP(Reconstructor):
         0.02
     """
 
+    noise_share: ClassVar[float] = 1.0
+
     window: Literal["ramp", "shepp-logan", "cosine", "hann"] = setting(
         default="ramp", doc="The filter. The choices run from sharpest to smoothest."
     )
@@ -55,7 +57,7 @@ class FBP(Reconstructor):
         images, complaints = self._images(problem, path := orbit(problem.rig))
         for complaint in complaints:
             warn(complaint)
-        _warn_of_tilted_rays(path, problem.grid, images[:, -1])
+        _warn_of_tilted_rays(path, problem.grid, images[:, problem.leading])
         return images
 
     def _images(self, problem: Problem, path: Orbit) -> tuple[Array, list[str]]:
