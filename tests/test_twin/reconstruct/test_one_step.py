@@ -85,7 +85,7 @@ def test_an_empty_scan_and_another_model():
     with pytest.warns(twin.TwinWarning, match="will be empty"):
         assert np.abs(twin.OneStep(iterations=2).reconstruct(scan).maps["water"]).max() < 1e-6
     with pytest.raises(twin.SettingError, match="needs the Transmission model"):
-        twin.OneStep().problem(scan.with_scanner(scan.scanner.with_changes({"model": twin.ComptonScatter()})), None)
+        twin.OneStep().problem(scan.with_scanner(scan.scanner.with_changes({"model": twin.ComptonScatter()})), GRID)
 
 
 @given(st.integers(0, 10**6))
