@@ -62,7 +62,7 @@ class WithNoise(Reconstructor):
         method = self.method.with_changes(given | {"predict_noise": False})
         result = method.reconstruct(scan, grid, callback=callback)
         steps, dims = result.history.sizes.get("iteration", np.inf), result.grid.dims
-        names = [name for name, image in result.maps.items() if image.dims == dims and name not in _NOT_LINEAR]
+        names = [str(name) for name, image in result.maps.items() if image.dims == dims and name not in _NOT_LINEAR]
         redrawn = (
             method.reconstruct(drawn, grid, callback=lambda step: step.number >= steps).maps
             for drawn in noise.drawn_scans(scan, self.draws, self.seed)

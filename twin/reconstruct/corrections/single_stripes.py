@@ -88,7 +88,7 @@ def beside_centred_edges(profile: Array, known: Array, error: Array, floor: Arra
         excess, misfit = gap - neighbours.mean(axis=1), neighbours.std(axis=1)
         sound = ndimage.minimum_filter1d(sound, 5) & (np.abs(excess) > STANDS_OUT * np.maximum(misfit, noise))
         for ring in np.flatnonzero(sound):
-            if side := _likelier_side(profile[line, sides[0]] - gap / 2, radii, ring, excess[ring]):
+            if side := _likelier_side(profile[line, sides[0]] - gap / 2, radii, int(ring), excess[ring]):
                 found[line, sides[side < 0][ring]] = side * excess[ring]
     return found
 
