@@ -103,6 +103,13 @@ def test_aiming_keeps_the_mean():
     assert counted == pytest.approx(expected, rel=0.05)
 
 
+def test_aimed_scans_split_and_merge():
+    scanner, engine = small(sources=2, columns=12), AimedMonteCarlo(histories=2000, per_object=8, noise=False)
+    for engines, seeds in (engine.split(2), (0, 0)), ((engine, engine), (0, 1)):
+        scans = [scanner.acquire(phantoms.parcel(), each, seed=seed) for each, seed in zip(engines, seeds, strict=True)]
+        assert twin.MonteCarlo.merge(scans).transport.histories == sum(each.transport.histories for each in scans)
+
+
 def test_the_command_line_takes_an_engine_by_its_type():
     assert recipes.engine("AimedMonteCarlo", {"histories": 99}) == AimedMonteCarlo(histories=99)
     with pytest.raises(twin.SettingError, match="Unknown engine"):

@@ -17,8 +17,16 @@ _WORDS = {float: "number", int: "whole number", bool: "True or False", str: "tex
 _LIMITS = {"above": "more than", "least": "at least", "most": "at most"}
 
 
-class Plain(ABCMeta):
+if typing.TYPE_CHECKING:
+    _Meta = ABCMeta
+else:
+    _Meta = type(typing.Protocol)  # a kind of ABCMeta; with it, a user's subclass may inherit a Protocol too
+
+
+class Plain(_Meta):
     """Keeps what attrs adds to a class out of `help` and of completions."""
+
+    __instancecheck__, __subclasscheck__ = ABCMeta.__instancecheck__, ABCMeta.__subclasscheck__  # the quicker ones
 
     def __dir__(cls) -> Iterable[str]:
         return [name for name in super().__dir__() if not name.startswith("__")]

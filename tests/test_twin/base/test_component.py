@@ -1,4 +1,5 @@
 import pickle
+import typing
 
 import attrs
 import numpy as np
@@ -8,6 +9,7 @@ from rigs import bench
 import scanners
 import twin
 from twin.base import paths
+from twin.base.component import Component
 
 
 @pytest.mark.parametrize(
@@ -96,3 +98,17 @@ def test_every_listed_path_can_be_set():
     assert len(numbers) > 20
     for each in numbers:
         assert scanner.with_changes({each.path: each.value}) == scanner
+
+
+def test_a_component_may_also_inherit_a_protocol():
+    class Labelled(typing.Protocol):
+        def label(self) -> str: ...
+
+    class Window(Component, Labelled):
+        thickness: float = twin.setting(default=1.0, doc="Along the beam.")
+
+        def label(self):
+            return f"{self.thickness} mm"
+
+    assert isinstance(Window(thickness=2), Component)
+    assert Window(thickness=2).label() == "2.0 mm"
