@@ -72,7 +72,9 @@ class TwoDBSR(LineByLine):
             fit.update_switches(*weights)
             yield fit.image(), {"pass": 1, "intervals": int((fit.switches > 0).sum()), "deviance": fit.deviance}
         chosen = {int(each): fit.profiles[:, each] * fit.switches[each] for each in np.flatnonzero(fit.switches)}
-        search = Exchange(likelihood, fit.library, chosen, self.background)
+        yield from self._passes(Exchange(likelihood, fit.library, chosen, self.background), sparsity)
+
+    def _passes(self, search: Exchange, sparsity: float) -> LineIterates:
         search.settle(sparsity)
         for number, weight in enumerate([sparsity, 10 * sparsity][: 1 + self.second_pass], 1):
             search.exchange(weight, self.exchanges)
