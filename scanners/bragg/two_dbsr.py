@@ -40,6 +40,10 @@ class TwoDBSR(LineByLine):
     steps: int = twin.setting(default=4, doc="Iterations of L-BFGS-B in each turn.", least=1)
     exchanges: int = twin.setting(default=3, doc="Places at which each pass tries other intervals.", least=0)
     second_pass: bool = twin.setting(default=True, doc="Go on at 10λ.")
+    refit_background: bool = twin.setting(
+        default=True,
+        doc="With `background`, fit the floor anew with the profiles. Turn it off if the clutter scatters little.",
+    )
 
     def _check(self) -> None:
         if not self.widths:
@@ -72,7 +76,8 @@ class TwoDBSR(LineByLine):
             fit.update_switches(*weights)
             yield fit.image(), {"pass": 1, "intervals": int((fit.switches > 0).sum()), "deviance": fit.deviance}
         chosen = {int(each): fit.profiles[:, each] * fit.switches[each] for each in np.flatnonzero(fit.switches)}
-        yield from self._passes(Exchange(likelihood, fit.library, chosen, self.background), sparsity)
+        free_floor = self.background and self.refit_background
+        yield from self._passes(Exchange(likelihood, fit.library, chosen, free_floor), sparsity)
 
     def _passes(self, search: Exchange, sparsity: float) -> LineIterates:
         search.settle(sparsity)

@@ -124,23 +124,28 @@ def appendix_scan(parcel: twin.Phantom, assumed: Assumptions, seed: int) -> twin
 
 
 class FurtherPasses(TwoDBSR):
-    """After its two passes, it refits the profiles at 30λ and 100λ."""
+    """After its two passes, it makes the second anew at 3λ and at 30λ, each from where that one ended."""
 
     def _passes(self, search, sparsity):
         yield from super()._passes(search, sparsity)
-        for number, factor in (3, 30), (4, 100):
+        second = search.state
+        for number, factor in (3, 3), (4, 30):
+            search.state = second
+            search.exchange(factor * sparsity, self.exchanges)
             search.settle(factor * sparsity, sweeps=2)
             yield search.image(search.state.profiles), {"pass": number}
 
 
 def passes(scan: twin.Measurement) -> dict:
-    """2DBSR's two images at a fixed λ, and the best by the truth of those at λ, 10λ, 30λ and 100λ."""
+    """2DBSR's two images at a fixed λ, and the best by the truth of those at λ, 3λ, 10λ and 30λ."""
     images, true = {}, truth(scan)
 
     def keep(step) -> None:
         images[step.values["pass"]] = step.maps.scatter
 
-    FurtherPasses(strength=3e-4, **IN_CLUTTER).reconstruct(scan, callback=keep)
+    # The paper's clutter does not scatter. A free floor would then take up the rings themselves.
+    options = {"strength": 2e-3, "refit_background": False} if scan.scanner.model.bare else {"strength": 3e-4}
+    FurtherPasses(**options, **IN_CLUTTER).reconstruct(scan, callback=keep)
     best = max(images.values(), key=lambda image: edge_f1(image, true))
     return {PASSES[0]: images[1], PASSES[1]: images[2], PICKED: best}
 
