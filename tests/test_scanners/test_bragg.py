@@ -148,6 +148,18 @@ def test_every_method_finds_the_peak(bare_scan, method):
     assert twin.score(result)["nmse"] < (0.1 if isinstance(method, TwoDBSR) else 0.9)
 
 
+def test_2dbsr_finds_a_bar_with_its_floor_fixed_or_free(bare_scan):
+    method = TwoDBSR(spacing=2.5, half_width=50, background=True, filter="none", exchanges=1, second_pass=False)
+    free, fixed = (
+        method.with_changes({"refit_background": each}).reconstruct(bare_scan).maps.scatter.squeeze()
+        for each in (True, False)
+    )
+    assert not np.allclose(free, fixed, atol=1e-3 * float(free.max()))
+    for image in free, fixed:
+        top = image[image.argmax(...)]
+        assert (float(top.q), float(top.x)) == (pytest.approx(0.2428, abs=0.007), pytest.approx(42.5, abs=10))
+
+
 @pytest.mark.parametrize("floor", [0, 30])
 def test_an_exchange_leaves_a_narrow_interval_for_the_true_one(floor):
     line = small(bare=True, columns=120, photons=1e10).system_matrix().lines[0]

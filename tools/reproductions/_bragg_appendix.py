@@ -51,7 +51,8 @@ class _Powder:
         self.along_rays = total * assumed.paths * (assumed.salt_paths if material.name == "salt" else 1)
         self.kept, compton = _klein_nishina(cosines, ENERGIES[:, None])
         if assumed.scaled_to_tables:
-            peaks = sum(area * np.exp(-(((_Q - q) / _PEAK_WIDTH) ** 2)) for q, area in zip(*material.bragg_peaks()))
+            listed = zip(*material.bragg_peaks(), strict=True)
+            peaks = sum(area * np.exp(-(((_Q - q) / _PEAK_WIDTH) ** 2)) for q, area in listed)
             tables = [
                 self._shared_out(shape, material.attenuation(ENERGIES, process), cosines, assumed.per_angle)
                 for shape, process in ((polarised * peaks, "coherent"), (compton, "compton"))
@@ -79,9 +80,7 @@ def _sites(sphere: twin.Sphere, depth: float, per_mm: int) -> Iterator[tuple[Arr
             yield sphere.center + offset, index * _GOLDEN % 1 - 0.5
 
 
-def _leg(
-    site: Array, ends: Array, spheres: Sequence[twin.Sphere], attenuations: Array
-) -> tuple[Array, Array, Array]:
+def _leg(site: Array, ends: Array, spheres: Sequence[twin.Sphere], attenuations: Array) -> tuple[Array, Array, Array]:
     """Rays from a site: directions, lengths, and what passes as (energies, rays). The clutter's attenuation is last."""
     lengths = np.linalg.norm(ends - site, axis=1)
     directions, chords = (ends - site) / lengths[:, None], []
@@ -102,7 +101,7 @@ def mean_counts(spheres: Sequence[twin.Sphere], assumed: Assumptions, per_mm: in
     for own, sphere, powder in zip(counts, spheres, powders, strict=True):
         for number, (site, aim) in enumerate(_sites(sphere, assumed.depth, per_mm)):
             back, near, reaching = _leg(site, SOURCES, spheres, attenuations)
-            onward, far, leaving = _leg(site, PIXELS + (aim, 0, 0), spheres, attenuations)
+            onward, far, leaving = _leg(site, PIXELS + np.array([aim, 0, 0]), spheres, attenuations)
             arriving, solid_angles = FLUENCE / per_mm * reaching / near**2, onward[:, 1] / far**2
             half_sines = np.sqrt((1 + back @ onward.T) / 2)
             for index in np.flatnonzero(arriving.max(axis=1) * (leaving * solid_angles).max(axis=1) > 1e-6):

@@ -180,7 +180,9 @@ def table_3(report: Report) -> None:
             what, pairs = f"table 3, {physics} physics, {name}", [(row[name], next(iter(row.values()))) for row in rows]
             least = 0.6 if physics == "inferred" and name != PASSES[0] else None
             report.figure(f"{what}: mean F₁", np.mean([edge_f1(*pair) for pair in pairs]), least=least)
-            report.figure(f"{what}: mean F₁ without tolerance", np.mean([edge_f1(*pair, tolerance=0) for pair in pairs]))
+            report.figure(
+                f"{what}: mean F₁ without tolerance", np.mean([edge_f1(*pair, tolerance=0) for pair in pairs])
+            )
 
 
 def salt_alone(report: Report, packing: float, seed: int) -> dict:
