@@ -32,6 +32,10 @@ class _Problem(twin.Problem):
     def information(self, images: Array) -> Array:
         return self.contents.visibility(self.grid).ravel()
 
+    def usual_voxels(self, images: Array) -> Array:
+        """All alike: an opaque lump may hold most of the matter, and is no measure of what can be seen."""
+        return np.ones(self.grid.size)
+
 
 class ObjectByObject(twin.Reconstructor):
     """Finds bodies in the transmission row, and then each object's profile and name in the scatter.

@@ -156,6 +156,10 @@ class Problem(metaclass=Plain):
             return self.backward(self.mask[:, None].astype(self.data.dtype)).reshape(-1, self.grid.size).sum(axis=0)
         return np.square(self.backward(np.sqrt(self.weights)), dtype=float).sum(axis=1)
 
+    def usual_voxels(self, images: Array) -> Array:
+        """How much each counts towards the usual `information`. Empty space is seen far better than any object."""
+        return np.maximum(images[:, -1], 0).reshape(-1, self.grid.size).sum(axis=0, dtype=float)
+
     def blocks(self, rows: int) -> Iterator[Callable[[], tuple[Array, Array]]]:
         """The data and the mask, so many rows at a time. Each block comes from a call, which any thread may make."""
         for at in range(0, len(self.mask), rows):
