@@ -76,15 +76,15 @@ def match(
     gains = packings * (profiles @ right)
     best = int(gains.argmax())
     score = float(gains[best] / max(gains[best], 2 * fitted @ right - fitted @ normal @ fitted, 1e-300))
+    if gains[best] < _SURE**2 or packings[best] < _TRACE:
+        return "unknown", 0.0, 0.0
     rival = max((gain for gain, each in zip(gains, library, strict=True) if each.name != library[best].name), default=0)
     # One shared line can carry the score, as graphite's and quartz's strongest do. A plainly missing one overrules it.
     due = packings[best] * expected[best]
     plain = (due > _PLAIN * np.sqrt(np.abs(np.diag(normal)))) & (
         profiles[best] > 0.1 * profiles[best, due > 0].max(initial=0)
     )
-    sure = gains[best] > _SURE**2 and gains[best] - rival > _AHEAD**2 and not (right < due / 4)[plain].any()
+    sure = gains[best] - rival > _AHEAD**2 and not (right < due / 4)[plain].any()
     return (
-        (library[best].name, score, float(packings[best]))
-        if sure and score >= least_score and packings[best] > _TRACE
-        else ("unknown", score, 0.0)
+        (library[best].name, score, float(packings[best])) if sure and score >= least_score else ("unknown", score, 0.0)
     )

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, ndimage
+from scipy.sparse.csgraph import connected_components
 from skimage.measure import find_contours
 
 from scanners.bragg import polygons
@@ -18,13 +19,14 @@ from scanners.bragg.polygons import Packed
 from scanners.bragg.shadows import Depths
 from twin.kit import Array
 
-_PRICE = 3.0  # of a millimetre of outline
+_PRICE = 3 / 62  # of a millimetre of outline, for each ray that crosses one
 _OBJECT_SHARE, _OBJECT_BY_RAY = (
     0.15,
     0.02,
 )  # the price of an object: of the misfit in its shadow, and for each ray there
 _SIDE = 2.4  # of an outline, in spacings of the rays
 _BLUR = 0.15  # of a pixel: how well the place of a shadow is known
+_CORE = 0.7  # of its shell's size, at first
 _MOST_CORNERS = 120
 _SMALLEST = 24.0  # an object's area, in squared spacings of the rays
 
@@ -68,6 +70,7 @@ class OutlineFit:
     def __init__(self, depths: Depths, around: Surroundings, least: float) -> None:
         self.depths, self.around, self.least = depths, around, least
         self._side, self._smallest = _SIDE * depths.spacing, _SMALLEST * depths.spacing**2
+        self._price = _PRICE * len(depths.passed) / depths.spacing
         self._rays, self._target = depths.rays.reshape(-1, *depths.rays.shape[2:]), depths.values.ravel()
         self._deviations = 2 * (depths.deviations + _BLUR * np.abs(np.gradient(depths.values, axis=1))).ravel()
         self._behind = np.exp(-around.integrals()).reshape(-1, 1)
@@ -88,7 +91,7 @@ class OutlineFit:
 
     def misfit(self, regions: Sequence[Region]) -> float:
         length = sum(polygons.sides(each.corners).sum() for each in regions)
-        return float(2 * np.log1p(self._model(regions)[2] ** 2).sum() + _PRICE * length)
+        return float(2 * np.log1p(self._model(regions)[2] ** 2).sum() + self._price * length)
 
     def unexplained(self, regions: Sequence[Region]) -> float:
         """The median optical depth that is left beyond the readings' deviations, in the worst shadow."""
@@ -134,8 +137,8 @@ class OutlineFit:
         for region, start in zip(regions, packed.starts, strict=False):
             own, sides = start + np.arange(len(region.corners)), polygons.sides(region.corners) + 1e-9
             along = (np.roll(region.corners, -1, axis=0) - region.corners) / sides[:, None]
-            descent[own] += _PRICE * ((along - np.roll(along, 1, axis=0)) * outwards[own]).sum(axis=1)
-            stiffness, following = _PRICE / np.maximum(sides, self._side / 3), np.roll(own, -1)
+            descent[own] += self._price * ((along - np.roll(along, 1, axis=0)) * outwards[own]).sum(axis=1)
+            stiffness, following = self._price / np.maximum(sides, self._side / 3), np.roll(own, -1)
             normal[own, own] += stiffness + np.roll(stiffness, 1)
             normal[own, following] -= stiffness
             normal[following, own] -= stiffness
@@ -185,18 +188,41 @@ class OutlineFit:
         x, y = (np.arange(*ends, step) for ends in zip(low, high, strict=True))
         return Packed.of([each.corners for each in regions]).on_top(x, y[:, None]), low, step
 
+    def _joined(self, regions: Sequence[Region], chosen: Sequence[int]) -> Region:
+        shown, low, step = self._as_cells(regions, chosen)
+        together = ndimage.binary_closing(np.isin(shown, chosen), iterations=3)
+        value = np.average(
+            [regions[each].value for each in chosen], weights=[(shown == each).sum() + 1 for each in chosen]
+        )
+        return Region(_outline(max(_pieces(together), key=np.sum)) * step + low, float(value))
+
+    def nested(self, regions: list[Region]) -> list[Region]:
+        """With neighbours replaced by a shell and a core, where that fits far better.
+
+        No ray runs along a jar's near and far walls, so the first image shows only two crescents and a haze between.
+        """
+        boxes = np.array([(each.corners.min(axis=0), each.corners.max(axis=0)) for each in regions]).reshape(-1, 2, 2)
+        apart = (boxes[:, None, 0] - boxes[:, 1] > 2 * self._side).any(axis=2)
+        count, labels = connected_components(~(apart | apart.T))
+        owners = labels.tolist()
+        for label in range(count):
+            group = [each for each, owner in zip(regions, owners, strict=True) if owner == label]
+            others = [each for each, owner in zip(regions, owners, strict=True) if owner != label]
+            corners, value = self._joined(group, range(len(group)))
+            core = corners.mean(axis=0) + _CORE * (corners - corners.mean(axis=0))
+            option = self.refined([*others, Region(corners, 1.5 * value), Region(core, 0.3 * value)], 15)
+            if len(option) == len(others) + 2 and self.misfit(option) + 3 * self._price_of_object(
+                option, -2
+            ) < self.misfit(regions):
+                regions, owners = option, [*(each for each in owners if each != label), label, label]
+        return regions
+
     def _without(self, regions: list[Region], gone: int) -> Iterator[list[Region]]:
         """The ways to do without a region: it goes, or a neighbour takes its place."""
         yield regions[:gone] + regions[gone + 1 :]
         shown = self._as_cells(regions, [gone])[0]
         for other in np.setdiff1d(shown[ndimage.binary_dilation(shown == gone, iterations=5)], [-1, gone]).tolist():
-            shown, low, step = self._as_cells(regions, [gone, other])
-            both = ndimage.binary_closing(np.isin(shown, (gone, other)), iterations=3)
-            value = np.average(
-                [regions[each].value for each in (gone, other)],
-                weights=[(shown == each).sum() + 1 for each in (gone, other)],
-            )
-            joined = Region(_outline(max(_pieces(both), key=np.sum)) * step + low, float(value))
+            joined = self._joined(regions, [gone, other])
             yield [
                 joined if at == min(gone, other) else each for at, each in enumerate(regions) if at != max(gone, other)
             ]
@@ -271,7 +297,7 @@ def fitted_regions(
         : min(2 * most, polygons.MOST // 2)
     ]
     regions = fit.refined(sorted(found, key=lambda each: -polygons.area(each.corners)), 12)
-    for change in fit.pruned, fit.split, fit.pruned:
+    for change in fit.pruned, fit.split, fit.nested, fit.pruned:
         fit.update_surroundings(regions)
         regions = fit.refined(change(fit.refined(regions, 6)), 6)
     return regions, fit.unexplained(regions)

@@ -122,6 +122,10 @@ class Outlines(ObjectByObject):
         bodies: list[Any] = [
             Outlined([own, *polygons.meeting(own, corners[at + 1 :])], np.zeros(2)) for at, own in enumerate(corners)
         ]
+        # A hollow only cuts its shell.
+        bodies, values = (
+            [each for each, value in zip(own, values, strict=True) if value > least / 3] for own in (bodies, values)
+        )
         if np.quantile(around.integrals(), 0.95) > _FAINTEST:
             usual = float((around.values**2).sum() / around.values.sum())
             bodies, values = (

@@ -54,8 +54,8 @@ def bragg_scatter(
     blind, pitch = VenetianBlind(), 2 * _HALF_WIDTH / columns
     if abs(line) + rows / blind.slope / 2 >= _HALF_DEPTH - 10:
         raise twin.SettingError(
-            f"{rows} rows round the line y = {line:g} look outside the portal, which spans ±{_HALF_DEPTH:g} mm. "
-            "Use fewer rows, or a line nearer to 0."
+            f"With line={line:g} and rows={rows}, a row looks outside the portal, which spans ±{_HALF_DEPTH:g} mm. "
+            f"Use a line nearer to 0{', or fewer rows' * (rows > 1)}."
         )
     spectrum, response = _spectrum_and_response(convert(kvp, float | None))
     thickness = _PHOTONS / (_FLUENCE * 1e4) / math.radians(_OPENING_DEG)

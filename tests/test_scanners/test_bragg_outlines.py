@@ -12,6 +12,7 @@ from scanners.bragg import Outlines, found_objects, polygons
 from scanners.bragg.nonnegative import nonnegative
 from scanners.bragg.patches import Patch
 from scanners.bragg.polygons import Packed
+from scanners.bragg.shadows import attenuation_of
 
 ANALYTIC = twin.Analytic(scatter_points=600, samples=4, doppler=False)
 
@@ -162,3 +163,17 @@ def test_lumpy_parcels_are_seeded_and_lie_on_the_line():
         assert all(parcel.mask(grid, shape.label).any() for shape in parcel.shapes)
     with pytest.raises(twin.SettingError, match="four or more"):
         phantoms.lumpy_parcel(powders=("salt",))
+
+
+@pytest.mark.parametrize("inside", ["vacuum", twin.Material("diamond", 1.2)], ids=["empty", "filled"])
+def test_a_jar_is_a_shell_round_its_contents(inside):
+    parts = [
+        twin.Cylinder(material=each, radius=r, height=40, center=(30, 0, 0))
+        for each, r in (("graphite", 20), (inside, 13))
+    ]
+    scan = portal().acquire(twin.Phantom(parts), twin.Analytic(scatter_points=64, doppler=False), seed=0)
+    contents = Outlines().problem(scan, scan.scanner.default_grid).contents
+    found = [attenuation_of(body, np.array([29.0]))[0] for body in contents.slices[0]]
+    assert found == pytest.approx(
+        [each.material.attenuation(29.0) for each in parts if each.material.density], rel=0.15
+    )

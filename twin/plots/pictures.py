@@ -43,7 +43,10 @@ def side_by_side(results: Mapping[str, Reconstruction], path: str | PathLike[str
         rows.append({title: middle_slice(image) for title, image in images.items()})
     window = occupied(next(iter(rows[0].values())))
     aspect = np.clip(np.ptp(window["y"]) / np.ptp(window["x"]), 0.4, 1.5)
-    figure = Figure((4.3 * len(rows[0]) + 1, (4 * aspect + 0.5) * len(rows) + 0.3 + 0.4 * (UNSEEN in first.maps)), layout="constrained")
+    figure = Figure(
+        (4.3 * len(rows[0]) + 1, (4 * aspect + 0.5) * len(rows) + 0.3 + 0.4 * (UNSEEN in first.maps)),
+        layout="constrained",
+    )
     panels = figure.subplots(len(rows), len(rows[0]), squeeze=False, sharex=True, sharey=True)
     key: list[Patch] = []
     for name, images, row in zip(names, rows, panels, strict=True):
