@@ -98,7 +98,7 @@ def _from_counts(scan: twin.Measurement, grid: twin.Grid, geometry: Arcs) -> tup
     """
     warn(
         "arc_fourier allows for neither attenuation nor the blur in energy, so with real physics its densities are far "
-        "too low, and deep objects may vanish. Use tv or mlem, which allow for both."
+        "too low, and deep objects may vanish. Use one_sided, which allows for both."
     )
     kept = np.isfinite(geometry.radii)
     geometry, scanner = geometry._replace(radii=geometry.radii[kept]), scan.scanner

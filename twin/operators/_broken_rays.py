@@ -191,6 +191,30 @@ def forward(
 
 
 @kernel
+def columns(rays: BrokenRays, functions: Functions, paths: Array, places: Array, nodes: int, out: Array) -> None:
+    """Add to out[voxel, row] the scatter of a unit strength in each voxel. Pieces share rows, so one thread does all.
+
+    places[site of a pose] is its pixel's first row, the rows from one exposure to the next, and its channels.
+    """
+    pieces, views, entries, lanes = rays.pieces, rays.views, rays.entries, rays.groups * WIDTH
+    firsts, shares = np.empty(BLOCK, np.int64), np.empty(BLOCK * lanes, out.dtype)
+    for piece in range(len(pieces.sites)):
+        low, count = index(pieces.first_site[piece]), pieces.sites[piece]
+        for view in range(pieces.first_view[piece], pieces.stop_view[piece]):
+            for entry in range(views.first_entry[view], views.first_entry[view + 1]):
+                _shares(rays, functions, paths, view, entry, low, count, firsts, shares)
+                column = out[entries.voxel[entry]]
+                for beam in range(entries.first_beam[entry], entries.first_beam[entry + 1]):
+                    for own in range(count):
+                        first, stride, channels = places[index(low + own)]
+                        row, fluence = first + stride * entries.exposure[beam], entries.fluence[beam]
+                        for node in range(nodes):
+                            for channel in range(channels):
+                                lane = index(own * lanes + channel * nodes + node)
+                                column[index(row + channel)] += fluence * shares[lane]
+
+
+@kernel
 def backward(
     start: int,
     stop: int,

@@ -149,6 +149,16 @@ class ComptonMap:
             counts[:] = np.einsum("epscn->epc", own.reshape(exposures, pixels, -1, channels, self._nodes))
         return rows
 
+    def _columns(self, paths: Array) -> Array:
+        """The matrix of `_scatter` in `strength`."""
+        places, first = [], 0
+        for (exposures, pixels, channels), parts in zip(self.shapes.values(), self._parts, strict=True):
+            places += [(first + pixel * channels, pixels * channels, channels) for pixel in parts.pixel]
+            first += exposures * pixels * channels
+        out, functions = np.zeros((self.grid.size, self.rows), paths.dtype), (0,) * len(self.basis)
+        _broken_rays.columns(self._rays(paths.dtype), functions, _rows(paths), np.array(places), self._nodes, out)
+        return out.T
+
     def _smear(self, paths: Array, electrons: Array, rows: Array) -> tuple[Array, Array]:
         """The adjoint of `_scatter` in `strength` and in `changes`."""
         rays, functions, at = self._rays(rows.dtype), (0,) * len(self.basis), 0
@@ -186,6 +196,12 @@ class Linearised:
 
     def counts(self) -> Array:
         return self.model._scatter(self._paths, self._electrons, self._electrons, self._paths[:0])
+
+    def dense(self, direction: Array) -> Array:
+        """`jacobian(direction, attenuating=False)` as an array, for about the cost of one product with it."""
+        matrix = self.model._columns(self._paths)
+        matrix *= direction @ self._per_image
+        return matrix
 
     def jacobian(self, direction: Array | None = None, *, attenuating: bool = True) -> Operator:
         """The derivative in all images, flattened as (voxels, functions); or in one unknown, which adds `direction`.

@@ -33,7 +33,7 @@ def spectral_rules(
 ) -> SpectralRules:
     """Pairs of a source and a detector share a table if their spectra, responses and channels are the same."""
     widest = max(matrix.shape[1] for matrix in channels.values())
-    lines = max(int((source.spectrum.weights > 1e-3).sum()) for source in rig.sources)
+    lines = max(_lines(source) for source in rig.sources)
     nodes = min(lines, WIDTH if widest == 1 else 4)
     groups, known, table_of = -(-widest * nodes // WIDTH), dict[Any, Array](), []
     for source in rig.sources:
@@ -45,6 +45,11 @@ def spectral_rules(
                 known[key] = padded.reshape(*lanes.shape[:2], groups, WIDTH).transpose(1, 2, 0, 3)
             table_of.append(list(known).index(key))
     return SpectralRules(nodes, np.reshape(table_of, (len(rig.sources), -1)), np.array(list(known.values())))
+
+
+def _lines(source: Source) -> int:
+    """The energies that matter. An isotope lists faint ones too."""
+    return max(int((source.spectrum.weights > 1e-3).sum()), 1)
 
 
 def _lanes(
@@ -59,7 +64,7 @@ def _lanes(
     """The weights, and minus the basis functions before and after the scatter, each (angles, channels × nodes)."""
     energies, cells = source.spectrum.energies, energy_cells([source], [detector], steps=1000)
     rows = tally_rows(detector, cells)[:, : detector.chain.channel_count] @ summing
-    tables, electrons = interaction_tables([TYPICAL], float(energies[-1])), doppler * max(16, 512 // len(energies))
+    tables, electrons = interaction_tables([TYPICAL], float(energies[-1])), doppler * max(16, 512 // _lines(source))
     counted, carried = counted_by_angle(tables, energies, cells, rows, electrons, coherent) * source.spectrum.weights
     before, weights = gauss_rules(energies, counted, count)
     # Binding and the channel's edges move the mean energy away from that of a free electron's scatter.
