@@ -12,6 +12,7 @@ import twin
 from scanners.translational import ArcFourier, DoubleArcs
 from scanners.translational.arcs import arcs
 from scanners.translational.sine_sums import SineSums
+from twin.reconstruct import one_sided
 
 SMALL = scanners.translational_compton(pixels=48, gap=10)
 RODS = twin.Phantom([disc(r, center=(x, y, 0)).shapes[0] for x, y, r in ((-10, 10, 6), (9, -4, 8), (-8, -14, 4))])
@@ -174,6 +175,7 @@ def test_arc_fourier_finds_in_counts_what_it_finds_in_bare_integrals():
             "detectors.response.edges": (185, 245),
             "detectors.response.bins": 40,
             "detectors.response.sensor.wide_slab": True,
+            "detectors.layout.pitch": 8,  # bare integrals know only a point
         }
     )
     bare = scanner.with_changes(
@@ -243,3 +245,45 @@ def test_one_sided_finds_a_deep_rod_beside_a_near_one():
     assert twin.score(result)["nmse"] < 0.15
     for rod in rods:
         assert mean_within(result.maps["density"], 5, rod.center[:2]) == pytest.approx(rod.material.density, rel=0.15)
+
+
+def test_the_physical_presets_photons_are_those_of_its_source():
+    """Cs-137 gives 0.851 photons of 662 keV a decay, into all directions."""
+    for options in {}, {"spacing": 600, "step": 1, "travel": 30}:
+        scanner = scanners.translational_compton(physical=True, **options)
+        source = scanner.sources[0]
+        decays = (
+            source.photons * 4 * np.pi / source.collimator.size / 0.851 / np.exp(-twin.Material("Pb").attenuation(662))
+        )
+        assert decays / scanner.exposure_time == pytest.approx(100e9, rel=0.03)
+
+
+def test_the_dense_scatter_matrix_equals_the_operator():
+    scanner = scanners.translational_compton(physical=True, pixels=5, step=8)
+    second = twin.Detector(
+        name="second",
+        layout=twin.Panel(center=(20, 20, 0), shape=(1, 3), pitch=9),
+        response=twin.response("czt", bins=3),
+    )
+    scanner = scanner.with_changes(
+        {"detectors": [*scanner.detectors, second], "sources.spectrum": twin.Spectrum.table([150, 662], [1, 1])}
+    )
+    at, direction = (
+        scanner.model.forward_map(scanner).linearised(np.random.default_rng(0).uniform(0, 0.05, (25, 2))),
+        np.array([0.1, 1]),
+    )
+    np.testing.assert_allclose(at.dense(direction), at.jacobian(direction, attenuating=False) @ np.eye(25), rtol=1e-9)
+
+
+def test_the_recommended_method_on_monte_carlo_data_with_and_without_its_matrix(monkeypatch):
+    monkeypatch.setattr(one_sided, "_HISTORIES", 10**5)
+    scanner = scanners.translational_compton(physical=True, pixels=14, step=8, travel=64).with_changes(
+        {"detectors.response.bins": 30}
+    )
+    scan = scanner.acquire(disc(9, "aluminium", (2, -2, 0)), twin.MonteCarlo(histories=10**6, noise=False), seed=0)
+    for room in 1e9, 0:
+        monkeypatch.setattr(one_sided, "_DENSE_BYTES", room)
+        result = scanner.reconstructor(iterations=60).reconstruct(scan)
+        assert result.history.sizes["iteration"] < 15
+        assert twin.score(result)["nmse"] < 0.15
+        assert mean_within(result.maps["density"], 6, (2, -2)) == pytest.approx(2.7, rel=0.15)

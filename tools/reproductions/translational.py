@@ -7,11 +7,12 @@ The ε for real physics was chosen on random discs too, at other spacings and tr
 import numpy as np
 from matplotlib.figure import Figure
 from runner import Report
+from validations.one_sided import HISTORIES, judged
 
 import phantoms
 import scanners
 import twin
-from scanners.translational import ArcFourier, DoubleArcs
+from scanners.translational import ArcFourier
 from twin.plots import pictures
 
 N = 256
@@ -71,56 +72,27 @@ def ideal(report: Report) -> None:
     )
 
 
-def rods(dilution: float = 1.0) -> twin.Phantom:
-    shapes = []
-    for name, radius, x, y in ("water", 14, -20, 18), ("delrin", 10, 20, 15), ("aluminium", 7, 0, -15):
-        material = twin.Material(name, twin.Material(name).density / dilution)
-        shapes.append(twin.Cylinder(material=material, radius=radius, height=60, center=(x, y, 0), label=name))
-    return twin.Phantom(shapes)
-
-
-def losses(report: Report, scan: twin.Measurement) -> None:
-    """Where Algorithm 1 loses the image, as the physics is added a piece at a time."""
-    scanner = scan.scanner
-    edges = scanner.detectors[0].response.thresholds
-    bins = twin.BinnedCounter(edges=tuple(edges[(edges > 184.4) & (edges < 288.3)]))  # the Compton range
-    bare = scanner.with_changes({"model": DoubleArcs(), "detectors.response": bins})
-    thin, exact = rods(100), twin.Analytic(scatter_points=2048, noise=False)
-    scans = {
-        "bare integrals on the same arcs": bare.acquire(rods(), twin.Analytic(noise=False)),
-        "with weights and the detector": scanner.acquire(thin, exact.with_changes({"doppler": False})),
-        "and Doppler broadening": scanner.acquire(thin, exact),
-    }
-    for title, each in scans.items():
-        report.figure(f"arc_fourier, {title}: nmse", twin.score(ArcFourier(epsilon=0.1).reconstruct(each))["nmse"])
-    papers = ArcFourier(epsilon=0.01).reconstruct(scan)
-    report.figure("arc_fourier, Monte Carlo with the paper's ε: nmse", twin.score(papers)["nmse"])
+def rods() -> twin.Phantom:
+    return twin.Phantom(
+        [
+            twin.Cylinder(material=name, radius=radius, height=60, center=(x, y, 0), label=name)
+            for name, radius, x, y in (("water", 14, -20, 18), ("delrin", 10, 20, 15), ("aluminium", 7, 0, -15))
+        ]
+    )
 
 
 def physical(report: Report) -> None:
-    phantom, results = rods(), {}
-    for spacing, width in [(50, 1), (100, 1), (200, 1), (400, 1), (200, 5), (200, 15)]:
-        scanner = scanners.translational_compton(physical=True, spacing=spacing, pixels=40).with_changes(
-            {"detectors.response.resolution": width}
-        )
-        scan = scanner.acquire(phantom, twin.Analytic(scatter_points=2048), seed=0)
-        results[f"spacing {spacing} mm, {width} keV"] = scanner.reconstructor(iterations=60).reconstruct(scan)
-    panels(report, "physical", results)
-    scanner = scanners.translational_compton(physical=True, pixels=40)
-    scan = scanner.acquire(phantom, twin.MonteCarlo(histories=10**7), seed=0)
+    phantom, scanner = rods(), scanners.translational_compton(physical=True)
+    scan = scanner.acquire(phantom, twin.MonteCarlo(histories=HISTORIES), seed=0)
     methods = {
+        "one_sided": scanner.reconstructor(),
+        "tv": twin.reconstructor("tv", iterations=60),
         "arc_fourier": ArcFourier(),
-        "tv": scanner.reconstructor(iterations=60),
-        "mlem": twin.MLEM(iterations=60),
     }
     results = {title: method.reconstruct(scan) for title, method in methods.items()}
     panels(report, "monte_carlo", results)
     for title, result in results.items():
-        for rod in phantom.shapes:
-            inside = phantom.mask(scanner.grid, rod.label).values
-            share = result.maps["density"].values[inside].mean() / rod.material.density
-            report.figure(f"monte_carlo, {title}: share of the density found in the {rod.label}", share)
-    losses(report, scan)
+        judged(report, title, result, phantom, target=title == "one_sided")
 
     thin = twin.Phantom([twin.Cylinder(material=twin.Material("water", 0.01), radius=16, height=60, center=(4, -2, 0))])
     sparse, grid = (
@@ -128,7 +100,7 @@ def physical(report: Report) -> None:
         twin.Grid(shape=(48, 48), spacing=1.0),
     )
     simulated = (
-        sparse.acquire(thin, twin.MonteCarlo(histories=10**7, max_scatters=1, noise=False), seed=0)
+        sparse.acquire(thin, twin.MonteCarlo(histories=4 * 10**6, max_scatters=1, noise=False), seed=0)
         .counts["detector"]
         .values.ravel()
     )
@@ -139,6 +111,8 @@ def physical(report: Report) -> None:
         most=3,
     )
 
+
+def volume(report: Report) -> None:
     small = scanners.translational_compton(physical=True, pixels=24, step=8, travel=120)
     planes = small.with_changes({"motion": [twin.Belt(steps=12, step=4), small.motion]})
     balls = twin.Phantom(
@@ -147,13 +121,11 @@ def physical(report: Report) -> None:
             twin.Sphere(material="delrin", radius=8, center=(10, 0, 8)),
         ]
     )
-    volume = twin.Grid(shape=(10, 10, 10), spacing=4.8)
-    result = planes.reconstructor(iterations=60).reconstruct(
-        planes.acquire(balls, twin.Analytic(scatter_points=512), seed=0), volume
-    )
+    grid = twin.Grid(shape=(10, 10, 10), spacing=4.8)
+    result = planes.reconstructor().reconstruct(planes.acquire(balls, twin.Analytic(scatter_points=512), seed=0), grid)
     report.figure("two planes, 10³ voxels: nmse", twin.score(result)["nmse"])
     figure = Figure((14, 5.5), layout="constrained")
-    images = {"truth": balls.truth(volume).density, "tv": result.maps.density}
+    images = {"truth": balls.truth(grid).density, "one_sided": result.maps.density}
     for row, (title, image) in zip(figure.subplots(2, 5), images.items(), strict=True):
         for panel, layer in zip(row, image[1::2], strict=True):
             pictures.show_slice(panel, layer, 1.5)
@@ -164,3 +136,4 @@ def physical(report: Report) -> None:
 def run(report: Report) -> None:
     ideal(report)
     physical(report)
+    volume(report)

@@ -26,7 +26,7 @@ from twin.scene.grid import Grid
 
 _WATER = TWO_EFFECTS.coefficients(TYPICAL).astype(np.float32)
 _MODEL_ERROR, _OF_THE_PEAK = 0.02, 0.003  # of a reading, and of the largest in its exposure
-# Doppler widths, as shares of the energy, each with the doubt in the share of electrons that it broadens beyond water's.
+# Doppler widths, as shares of the energy, each with the doubt in the share of electrons that has it.
 _BROADENINGS = (0.007, 0.3), (0.02, 0.1), (0.065, 0.03)
 _BACKGROUND_DOUBT = 0.2  # of the multiple scatter
 _BLOCKS, _BLOCK_DOUBT = 4, 0.35  # along each axis; and a block's doubts over a whole object's
@@ -79,7 +79,10 @@ class OneSided(Reconstructor):
             prior = _Prior(Differences(problem), penalties, density if turn >= _PLAIN_ROUNDS else 0 * density)
             scales = (information > 0) / np.sqrt(information + 0.05 * np.median(information[information > 0]))
             before, density = density, minimised((fit, prior), density, scales, _STEPS)[0]
-            misfit, change = float(np.linalg.norm(fit.residual(density)) / np.sqrt(scatter.mask.sum())), _change(before, density)
+            misfit, change = (
+                float(np.linalg.norm(fit.residual(density)) / np.sqrt(scatter.mask.sum())),
+                _change(before, density),
+            )
             del fit  # its matrices, before the next are made
             yield density.astype(np.float32) * _WATER, {"misfit": misfit, "last_step": change}
             if turn > _PLAIN_ROUNDS and change < _SETTLED:
