@@ -98,7 +98,7 @@ def prices(report: Report) -> None:
     engine = twin.MonteCarlo(histories=10**6, noise=False, dose_grid=twin.Grid(shape=(1, 1, 1), spacing=(6, 20, 20)))
     scan = every.acquire(twin.Phantom([rod]), engine, seed=0)
     report.figure("60 mm of water: highest count rate, /s", scan.counts["detector"].max() / scanner.exposure_time)
-    report.figure("60 mm of water: dose in the middle of the slice, mGy", 1e3 * scan.transport.dose.max())
+    report.figure("60 mm of water: dose in the middle of the slice, mGy", 1e3 * scan.transport.dose["dose"].values.max())
 
 
 def judged(report: Report, title: str, result: twin.Reconstruction, phantom: twin.Phantom, *, target: bool) -> None:
@@ -118,7 +118,7 @@ def judged(report: Report, title: str, result: twin.Reconstruction, phantom: twi
 def own_data(report: Report) -> None:
     """With no noise and no error of the model, what is lost is the prior's doing."""
     scanner = scanners.translational_compton(physical=True).with_changes({"model.histories": 0})
-    for seed in NEW_SEEDS[:3]:
+    for seed in NEW_SEEDS[-1:]:  # the set with the worst rod
         phantom = random_rods(seed)
         truth = phantom.truth(scanner.grid)
         counts = scanner.model.forward_map(scanner).forward(truth.compton.values.reshape(-1, 1) * WATER / WATER[1])
