@@ -24,8 +24,7 @@ DESIGNS = [
     *({"travel": travel} for travel in (48, 96, 240)),
     *({"step": step} for step in (2, 8)),
     *({"detectors.layout.pitch": pitch} for pitch in ((24, 4), (24, 16), (12, 8), (48, 8))),
-    *({"detectors.response.bins": bins} for bins in (30, 90)),
-    {"detectors.response.resolution": 5.0},
+    {"detectors.response.bins": 30},
 ]
 
 
@@ -98,7 +97,9 @@ def prices(report: Report) -> None:
     engine = twin.MonteCarlo(histories=10**6, noise=False, dose_grid=twin.Grid(shape=(1, 1, 1), spacing=(6, 20, 20)))
     scan = every.acquire(twin.Phantom([rod]), engine, seed=0)
     report.figure("60 mm of water: highest count rate, /s", scan.counts["detector"].max() / scanner.exposure_time)
-    report.figure("60 mm of water: dose in the middle of the slice, mGy", 1e3 * scan.transport.dose["dose"].values.max())
+    report.figure(
+        "60 mm of water: dose in the middle of the slice, mGy", 1e3 * scan.transport.dose["dose"].values.max()
+    )
 
 
 def judged(report: Report, title: str, result: twin.Reconstruction, phantom: twin.Phantom, *, target: bool) -> None:
