@@ -170,12 +170,11 @@ def test_monte_carlo_gives_the_weighted_arc_integrals():
 
 def test_arc_fourier_finds_in_counts_what_it_finds_in_bare_integrals():
     """Without attenuation, Doppler broadening and escape to the side, only the weights differ. They are divided out."""
-    scanner = scanners.translational_compton(physical=True, pixels=24, travel=160).with_changes(
+    scanner = scanners.translational_compton(physical=True, pixels=24, spacing=200, gap=20, travel=160).with_changes(
         {
             "detectors.response.edges": (185, 245),
             "detectors.response.bins": 40,
             "detectors.response.sensor.wide_slab": True,
-            "detectors.layout.pitch": 8,  # bare integrals know only a point
         }
     )
     bare = scanner.with_changes(
@@ -286,4 +285,4 @@ def test_the_recommended_method_on_monte_carlo_data_with_and_without_its_matrix(
         result = scanner.reconstructor(iterations=60).reconstruct(scan)
         assert result.history.sizes["iteration"] < 15
         assert twin.score(result)["nmse"] < 0.15
-        assert mean_within(result.maps["density"], 6, (2, -2)) == pytest.approx(2.7, rel=0.15)
+        assert mean_within(result.maps["density"], 9, (2, -2)) == pytest.approx(2.7, rel=0.15)
