@@ -175,6 +175,8 @@ def test_arc_fourier_finds_in_counts_what_it_finds_in_bare_integrals():
             "detectors.response.edges": (185, 245),
             "detectors.response.bins": 40,
             "detectors.response.sensor.wide_slab": True,
+            "detectors.layout.pitch": 8,
+            "sources.collimator.thickness_deg": 1,
         }
     )
     bare = scanner.with_changes(
