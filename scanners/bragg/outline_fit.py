@@ -300,4 +300,5 @@ def fitted_regions(
     for change in fit.pruned, fit.split, fit.nested, fit.pruned:
         fit.update_surroundings(regions)
         regions = fit.refined(change(fit.refined(regions, 6)), 6)
+    fit.update_surroundings(regions)
     return regions, fit.unexplained(regions)

@@ -106,6 +106,9 @@ class Outlines(ObjectByObject):
     least_density: float = twin.setting(
         default=0.35, doc="What attenuates less than water of this density is clutter.", unit="g/cm³", above=0
     )
+    widest: float | None = twin.setting(
+        default=None, doc="A wider object gets a coarse profile, as clutter does.", unit="mm", above=0
+    )
 
     def _bodies(self, shadows: Shadows, step: int) -> list[Body]:
         readings = Slice(shadows, step, _SCATTER)
@@ -136,7 +139,7 @@ class Outlines(ObjectByObject):
         return [attrs.evolve(body, amounts=own) for body, own in zip(bodies, amounts, strict=True)]
 
     def _is_clutter(self, body: Body) -> bool:
-        return isinstance(body, Diffuse)
+        return isinstance(body, Diffuse) or bool(np.ptp(body.box[:, 0]) > (self.widest or np.inf))
 
     def _reconsidered(self, problem: Any) -> Iterates:
         """Objects that touch, and that attenuate alike or are opaque, cast one shadow. Their peaks tell them apart."""
@@ -144,7 +147,7 @@ class Outlines(ObjectByObject):
         chosen = [
             at
             for at, (pieces, found, evidence) in enumerate(zip(first.objects, first.found, first.evidence, strict=True))
-            if all(isinstance(each.body, Outlined) for each in pieces)
+            if not any(self._is_clutter(each.body) for each in pieces)
             and found.score < _ONE_CRYSTAL
             and evidence.gain(evidence.fitted) > _PLAIN**2
         ]

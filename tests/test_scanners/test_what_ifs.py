@@ -107,3 +107,8 @@ def test_segments_finds_an_object_that_only_some_narrow_fans_cross():
 def test_an_impossible_packing_puts_a_name_in_doubt():
     with pytest.warns(twin.TwinWarning, match="that name is in doubt"):
         bragg({"sources.spectrum": twin.Spectrum.line(25)})
+
+
+def test_a_presets_recommended_method_takes_the_options_that_released_programs_give_it():
+    assert scanners.bragg_scatter().reconstructor(widest=40, most_bodies=4, points=99).widest == 40
+    assert not scanners.translational_compton(physical=True).reconstructor(nonnegative=False, strength=2).nonnegative

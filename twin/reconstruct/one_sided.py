@@ -55,6 +55,7 @@ class OneSided(Reconstructor):
 
     iterations: int = setting(default=20, doc="The most rounds. It stops once the image has settled.", least=1)
     strength: float = setting(default=3.0, doc="The penalty's weight, in units of the noise.", least=0)
+    nonnegative: bool = setting(default=True, doc="Keep the image at or above zero.")
 
     def problem(self, scan: Measurement, grid: Grid) -> Problem:
         return compton_problem(scan, grid, "OneSided")
@@ -67,7 +68,7 @@ class OneSided(Reconstructor):
         density = simulated = np.zeros((problem.grid.size, 1))
         background, air = np.zeros(model.rows), air_scatter(model, density * _WATER, height)
         for turn in range(self.iterations):
-            images = density.astype(np.float32) * _WATER
+            images = np.maximum(density, 0).astype(np.float32) * _WATER
             if _change(simulated, density) > _STALE:
                 simulated, air = density, air_scatter(model, images, height)
                 if not model.coherent:
@@ -78,7 +79,10 @@ class OneSided(Reconstructor):
             penalties = self.strength * max(misfit, 1) * np.sqrt(information)
             prior = _Prior(Differences(problem), penalties, density if turn >= _PLAIN_ROUNDS else 0 * density)
             scales = (information > 0) / np.sqrt(information + 0.05 * np.median(information[information > 0]))
-            before, density = density, minimised((fit, prior), density, scales, _STEPS)[0]
+            before, density = (
+                density,
+                minimised((fit, prior), density, scales, _STEPS, 0.0 if self.nonnegative else -np.inf)[0],
+            )
             misfit, change = (
                 float(np.linalg.norm(fit.residual(density)) / np.sqrt(scatter.mask.sum())),
                 _change(before, density),

@@ -16,7 +16,9 @@ _INNER_STEPS = 50
 _CAUTION = 10.0  # times the diagonal, until a step has shown the true curvature
 
 
-def minimised(terms: Sequence[Term], start: Array, scales: Array, steps: int) -> tuple[Array, float]:
+def minimised(
+    terms: Sequence[Term], start: Array, scales: Array, steps: int, least: float = 0.0
+) -> tuple[Array, float]:
     """By L-BFGS-B, on unknowns in units of `scales` (voxels,). Voxels with a scale of 0 are held empty."""
     support, images = scales > 0, np.zeros(start.shape)
     units = scales[support, None]
@@ -29,7 +31,7 @@ def minimised(terms: Sequence[Term], start: Array, scales: Array, steps: int) ->
     options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-9, "maxcor": 6}
     with threadpool_limits(1, "blas"):  # its idle threads would spin on the cores that the kernels need
         found = minimize(
-            cost, (start[support] / units).ravel(), jac=True, method="L-BFGS-B", bounds=Bounds(0), options=options
+            cost, (start[support] / units).ravel(), jac=True, method="L-BFGS-B", bounds=Bounds(least), options=options
         )
     images[support] = found.x.reshape(len(units), -1) * units
     return images, float(found.fun)
