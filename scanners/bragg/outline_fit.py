@@ -28,7 +28,7 @@ _SIDE = 2.4  # of an outline, in spacings of the rays
 _BLUR = 0.15  # of a pixel: how well the place of a shadow is known
 _CORE = 0.7  # of its shell's size, at first
 _MOST_CORNERS = 120
-_SMALLEST = 24.0  # an object's area, in squared spacings of the rays
+_SMALLEST, _FEWEST_RAYS = 6.0, 2.0  # an object's area in mm²; and how many rays must fit across it
 
 
 class Region(NamedTuple):
@@ -69,7 +69,7 @@ class OutlineFit:
 
     def __init__(self, depths: Depths, around: Surroundings, least: float) -> None:
         self.depths, self.around, self.least = depths, around, least
-        self._side, self._smallest = _SIDE * depths.spacing, _SMALLEST * depths.spacing**2
+        self._side, self._smallest = _SIDE * depths.spacing, max(_SMALLEST, (_FEWEST_RAYS * depths.spacing) ** 2)
         self._price = _PRICE * len(depths.passed) / depths.spacing
         self._rays, self._target = depths.rays.reshape(-1, *depths.rays.shape[2:]), depths.values.ravel()
         self._deviations = 2 * (depths.deviations + _BLUR * np.abs(np.gradient(depths.values, axis=1))).ravel()

@@ -13,13 +13,14 @@ from scanners.bragg.first_image import Image, first_image
 from scanners.bragg.outline_fit import fitted_regions
 from scanners.bragg.polygons import Packed
 from scanners.bragg.profiles import Evidence
-from scanners.bragg.shadows import Body, Shadows, Slice
+from scanners.bragg.shadows import Body, Depths, Shadows, Slice, basis
 from twin.kit import Array, Iterates, warn
 
 _SCATTER = 2e-3  # of a typical reading
 _FAINTEST = 0.03  # the optical depth below which there are no surroundings
 _ONE_CRYSTAL = 0.97  # the score below which an object may be two
 _PLAIN = 7.0  # deviations of the noise, by which peaks must stand out
+_FEWEST_DEGREES = 35.0  # between the rays through an object
 _POOR_FIT = 0.05  # in optical depth
 
 
@@ -96,7 +97,7 @@ class Outlines(ObjectByObject):
 
     Examples:
         >>> import phantoms, scanners.bragg, twin
-        >>> scanner = scanners.bragg_scatter(sources=5, columns=60).with_changes({"model.q_count": 40})
+        >>> scanner = scanners.bragg_scatter(sources=7, columns=150).with_changes({"model.q_count": 40})
         >>> ball = phantoms.parcel(materials=("graphite",), centers=(0.0,), clutter=0)
         >>> scan = scanner.acquire(ball, twin.Analytic(scatter_points=256), seed=0)
         >>> "q" in scanners.bragg.Outlines(points=64, iterations=1).reconstruct(scan).maps["scatter"].dims
@@ -129,14 +130,16 @@ class Outlines(ObjectByObject):
         bodies, values = (
             [each for each, value in zip(own, values, strict=True) if value > least / 3] for own in (bodies, values)
         )
+        for body in bodies:
+            _warn_of_few_angles(body, depths)
         if np.quantile(around.integrals(), 0.95) > _FAINTEST:
             usual = float((around.values**2).sum() / around.values.sum())
-            bodies, values = (
-                [Diffuse(Image(around.patch, around.values / usual), np.zeros(2)), *bodies],
-                [usual, *values],
-            )
-        amounts = readings.amounts(bodies, values) if bodies else ()
-        return [attrs.evolve(body, amounts=own) for body, own in zip(bodies, amounts, strict=True)]
+            clutter = Diffuse(Image(around.patch, around.values / usual), np.zeros(2))
+            every = _with_amounts([clutter, *bodies], [usual, *values], readings)
+            # The coarse grid takes up a little of what the outlines miss, and that is no clutter.
+            if _casts_a_shadow(every[0], readings):
+                return every
+        return _with_amounts(bodies, values, readings) if bodies else []
 
     def _is_clutter(self, body: Body) -> bool:
         return isinstance(body, Diffuse) or bool(np.ptp(body.box[:, 0]) > (self.widest or np.inf))
@@ -160,6 +163,25 @@ class Outlines(ObjectByObject):
                 return
             chosen = kept
         contents.become(first)
+
+
+def _with_amounts(bodies: list[Any], attenuations: list[float], readings: Slice) -> list[Any]:
+    amounts = readings.amounts(bodies, attenuations)
+    return [attrs.evolve(body, amounts=own) for body, own in zip(bodies, amounts, strict=True)]
+
+
+def _casts_a_shadow(body: Diffuse, readings: Slice) -> bool:
+    attenuation = body.amounts @ [readings.attenuation(each) for each in basis()]
+    return bool(attenuation * np.quantile(body.chords(readings.depths().middles), 0.95) > _FAINTEST)
+
+
+def _warn_of_few_angles(body: Outlined, depths: Depths) -> None:
+    x0, y0, x1, y1 = depths.middles[depths.usable & (body.chords(depths.middles) > 0)].T
+    if len(x0) and (span := np.degrees(np.ptp(np.arctan2(x1 - x0, y1 - y0)))) < _FEWEST_DEGREES:
+        warn(
+            f"The rays through the object at x = {body.center[0]:.0f} mm span only {span:.0f}°, which does not fix a "
+            "free outline. Its depth, attenuation and packing may be far off. Widen the fans, or use segments."
+        )
 
 
 def _differ(one: Evidence, other: Evidence) -> bool:

@@ -43,7 +43,7 @@ def bragg_scatter(
         >>> import scanners
         >>> scanner = scanners.bragg_scatter(sources=7, columns=150)
         >>> len(scanner.sources), scanner.method
-        (7, 'segments')
+        (7, 'outlines')
     """
     line, (rows, belt_steps, sources, columns) = (
         convert(line, float),

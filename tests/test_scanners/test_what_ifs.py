@@ -92,21 +92,32 @@ def test_unseen_voxels_do_not_dim_a_regions_profile():
         twin.MBIR().problem(scan, twin.Grid(shape=(10, 16, 8), spacing=(11.2, 15, 50)))
 
 
-def bragg(changes):
+def bragg(changes, **options):
     scanner = scanners.bragg_scatter(sources=7, columns=150).with_changes({"model.q_count": 250} | changes)
     sphere = twin.Phantom([twin.Sphere(material="graphite", radius=9, center=(30, 0, 0))])
     scan = scanner.acquire(sphere, twin.Analytic(scatter_points=2000, samples=8, doppler=False), seed=0)
-    return found_objects(scanner.reconstructor(points=400).reconstruct(scan))
+    return found_objects(scanner.reconstructor(points=400, **options).reconstruct(scan))
 
 
 def test_segments_finds_an_object_that_only_some_narrow_fans_cross():
-    [found] = bragg({"sources.collimator.opening_deg": 30})
+    [found] = bragg({"sources.collimator.opening_deg": 30, "method": "segments"})
     assert (found.material, found.packing) == ("graphite", pytest.approx(1, 0.1))
+
+
+def test_outlines_says_that_narrow_fans_do_not_fix_a_shape():
+    with pytest.warns(twin.TwinWarning) as remarks:
+        bragg({"sources.collimator.opening_deg": 30}, iterations=1)
+    assert "does not fix a free outline" in str(remarks[0].message)
 
 
 def test_an_impossible_packing_puts_a_name_in_doubt():
     with pytest.warns(twin.TwinWarning, match="that name is in doubt"):
-        bragg({"sources.spectrum": twin.Spectrum.line(25)})
+        bragg({}, library=[twin.Material("graphite", 0.5)], iterations=1)
+
+
+def test_one_energy_is_enough_to_name_and_weigh_a_powder():
+    [found] = bragg({"sources.spectrum": twin.Spectrum.line(25)})
+    assert (found.material, found.packing) == ("graphite", pytest.approx(1, 0.1))
 
 
 def test_a_presets_recommended_method_takes_the_options_that_released_programs_give_it():

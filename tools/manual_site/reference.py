@@ -103,6 +103,7 @@ def framework() -> str:
     for name in twin.__all__:
         if callable(item := getattr(twin, name)) and not _is_error(name):
             names[heading_of[item.__module__.split(".")[1]]].append(name)
+    names[heading_of["base"]].append("__version__")
     return "".join(f"## {heading}\n\n{_entries('twin', each)}" for heading, each in names.items())
 
 

@@ -79,7 +79,8 @@ def checked(function: Callable[..., Any], name: str) -> Callable[..., Any]:
             if _kind_of(type(given.get(key))):
                 raise FileError(f"{name} expected a file's path as {key!r}, not {what_it_is(given[key])}.")
         for key, each in wanted.items():
-            for value in each.misfits(given[key]) if key in given else ():
+            left_out = key not in given or (given[key] is None and function.__name__ == "__init__")
+            for value in () if left_out else each.misfits(given[key]):
                 if not each.describes(value):
                     raise _refusal(name, key, value, wanted, given)
                 built = each.kind._built_from(value)  # type: ignore[attr-defined]
