@@ -32,6 +32,8 @@ def run(report: Report) -> None:
         "dual_energy_ct.detector": "counting",
         "translational_compton.engine.scatter_points": 2**16,
         "translational_compton.step": 200.0,
+        "translational_compton.spacing": 200.0,
+        "translational_compton.detectors.layout.pitch": 8.0,
     }
     for design in study._plan.designs:
         point = study._plan.point(design, changes)
